@@ -1,0 +1,66 @@
+"""Batched regional elliptical slice sampling, for posteriors with several modes or no usable gradient.
+
+The names in ``__all__`` are the public interface; every other module is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .errors import InputError, SamplingWarning
+    from .mixtures.mixture import Mixture
+    from .options import Execution, Output, Sampler, Stop
+    from .pyro_kernel import RGESS
+    from .result import Result
+    from .runs.reading import load
+    from .sampling import sample
+    from .targets.black_box import NumpyTarget
+    from .targets.function import GaussianPriorTarget
+    from .targets.pyro_model import PyroTarget
+
+__all__ = [
+    "RGESS",
+    "Execution",
+    "GaussianPriorTarget",
+    "InputError",
+    "Mixture",
+    "NumpyTarget",
+    "Output",
+    "PyroTarget",
+    "Result",
+    "Sampler",
+    "SamplingWarning",
+    "Stop",
+    "load",
+    "sample",
+]
+
+# Names load on first use, so that a black box's worker processes start without importing torch.
+_HOMES = {
+    "RGESS": "pyro_kernel",
+    "Execution": "options",
+    "GaussianPriorTarget": "targets.function",
+    "InputError": "errors",
+    "Mixture": "mixtures.mixture",
+    "NumpyTarget": "targets.black_box",
+    "Output": "options",
+    "PyroTarget": "targets.pyro_model",
+    "Result": "result",
+    "Sampler": "options",
+    "SamplingWarning": "errors",
+    "Stop": "options",
+    "load": "runs.reading",
+    "sample": "sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

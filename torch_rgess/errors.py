@@ -1,0 +1,39 @@
+"""The errors and warnings that are addressed to the user, and the checks that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot work. The message names the cause and the fix."""
+
+
+class SamplingWarning(UserWarning):
+    """The run went on, but there is something that the user should know."""
+
+
+def check_count(name: str, value: object, least: int = 1, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+def check_amount(name: str, value: object, zero: bool = False, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        raise InputError(f"{name} must be a finite number, {'0 or more' if zero else 'above 0'}; got {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def first_line(error: BaseException) -> str:
+    """A short account of someone else's exception, to quote in a message of ours."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0][:200]}" if lines else type(error).__name__

@@ -1,0 +1,91 @@
+"""Choosing the number of components: births where the fit is poor, pruning, and a held-out contest."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..collectives import Group
+from ..randomness import uniform
+from .mixture import Mixture, concatenate, relative_exp
+
+PRICE = 0.002  # the log-likelihood per point that a component must earn, since each one slows every tick
+
+
+class Choice(NamedTuple):
+    mixture: Mixture
+    gain: float  # held-out log-likelihood per point over the current mixture
+
+
+def floored(mixture: Mixture) -> Mixture:
+    """Give each component weight enough to be proposed: a few times a sweep, and 5% for all of them at most."""
+    return mixture.reweighted(mixture.weights.clamp_min(min(0.002, 0.05 / len(mixture))))
+
+
+def with_births(
+    mixture: Mixture, points: Tensor, log_need: Tensor, count: int, generator: Generator, group: Group
+) -> Mixture:
+    """Add ``count`` components at points drawn in proportion to exp(``log_need``), each shaped like its parent."""
+    keys = log_need - (-uniform((len(points),), points, generator).log()).log()  # Gumbel keys: no replacement
+    best = keys.topk(min(count, len(keys)))
+    keys, seeds = group.join(best.values, points[best.indices])
+    seeds = seeds[keys.topk(min(count, len(keys))).indices]
+    parent = mixture.assign(seeds)
+    distance = mixture.distances(seeds).gather(0, parent[None])[0]
+    # In many dimensions a typical point is far from all others, so a child that is to win points must sit nearer its
+    # parent. A point far outside the parent is a place of its own.
+    reach = torch.where(distance < 4 * mixture.dim + 16, (2 / distance.sqrt()).clamp_max(1), 1.0)
+    means = torch.lerp(mixture.means[parent], seeds, reach[:, None])
+    narrowing = 0.5 ** (1 / mixture.dim)  # half the parent's volume
+    children = Mixture.from_fields(
+        torch.full_like(distance, 1 / len(seeds)),
+        means,
+        narrowing * mixture.factors[parent],
+        None if mixture.df is None else mixture.df[parent],
+    )
+    return concatenate([mixture, children], [len(mixture), len(seeds) / 2])
+
+
+def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
+    """Drop components one at a time, while the others make up for the loss to within ``PRICE``."""
+    joint = mixture.log_joint(points)
+    shares, weights = relative_exp(joint - joint.amax(0)), mixture.weights.clone()
+    keep = torch.ones_like(weights, dtype=torch.bool)
+    for _ in range(len(mixture) - 1):
+        left = (1 - shares / shares.sum(0)).clamp_min(1e-12).log()
+        lost, count = group.sum(-left.sum(1), points.new_full((), len(points)))
+        # Without m, q becomes (q - wₘ fₘ) / (1 - wₘ).
+        loss = torch.where(keep, lost / count + (1 - weights / weights.sum()).clamp_min(1e-6).log(), torch.inf)
+        cheapest = loss.argmin()
+        if loss[cheapest] > PRICE:
+            break
+        keep[cheapest], weights[cheapest], shares[cheapest] = False, 0.0, 0.0
+    return mixture.select(keep)
+
+
+def choose(
+    current: Mixture,
+    train: Tensor,
+    log_p: Tensor | None,
+    held_out: Tensor,
+    refit: Callable[[Tensor, Mixture], Mixture],
+    births: int,
+    generator: Generator,
+    group: Group,
+) -> Choice:
+    """The best on ``held_out`` of: the current mixture, its refit, and a refit with ``births`` more components.
+
+    Births go where the target's density ``log_p`` at ``train`` most exceeds q's, or without it, where q is low.
+    """
+    sparse = train[:: max(len(train) * group.size // 4096, 1)]  # enough to price a component
+    candidates = [current, pruned(refit(train, current), sparse, group)]
+    if births > 0:
+        log_need = -candidates[1].log_prob(train) + (0 if log_p is None else log_p)
+        # Uncapped, the few points of one stuck chain would get every birth.
+        log_need = log_need.clamp_max(group.mean(log_need.quantile(0.98)))
+        grown = with_births(candidates[1], train, log_need, births, generator, group)
+        candidates.append(pruned(refit(train, grown), sparse, group))
+    scores = [group.mean(candidate.log_prob(held_out)) for candidate in candidates]
+    best = max(range(len(candidates)), key=lambda index: scores[index] - PRICE * len(candidates[index]))
+    return Choice(candidates[best], scores[best] - scores[0])
