@@ -1,0 +1,1 @@
+"""Markov kernels and the schedules that run them. Tensors only: no Pyro, Hydra or files."""

@@ -1,0 +1,99 @@
+"""The never-waiting schedule on fixed buffers: compiled as one graph, replayed as a CUDA graph, or both."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+
+from ..randomness import borrowed, make_generator
+from .base import Kernel
+from .schedules import blank_tape, run_until_done
+from .tick import Chains, LogProb, Tape, start_chains, tick
+
+
+class Replay:
+    """A schedule for one kernel and one number of chains. Building it raises if the target will not be traced.
+
+    Neither the compiler nor a CUDA graph takes a generator argument, so the ticks draw from torch's default
+    generator while it is lent our stream.
+    """
+
+    def __init__(
+        self, kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, max_draws: int, compiled: bool
+    ) -> None:
+        self.rows = 0  # evaluated since the caller last reset it
+        scratch = make_generator(0, x.device)  # the run's own stream must not depend on when this is built
+        chains = start_chains(kernel.locate(x, log_p, scratch))
+        self._chains: Chains = tree_map(torch.clone, chains)
+        self._tape = blank_tape(chains.points, max_draws, kernel.jumps)
+        self._tape.offers.log_r.fill_(-torch.inf)
+
+        def step(chains: Chains, tape: Tape) -> None:
+            _copy(chains, tick(kernel, log_prob, chains, tape, len(x), None))
+
+        with borrowed(scratch):
+            run = _compile(step, self._chains, self._tape) if compiled else step
+            self._step: Callable[[], None] = lambda: run(self._chains, self._tape)
+            if x.is_cuda:
+                self._step = _capture(self._step, x.device)
+            _copy(self._chains, chains)
+            for _ in range(4):
+                self._step()
+            # Tracing freezes whatever leaves torch, such as a NumPy call; that shows at points it has not seen.
+            points = self._chains.points
+            slack = 1e-2 + 1e-5 * float(points.log_p.abs().max())
+            if not torch.allclose(points.log_p, log_prob(points.x), rtol=0, atol=slack):
+                raise RuntimeError("the traced target disagrees with the eager one")
+
+    def __call__(
+        self, kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator
+    ) -> None:
+        _copy((self._chains, self._tape), (chains, tape))
+
+        def run_ticks(count: int) -> Tensor:
+            for _ in range(count):
+                self._step()
+            self.rows += count * len(chains.slot)
+            return self._chains.slot
+
+        with borrowed(generator):
+            run_until_done(run_ticks, tape.end, len(chains.slot), draws, kernel.max_tries)
+        _copy(tape[3:], self._tape[3:])
+
+
+def _copy(into: Any, source: Any) -> None:
+    """Copy leaf by leaf, as many rows as both sides have."""
+    for target, values in zip(tree_leaves(into), tree_leaves(source), strict=True):
+        if target.shape == values.shape:
+            target.copy_(values)
+        else:
+            target[: len(values)] = values[: len(target)]
+
+
+def _compile(step: Callable[[Chains, Tape], None], chains: Chains, tape: Tape) -> Callable[[Chains, Tape], None]:
+    from torch.fx.experimental.proxy_tensor import make_fx  # takes seconds to import
+    from torch.utils._pytree import tree_flatten, tree_unflatten
+
+    leaves, structure = tree_flatten((chains, tape))
+    # Tracing first flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow.
+    graph = make_fx(lambda *flat: step(*tree_unflatten(flat, structure)))(*leaves)
+    # torch's own samplers are faster on a CPU than the ones that the compiler would write.
+    fused = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True})
+    return lambda *_: fused(*leaves)
+
+
+def _capture(step: Callable[[], None], device: torch.device) -> Callable[[], None]:
+    with torch.cuda.device(device):
+        # Libraries allocate their workspaces on first use, which must happen before capture and on a side stream.
+        side = torch.cuda.Stream()
+        side.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(side):
+            for _ in range(3):
+                step()
+        torch.cuda.current_stream().wait_stream(side)
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            step()
+    return graph.replay
