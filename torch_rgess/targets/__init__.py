@@ -1,0 +1,1 @@
+"""Anything a user can sample, as one batched log-density on unconstrained coordinates."""

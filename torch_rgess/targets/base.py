@@ -1,0 +1,91 @@
+"""What the sampler needs from a target. ``z`` is always unconstrained and ``x`` in the user's coordinates."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..trees import stored
+
+
+@stored
+@dataclass(frozen=True)
+class Site:
+    name: str
+    shape: list[int]
+    dims: list[str | None] = field(default_factory=list)  # the plate of each axis, where it has one
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def labels(self) -> list[str]:
+        """A name for each element, such as ``beta[0,1]``."""
+        indices = itertools.product(*map(range, self.shape))
+        return [f"{self.name}[{','.join(map(str, index))}]" if index else self.name for index in indices]
+
+
+def split_sites(flat: Tensor, sites: list[Site]) -> dict[str, Tensor]:
+    """``[..., size]`` as a view for each site, ``[..., *shape]``."""
+    parts = flat.split([site.size for site in sites], -1)
+    return {site.name: part.reshape(*flat.shape[:-1], *site.shape) for site, part in zip(sites, parts, strict=True)}
+
+
+class Target:
+    """A target bound to a device and a dtype."""
+
+    dim: int  # of z
+    device: torch.device
+    dtype: torch.dtype  # the user's
+    value_dtype: torch.dtype  # the precision of the log-density that the user's code returns
+    reach: Tensor  # [dim] the largest sd worth exploring: bounded coordinates saturate beyond it
+    sites: list[Site]  # the columns of x
+
+    pointwise = False  # each row costs a call of its own
+    opaque = False  # computed outside torch: nothing to differentiate, trace or measure
+    period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
+    window: Tensor | None = None  # [dim] where each angle's one turn begins; None lifts the limit
+    prior: Any = None  # a Gaussian prior, as a Mixture
+    no_evidence: str | None = None  # why the log evidence is undefined
+
+    def __init__(self) -> None:
+        self.derived: list[Site] = []  # functions of x that are kept beside it
+        self.observed: list[Site] = []
+        self.data: dict[str, Tensor] = {}  # the observed sites' values
+        self.cautions: list[str] = []
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        """``[n, dim] -> [n]``, Jacobian included."""
+        raise NotImplementedError
+
+    def constrain(self, z: Tensor) -> Tensor:
+        """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the seam is in one piece."""
+        raise NotImplementedError
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """Bring angles into their bounds."""
+        return x
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        """``[n, size] -> [n, dim]``; not finite for a row outside the support."""
+        raise NotImplementedError
+
+    def default_starts(self, count: int, generator: Generator) -> Tensor:
+        """``[count, dim]``."""
+        raise NotImplementedError
+
+    def derive(self, x: Tensor) -> dict[str, Tensor]:
+        """The ``derived`` sites at ``[n, size]``."""
+        return {}
+
+    def turned(self, z: Tensor) -> Tensor:
+        """``z`` with its angles moved by whole turns into the window."""
+        if self.period is None or self.window is None:
+            return z
+        return torch.where(self.period.isfinite(), self.window + (z - self.window) % self.period, z)
+
+    def close(self) -> None:
+        """Release any workers."""

@@ -1,0 +1,134 @@
+"""From what the user passed to ``sample`` to a target on a device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..devices import check_device
+from ..errors import InputError, check_count
+from .base import Target
+from .black_box import BlackBoxTarget, NumpyTarget
+from .bounds import Box
+from .function import FunctionTarget, GaussianPriorTarget
+
+
+def bind(
+    source: Any,
+    dim: int | None,
+    init: Any,
+    bounds: Any,
+    periodic: Sequence[int] | None,
+    names: Sequence[str] | None,
+    device: str | torch.device | None,
+    dtype: torch.dtype | None,
+) -> Target:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64; got {dtype!r}.")
+    check_count("dim", dim, optional=True)
+    chosen = None if device is None else check_device(device)
+    if hasattr(source, "bind_model"):
+        if bounds is not None or periodic is not None or names is not None:
+            raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
+        target = source.bind_model(chosen, dtype)
+        size = sum(site.size for site in target.sites)
+        if dim not in (None, size):
+            raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
+    else:
+        dim = _dimension(source, dim, init, bounds, names)
+        dtype = dtype or _dtype(source, init)
+        target = _function(source, dim, bounds, periodic, names, chosen or _best_device(source, init), dtype)
+        if chosen is None and target.device.type != "cpu" and not _runs(target):
+            target = _function(source, dim, bounds, periodic, names, torch.device("cpu"), dtype)
+            target.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
+    _check_init(init, sum(site.size for site in target.sites))
+    return target
+
+
+def as_init(init: Any) -> Tensor | Distribution | None:
+    if init is None or isinstance(init, Tensor | Distribution):
+        return init
+    if isinstance(init, np.ndarray | list | tuple):
+        try:
+            return torch.as_tensor(init, device="cpu")
+        except (TypeError, ValueError):
+            pass
+    raise InputError(f"init must be a [num_chains, dim] tensor or a torch distribution; got {type(init).__name__}.")
+
+
+def _function(
+    source: Any, dim: int, bounds: Any, periodic: Any, names: Any, device: torch.device, dtype: torch.dtype
+) -> Target:
+    if names is not None:
+        if isinstance(names, str) or len(set(names)) != dim or len(names) != dim:
+            raise InputError(f"names must be {dim} different names, one for each coordinate; got {names!r}.")
+        names = [str(name) for name in names]
+    box = Box(bounds, periodic, dim, device, dtype)
+    if isinstance(source, NumpyTarget):
+        return BlackBoxTarget(source, box, dtype, names)
+    if isinstance(source, GaussianPriorTarget):
+        if bounds is not None or dim != source.prior.dim:
+            raise InputError(
+                f"This GaussianPriorTarget covers all of its {source.prior.dim} axes. Drop dim and bounds."
+            )
+        return FunctionTarget(source.log_likelihood, box, dtype, names, source.prior.to(device))
+    if not callable(source):
+        raise InputError(f"The target must be a function, a PyroTarget or a NumpyTarget; got {type(source).__name__}.")
+    return FunctionTarget(source, box, dtype, names)
+
+
+def _dimension(source: Any, dim: int | None, init: Any, bounds: Any, names: Any) -> int:
+    if dim is not None:
+        return dim
+    if isinstance(source, GaussianPriorTarget):
+        return source.prior.dim
+    if isinstance(init, Tensor) and init.dim() == 2:
+        return init.shape[1]
+    if isinstance(init, Distribution) and len(shape := init.batch_shape + init.event_shape) == 1:
+        return shape[0]
+    for each in (bounds, names):
+        if hasattr(each, "__len__"):
+            return len(each)
+    raise InputError("Give the number of coordinates: rg.sample(log_prob, dim). For a model, use rg.PyroTarget(model).")
+
+
+def _example(init: Any) -> Tensor | None:
+    if isinstance(init, Distribution):
+        with torch.random.fork_rng():
+            return init.sample()
+    return init
+
+
+def _dtype(source: Any, init: Any) -> torch.dtype:
+    if isinstance(source, NumpyTarget):
+        return torch.float64  # NumPy's own default
+    example = _example(init)
+    if example is not None and example.dtype in (torch.float32, torch.float64):
+        return example.dtype
+    return torch.get_default_dtype()
+
+
+def _best_device(source: Any, init: Any) -> torch.device:
+    example = _example(init)
+    if example is not None and example.device.type != "cpu":
+        return example.device
+    return check_device("cuda" if torch.cuda.is_available() and not isinstance(source, NumpyTarget) else "cpu")
+
+
+def _runs(target: Target) -> bool:
+    """False if the function refuses points on this device; any other fault is left for the first real call."""
+    try:
+        target.log_prob(target.reach.new_zeros(2, target.dim))
+    except Exception as error:
+        return "device" not in str(error) and "cpu" not in str(error).lower()
+    return True
+
+
+def _check_init(init: Any, size: int) -> None:
+    if isinstance(init, Tensor) and (init.dim() != 2 or init.shape[1] != size or len(init) == 0):
+        raise InputError(f"init must have shape [num_chains, dim] = [num_chains, {size}]; got {list(init.shape)}.")
+    if isinstance(init, Distribution) and list(shape := init.batch_shape + init.event_shape) not in ([], [size]):
+        raise InputError(f"The init distribution draws shape {list(shape)}, but dim is {size}: it must draw [{size}].")

@@ -1,0 +1,139 @@
+"""Evaluating a target safely: in chunks, with a count, and with one row's failure kept to that row."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError, first_line
+from .base import Target
+from .interceptors import Meter, NanForFailure
+
+# Elements in the target's largest intermediate. On a CPU, 2 MB stays in cache; on a GPU, 512 MB keeps it busy.
+CPU_ELEMENTS, GPU_ELEMENTS = 2**18, 2**26
+ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many elements, which a chunk must outweigh
+MIN_ROWS, MAX_ROWS = 8, 2**16  # with fewer, a large data matrix is read from memory once for each row
+
+
+class Density:
+    def __init__(self, target: Target, chunk_rows: int | None = None) -> None:
+        self.target = target
+        self.chunk_rows = chunk_rows or Meter.ROWS
+        self._chunk_is_fixed = chunk_rows is not None
+        self.rows = 0  # evaluated so far
+        self.nans = 0
+        self.failure: str | None = None  # the first exception that was taken for a rejection
+        self.far_infinity: str | None = None  # the first +inf that exploration met
+        self.last_error: Exception | None = None
+        self.cost = Meter()
+        self.differentiable = not target.opaque
+        # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
+        self._guarded = target.device.type != "cpu"
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """``[n, dim] -> [n]``, with NaN left in place. No host read."""
+        self.rows += len(z)
+        if len(z) <= self.chunk_rows:
+            return self._isolating(self.target.log_prob, z)
+        return torch.cat([self._isolating(self.target.log_prob, rows) for rows in self._chunks(z)])
+
+    def traceable(self, z: Tensor) -> Tensor:
+        """The same values by torch calls alone: nothing is counted or caught."""
+        with NanForFailure():
+            return torch.cat([self.target.log_prob(rows) for rows in self._chunks(z)])
+
+    def evaluate(self, z: Tensor) -> Tensor:
+        """With NaN counted and turned into -inf; +inf is an error."""
+        log_p = self(z)
+        self.check_infinite(z, log_p)
+        return self._cleaned(log_p)
+
+    def far(self, z: Tensor) -> Tensor:
+        """For places that only our own widening reaches, where +inf is as likely an overflow as a fault."""
+        log_p = self(z)
+        infinite = log_p.isposinf()
+        if self.far_infinity is None and infinite.any():
+            self.far_infinity = self.show(z[infinite][:1])
+        return log_p.masked_fill(infinite, -torch.inf)
+
+    def explore(self, z: Tensor) -> Tensor:
+        """``far``, with NaN counted and turned into -inf."""
+        return self._cleaned(self.far(z))
+
+    def with_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """``[n]`` values, with -inf for any that is not finite, and ``[n, dim]`` gradients by autograd."""
+        self.rows += len(z)
+        both = torch.cat([self._isolating(self._value_and_gradient, rows, z.shape[1] + 1) for rows in self._chunks(z)])
+        return self._cleaned(both[:, 0]).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), both[:, 1:]
+
+    def check_infinite(self, z: Tensor, log_p: Tensor) -> None:
+        infinite = log_p.isposinf()
+        if infinite.any():
+            raise InputError(
+                f"The log-density is +inf at {self.show(z[infinite][:1])}. "
+                "Remove the singularity or the overflow, or exclude the point with bounds."
+            )
+
+    def show(self, z: Tensor) -> str:
+        x = self.target.wrap(self.target.constrain(z))[0].tolist()
+        labels = [label for site in self.target.sites for label in site.labels()]
+        shown = ", ".join(f"{label}={value:.6g}" for label, value in zip(labels[:12], x, strict=False))
+        return shown + (", ..." if len(x) > 12 else "")
+
+    def measure(self, z: Tensor) -> None:
+        """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
+        z = z[torch.arange(Meter.ROWS, device=z.device) % len(z)]
+        if not (self.target.opaque or self.target.pointwise):
+            with NanForFailure(), self.cost:
+                self.target.log_prob(z)
+            self.rows += len(z)
+        if not self._chunk_is_fixed:
+            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.cost.calls), 16 * CPU_ELEMENTS)
+            rows = (on_cpu if z.device.type == "cpu" else GPU_ELEMENTS) // self.cost.width
+            # Nothing is known of an opaque function's memory, so it gets no more than a default population.
+            self.chunk_rows = 1024 if self.target.opaque else min(max(rows, MIN_ROWS), MAX_ROWS)
+        if self.differentiable:
+            try:
+                self.differentiable = bool(self.with_gradient(z)[1].isfinite().all(1).any())
+            except (RuntimeError, NotImplementedError, TypeError):
+                self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
+
+    def _chunks(self, z: Tensor) -> tuple[Tensor, ...]:
+        return z.tensor_split(max(-(-len(z) // self.chunk_rows), 1))
+
+    def _cleaned(self, log_p: Tensor) -> Tensor:
+        nan = log_p.isnan()
+        self.nans += int(nan.sum())
+        return log_p.masked_fill(nan, -torch.inf)
+
+    def _value_and_gradient(self, z: Tensor) -> Tensor:
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            log_p = self.target.log_prob(z)
+            (gradient,) = torch.autograd.grad(log_p.sum(), z)
+        return torch.cat([log_p.detach()[:, None], gradient], 1)
+
+    def _isolating(self, function: Callable[[Tensor], Tensor], z: Tensor, *width: int) -> Tensor:
+        try:
+            with NanForFailure() if self._guarded else contextlib.nullcontext():
+                return function(z)
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            self.last_error = error
+            if isinstance(error, torch.linalg.LinAlgError) and not self._guarded:
+                self._guarded = True
+                return self._isolating(function, z, *width)
+            self.failure = self.failure or first_line(error)
+        if len(z) == 1:
+            return z.new_full((1, *width), torch.nan)
+        return torch.cat([self._isolating(function, half, *width) for half in z.tensor_split(2)])
+
+
+def is_numerical(error: Exception) -> bool:
+    """Whether an exception is about the values at some row, as opposed to a bug that every row would meet."""
+    if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError | ArithmeticError):
+        return True
+    return isinstance(error, ValueError) and str(error).startswith(("Expected parameter", "Expected value argument"))
