@@ -1,0 +1,1 @@
+"""Everything that happens before a draw is kept, as stages that a checkpoint can fall between."""

@@ -1,0 +1,193 @@
+"""Looking for modes: climbs and tempering, round after round until what holds mass has been found twice."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..mixtures.grouping import group_modes, sum_by
+from ..mixtures.mixture import Mixture, concatenate
+from ..randomness import normal, permutation, uniform
+from ..targets.starting import spread
+from . import tempering
+from .climbs import Summits, climb
+from .laplace import Peaks, find_peaks, owners
+from .state import Context, Found, Warmup
+from .weigh import RELIABLE, Weighed, weigh
+
+WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
+MAX_WAVES = 4
+MAX_ROUNDS = 3
+UNCONFIRMED = 0.03  # the mass that may lie in modes which only one search has found
+
+
+def climb_stage(context: Context, state: Warmup) -> Warmup:
+    """Climb from the start and its widened copies, then from around each summit for as long as new ones turn up."""
+    target = context.density.target
+    centre, scale = _start(context, state)
+    target.window = None  # a climb may go round an angle's seam
+    peaks, ends = None, []
+    x, axes = _first_wave(context, state, centre, scale)
+    origins = torch.full((len(x),), -1, device=x.device)
+    for _ in range(MAX_WAVES):
+        summits = climb(context.density, x, axes, rounds=min(60 + 6 * context.dim, 1500))
+        target.window = state.window
+        *fields, origins = context.group.join(target.turned(summits.x), *summits[1:], origins)
+        target.window = None
+        ends.append((Summits(*fields), origins))
+        before, peaks = peaks, _add_peaks(context, ends[-1][0], peaks, scale)
+        if peaks is None or context.hurry:
+            break
+        log_mass = peaks.log_p + peaks.mixture.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        if before is not None and log_mass.softmax(0)[len(before.mixture) :].sum() < 0.01:
+            break
+        x, axes, origins = _next_wave(context, peaks, log_mass, centre)
+    target.window = state.window
+
+    found, light = state.found, False
+    if peaks is not None:
+        hits = sum(_hits(peaks, summits, origins) for summits, origins in ends)
+        assert isinstance(hits, Tensor)
+        mixture = peaks.mixture.replace(df=torch.full_like(peaks.log_p, context.max_df))
+        weighed = weigh(context, _joined(found, mixture, hits))
+        if weighed is not None:
+            found, light = weighed.found, weighed.efficiency > RELIABLE and state.rounds == 0
+    # Later rounds temper from nearer the start, where the first may have been too thinly spread.
+    scales = [_widened(context, scale, width) for width in (30.0, 10.0, 3.0, 1.0, 0.3)[state.rounds :]]
+    if found is not None:
+        covering = (found.mixture.means - centre).abs() + 3 * found.mixture.factors.norm(dim=2)
+        scales[0] = scales[0].maximum(covering[found.mixture.weights > 1e-4].amax(0).minimum(target.reach))
+    particles = tempering.begin(context, centre, scales, (state.x, state.log_p), light)
+    metrics = {"components": 0.0 if found is None else len(found.mixture)}
+    return replace(state, stage="temper", found=found, tempering=particles, metrics=metrics)
+
+
+def temper_stage(context: Context, state: Warmup) -> Warmup:
+    """One temperature. Each rank tempers on its own, and counts as a witness of its own."""
+    particles = state.tempering
+    assert particles is not None
+    if particles.beta < 1:
+        particles = tempering.step(context, particles)
+    metrics = {
+        "inverse_temperature": particles.beta,
+        "components": len(particles.mixture),
+        "log_density": float(particles.log_p[-1].median()),
+    }
+    (unfinished,) = context.group.total(particles.beta < 1)
+    return replace(state, stage="temper" if unfinished else "join", tempering=particles, metrics=metrics)
+
+
+def join_stage(context: Context, state: Warmup) -> Warmup:
+    """Weigh what the climbs and the tempering found together, and decide whether to look again."""
+    assert state.tempering is not None
+    found = state.found
+    for mixture in context.group.gather(tempering.components(context, state.tempering)):
+        found = _joined(found, mixture, torch.ones_like(mixture.weights)[:, None])
+    assert found is not None
+    state = replace(state, tempering=None, found=found, rounds=state.rounds + 1, stage="settle", count=0, metrics={})
+    weighed = weigh(context, found)
+    if weighed is None:
+        return state
+    state = _with_seams_moved(context, replace(state, found=weighed.found), weighed)
+    assert state.found is not None
+    found = state.found
+    modes = context.group.decide(lambda: group_modes(state.found.mixture, context.density.explore))
+    witnesses = (sum_by(modes, found.hits) > 0).sum(1)
+    unconfirmed = float(sum_by(modes, found.mixture.weights)[witnesses < 2].sum())
+    if unconfirmed < UNCONFIRMED:
+        return state
+    if state.rounds < MAX_ROUNDS and not context.hurry:
+        return replace(state, stage="climb")
+    doubt = (
+        f"Independent searches disagree: {unconfirmed:.0%} of the mass is in modes that only one of them found, so "
+        f"others may have been missed. Raise exploration (now {context.effort:g}), or give an init that covers them."
+    )
+    return replace(state, doubts=[*state.doubts, doubt])
+
+
+def _start(context: Context, state: Warmup) -> tuple[Tensor, Tensor]:
+    return spread(context.group.join(state.x[:: max(len(state.x) // 2048, 1)])[0])
+
+
+def _widened(context: Context, scale: Tensor, width: Tensor | float) -> Tensor:
+    return (scale * width).minimum(context.density.target.reach.maximum(scale))
+
+
+def _climbs(context: Context, share: float) -> int:
+    """This rank's number: 256 in all, less where each holds a large matrix or pays 2d rows for a gradient."""
+    count = min(256, 2**20 // context.dim**2)
+    if not context.density.differentiable:
+        count = min(count, max((512 if context.density.target.pointwise else 4096) // context.dim, 16))
+    return max(round(max(count, 16) * share * context.effort / context.group.size), 4)
+
+
+def _first_wave(context: Context, state: Warmup, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    count = _climbs(context, 1.0)
+    order = permutation(len(state.x), context.generator)
+    x = state.x[order[torch.arange(count, device=order.device) % len(order)]]
+    widths = x.new_tensor(WIDTHS).repeat_interleave(2).repeat(count)[:count, None]  # both witnesses get each width
+    scales = _widened(context, scale, widths)
+    noise = normal(x.shape, x, context.generator)
+    own = (widths == 1) & (torch.arange(count, device=x.device) < len(state.x.unique(dim=0)))[:, None]
+    x = torch.where(own, x, centre + scales * noise)
+    # A user who knows of a mode may have put just one start there: the highest and the farthest always climb.
+    if state.rounds == 0:
+        few = min(max(count // 32, 1), len(state.x))
+        special = [state.log_p.topk(few).indices, ((state.x - centre) / scale).norm(dim=1).topk(few).indices]
+        x = torch.cat([x, state.x[torch.cat(special)]])
+        scales = torch.cat([scales, scale.expand(2 * few, -1)])
+    return x, torch.diag_embed(scales / 3)
+
+
+def _next_wave(context: Context, peaks: Peaks, log_mass: Tensor, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Starts at 3 to 100 of a summit's own sds from it; every fourth as far from it as it is from the start."""
+    count, mixture = _climbs(context, 0.5), peaks.mixture
+    origins = mixture.reweighted((log_mass / 4).softmax(0)).pick(count, context.generator)
+    widths = 3 * 33 ** uniform((count, 1, 1), centre, context.generator)
+    axes = mixture.factors[origins] * widths
+    travelled = (mixture.means[origins] - centre).abs().maximum(axes.norm(dim=2))
+    axes[::4] = torch.diag_embed(travelled[::4])
+    axes = axes * (context.density.target.reach / axes.norm(dim=2)).clamp_max(1)[..., None]
+    x = mixture.means[origins] + (axes @ normal((count, context.dim, 1), centre, context.generator))[..., 0]
+    return x, axes / 3, origins
+
+
+def _add_peaks(context: Context, summits: Summits, known: Peaks | None, scale: Tensor) -> Peaks | None:
+    limit = context.max_components
+    if not context.density.differentiable:
+        limit = min(limit, max(round(context.effort * 2**14) // context.dim**2, 4))
+    peaks = context.group.decide(lambda: find_peaks(context.density, summits, known, scale, limit, context.generator))
+    return None if peaks is None else Peaks(*peaks)
+
+
+def _hits(peaks: Peaks, summits: Summits, origins: Tensor) -> Tensor:
+    """``[K, 2]``: arrivals of the even and the odd climbs. Falling back to the summit of departure is no evidence."""
+    owner = owners(peaks, summits.x, summits.log_p)
+    cell = 2 * owner + torch.arange(len(owner), device=owner.device) % 2
+    counts = torch.bincount(cell[(owner >= 0) & (owner != origins)], minlength=2 * len(peaks.mixture))
+    return counts.view(-1, 2).to(peaks.log_p)
+
+
+def _joined(found: Found | None, mixture: Mixture, hits: Tensor) -> Found:
+    if found is None:
+        return Found(mixture, hits)
+    return Found(concatenate([found.mixture, mixture], [1.0, 1.0]), torch.block_diag(found.hits, hits))
+
+
+def _with_seams_moved(context: Context, state: Warmup, weighed: Weighed) -> Warmup:
+    """Cut each angle's circle where there is least mass, so that a mode on the user's seam becomes one piece."""
+    target = context.density.target
+    if target.period is None or state.window is None:
+        return state
+    assert state.found is not None
+    angle = target.period.isfinite()
+    cuts = torch.linspace(0, 1, 33, dtype=state.x.dtype, device=state.x.device)[:-1]
+    turns = ((weighed.x - state.window) / target.period)[:, angle]
+    # A von Mises window: about a twentieth of a turn wide, with tails that point to the middle of an empty arc.
+    nearness = 10 * (2 * torch.pi * (turns[..., None] - cuts)).cos()
+    emptiest = (weighed.log_weights[:, None, None] + nearness).logsumexp(0).argmin(1)
+    window = state.window.clone()
+    window[angle] += cuts[emptiest] * target.period[angle]
+    target.window = window
+    mixture = state.found.mixture.replace(means=target.turned(state.found.mixture.means))
+    return replace(state, window=window, x=target.turned(state.x), found=Found(mixture, state.found.hits))

@@ -1,0 +1,100 @@
+"""What warm-up carries from one stage to the next. A stage returns a new state and never changes the old one."""
+
+from dataclasses import dataclass, field
+
+from torch import Generator, Tensor
+
+from ..collectives import Group
+from ..kernels.base import Kernel
+from ..kernels.schedules import Block, Schedule, advance
+from ..mixtures.mixture import Mixture
+from ..options import Sampler
+from ..targets.density import Density
+from ..trees import stored
+
+
+@dataclass
+class Context:
+    """What stays the same through a run."""
+
+    density: Density
+    generator: Generator
+    group: Group
+    sampler: Sampler
+    schedule: Schedule
+    effort: float
+    num_chains: int  # over all ranks
+    warmup_steps: int | None
+    hurry: bool = False  # a cap on time or evaluations has been reached
+
+    @property
+    def dim(self) -> int:
+        return self.density.target.dim
+
+    @property
+    def population(self) -> int:
+        """This rank's chains during automatic warm-up, however many are asked for afterwards."""
+        return max(self.group.share_of(512 if self.density.target.pointwise else 1024), 64)
+
+    @property
+    def max_df(self) -> float:
+        """Tails heavier than a Gaussian's cover a slightly wrong fit; ν = 5d costs a tenth of the jumps at most."""
+        return 5.0 * self.dim + 20
+
+    @property
+    def max_components(self) -> int:
+        """A tick costs K·d² for each chain."""
+        return round(min(max(2**14 // self.dim**2, 8), 128) * max(self.effort, 1))
+
+    def move(
+        self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: int, schedule: Schedule | None = None, far: bool = False
+    ) -> Block:
+        log_prob = self.density.far if far else self.density
+        block = advance(kernel, log_prob, x, log_p, draws, self.generator, schedule or self.schedule)
+        self.density.nans += block.nans
+        # A chain always accepts +inf and never leaves it, so the last draw shows any that was met.
+        self.density.check_infinite(block.x[-1], block.log_p[-1])
+        return block
+
+
+@stored
+@dataclass(frozen=True)
+class Found:
+    """The components that exploration has found, weighted by their estimated mass."""
+
+    mixture: Mixture
+    hits: Tensor  # [K, witnesses] how often each independent search arrived at each component
+
+
+@stored
+@dataclass(frozen=True)
+class Tempering:
+    """Particles at p₀^(1-β) π^β."""
+
+    reference: Mixture
+    mixture: Mixture
+    x: Tensor
+    log_p: Tensor
+    beta: float
+    light: bool  # the climbs have explained the target, and this is a cross-check
+    count: int = 0
+
+
+@stored
+@dataclass(frozen=True)
+class Warmup:
+    stage: str
+    x: Tensor  # [chains, dim]
+    log_p: Tensor
+    mixture: Mixture | None = None
+    window: Tensor | None = None  # see Target.window
+    count: int = 0  # steps taken in this stage
+    draws: int = 0  # made by each chain in refinement, adaptation or burn-in
+    rounds: int = 0  # of exploration, finished
+    found: Found | None = None
+    tempering: Tempering | None = None
+    pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
+    quiet: int = 0  # refits in a row that gained nothing
+    score: float = 0.0  # the stage's last measure of fit
+    doubts: list[str] = field(default_factory=list)
+    metrics: dict[str, float] = field(default_factory=dict)  # of the last step, for observers
