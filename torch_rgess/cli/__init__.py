@@ -1,0 +1,1 @@
+"""The Hydra command line. Nothing else imports this package."""

@@ -1,0 +1,111 @@
+"""R-hat and effective sample sizes, for ``[columns, chains, draws]`` on any device.
+
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as in ArviZ, and for nested
+R-hat those of Margossian et al. (2024).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+MIN_DRAWS = 4  # each half of a chain needs two for a variance
+STATISTICS = ("q5", "median", "q95", "ess_bulk", "ess_tail", "ess_mean", "r_hat")
+
+
+def split(draws: Tensor) -> Tensor:
+    """Each chain's halves as chains of their own."""
+    half = draws.shape[2] // 2
+    return torch.cat([draws[..., :half], draws[..., draws.shape[2] - half :]], 1)
+
+
+def r_hat(draws: Tensor) -> Tensor:
+    within, between = _variances(draws)
+    return ((draws.shape[2] - 1) / draws.shape[2] + between / within).sqrt()
+
+
+def nested_r_hat(means: Tensor, variances: Tensor, superchains: int) -> Tensor:
+    """From each chain's mean and variance, ``[chains, columns]``, with runs of neighbouring chains as superchains."""
+    size = len(means) // superchains
+    means, variances = (field[: size * superchains].unflatten(0, (superchains, size)) for field in (means, variances))
+    within = variances.mean(1) + (means.var(1) if size > 1 else 0)
+    return (1 + means.mean(1).var(0) / within.mean(0)).sqrt()
+
+
+def ess(draws: Tensor) -> Tensor:
+    """By Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
+    _, chains, length = draws.shape
+    means = draws.mean(2, keepdim=True)
+    covariance = _autocovariance(draws - means)
+    within = covariance[:, :1] * length / (length - 1)
+    total = covariance[:, :1] + (means.var(1) if chains > 1 else 0)
+    rho = 1 - (within - covariance) / total
+    rho[:, 0] = 1
+    last = max((length - 3) // 2, 0)
+    even, odd = rho[:, 0 : 2 * last + 2 : 2], rho[:, 1 : 2 * last + 2 : 2]
+    pairs = even + odd
+    stop = (pairs > 0).cumprod(1).sum(1, keepdim=True).clamp_max(last)
+    counted = torch.arange(last + 1, device=draws.device) < stop
+    closing = even.gather(1, stop)
+    closing = torch.where(pairs.gather(1, stop) >= 0, closing, closing.clamp_min(0))[:, 0]
+    time = 2 * torch.where(counted, pairs.cummin(1).values, 0.0).sum(1) - 1 + closing
+    effective = chains * length / time.clamp_min(1 / math.log10(chains * length))
+    return torch.where(total[:, 0] > 0, effective, float(chains * length))  # a constant has no Monte Carlo error
+
+
+def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
+    """``STATISTICS`` for each column; the last four are NaN with too few draws."""
+    enough = draws.shape[2] >= MIN_DRAWS
+    halves = split(draws) if enough else draws
+    size = halves[0].numel()
+    # The normal score of each rank, halves included, since tied draws share the mean of their ranks.
+    ranks = torch.arange(2 * size, dtype=precise, device=draws.device) / 2 + 1
+    scores = (2 * (ranks - 3 / 8) / (size + 1 / 4) - 1).erfinv().mul(math.sqrt(2)).float()
+    rows = []
+    for column in halves:  # one at a time stays in the cache, and bounds the memory
+        ordered, order = _sort(column.flatten())
+        low, median, high = (_quantile(ordered, share) for share in (0.05, 0.5, 0.95))
+        if not enough:
+            rows.append(torch.cat([torch.stack([low, median, high]), low.new_full((4,), torch.nan)]))
+            continue
+        bulk = _normal_scores(ordered, order, scores).view_as(column)
+        folded = _normal_scores(*_sort((column.flatten() - median).abs()), scores).view_as(column)
+        scaled = ((column - median) / (ordered[-1] - ordered[0]).clamp_min(1e-30)).float()
+        sizes = ess(torch.stack([bulk, (column <= low).float(), (column <= high).float(), scaled])).to(low)
+        mixing = r_hat(torch.stack([bulk, folded])).amax().to(low)
+        rows.append(torch.stack([low, median, high, sizes[0], sizes[1:3].amin(), sizes[3], mixing]))
+    return dict(zip(STATISTICS, torch.stack(rows).T, strict=True))
+
+
+def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
+    means = draws.mean(2, keepdim=True)
+    return (draws - means).square().sum(2).mean(1) / (draws.shape[2] - 1), means[..., 0].var(1)
+
+
+def _autocovariance(centred: Tensor) -> Tensor:
+    """``[columns, lags]``, averaged over the chains."""
+    columns, chains, length = centred.shape
+    if length > 256:
+        power = torch.view_as_real(torch.fft.rfft(centred, 2 * length)).square().sum((1, 3))
+        return torch.fft.irfft(power, 2 * length)[:, :length] / (chains * length)
+    # For short chains a Gram matrix is faster. With its rows shifted, each diagonal becomes a column.
+    gram = torch.nn.functional.pad((centred.mT @ centred).triu(), (0, 0, 0, 1)).flatten(1)
+    return gram.view(columns, length, length + 1).sum(1)[:, :length] / (chains * length)
+
+
+def _sort(values: Tensor) -> tuple[Tensor, Tensor]:
+    if values.device.type != "cpu":
+        return values.sort()
+    order = torch.from_numpy(values.numpy().argsort())  # several times faster than torch on a CPU
+    return values.index_select(0, order), order
+
+
+def _quantile(ordered: Tensor, share: float) -> Tensor:
+    position = share * (len(ordered) - 1)
+    return torch.lerp(ordered[math.floor(position)], ordered[math.ceil(position)], position % 1)
+
+
+def _normal_scores(ordered: Tensor, order: Tensor, scores: Tensor) -> Tensor:
+    _, tie, counts = ordered.unique_consecutive(return_inverse=True, return_counts=True)
+    twice_rank = (2 * counts.cumsum(0) - counts - 1).index_select(0, tie)
+    return torch.empty_like(ordered, dtype=scores.dtype).index_copy_(0, order, scores.index_select(0, twice_rank))

@@ -1,0 +1,118 @@
+"""Running totals of the draws, in memory that does not grow with the run."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from ..kernels.schedules import Block
+from ..mixtures.grouping import sum_by
+from ..trees import stored
+from .evidence import Weights
+
+# Ranks and autocorrelations need the draws themselves. They get whole chains, up to this many values for each
+# column and in all; beyond that, an even spread of the chains stands for the rest.
+COLUMN_VALUES, ALL_VALUES = 2**17, 2**21
+MIN_CHAINS = 16
+
+
+@stored
+@dataclass(frozen=True)
+class Tally:
+    """Counts over all transitions, thinned ones included."""
+
+    transitions: int = 0
+    rejections: int = 0
+    jumps: int = 0
+    capped: int = 0
+    weights: Weights | None = None
+
+    @classmethod
+    def of(cls, block: Block) -> "Tally":
+        weights = None if block.offers is None else Weights.of(block.offers.log_r)
+        return cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        weights = self.weights + other.weights if self.weights and other.weights else self.weights or other.weights
+        return Tally(
+            self.transitions + other.transitions,
+            self.rejections + other.rejections,
+            self.jumps + other.jumps,
+            self.capped + other.capped,
+            weights,
+        )
+
+
+@stored
+@dataclass(frozen=True)
+class Ledger:
+    """Of the kept draws. The columns are the user's coordinates and then the log-density, all less ``origin``."""
+
+    origin: Tensor  # [columns] near the draws, so that sums of squares keep their precision
+    draws: int
+    sums: Tensor  # [3, chains, columns]: Σ v, Σ v², and Σ t v with t the draw's number
+    sample: Tensor  # [columns, some chains, draws]
+    stride: int  # the sample has every stride-th chain
+    visits: Tensor  # [chains, modes]
+    mode_sums: Tensor  # [2, modes, columns]: Σ v and Σ v² in each mode, about that mode's own origin
+    mode_origins: Tensor  # [modes, columns]
+    last_mode: Tensor  # [chains]
+    traffic: Tensor  # [modes, modes] moves from one kept draw to the next
+
+    @classmethod
+    def empty(cls, origin: Tensor, mode_origins: Tensor, chains: int) -> "Ledger":
+        modes, columns = mode_origins.shape
+        zeros, counts = origin.new_zeros, torch.zeros((), dtype=torch.long, device=origin.device).new_zeros
+        return cls(
+            origin, 0, zeros(3, chains, columns), zeros(columns, chains, 0), 1, counts(chains, modes),
+            zeros(2, modes, columns), mode_origins, counts(chains), counts(modes, modes),
+        )  # fmt: skip
+
+    def plus(self, values: Tensor, labels: Tensor, ranks: int) -> "Ledger":
+        """With ``[draws, chains, columns]`` more values, whose modes are ``[draws, chains]``."""
+        count, chains, columns = values.shape
+        modes = len(self.mode_origins)
+        centred = values - self.origin
+        times = torch.arange(self.draws, self.draws + count, dtype=values.dtype, device=values.device)
+        sums = torch.stack([centred.sum(0), centred.square().sum(0), torch.tensordot(times, centred, 1)])
+
+        room = max(min(COLUMN_VALUES, ALL_VALUES // columns) // ranks // (self.draws + count), MIN_CHAINS // ranks, 1)
+        stride = self.stride
+        while -(-chains // stride) > room and -(-chains // (2 * stride)) >= MIN_CHAINS // ranks:
+            stride *= 2
+        sample = torch.cat([self.sample[:, :: stride // self.stride], values[:, ::stride].permute(2, 1, 0)], 2)
+
+        if modes == 1:
+            mode_sums = sums[:2].sum(1, keepdim=True)
+        else:
+            local = values.flatten(0, 1) - self.mode_origins.index_select(0, labels.flatten())
+            mode_sums = torch.stack([sum_by(labels.flatten(), power, modes) for power in (local, local.square())])
+        path = torch.cat([self.last_mode[None], labels]) if self.draws else labels
+        return replace(
+            self,
+            draws=self.draws + count,
+            sums=self.sums + sums,
+            sample=sample,
+            stride=stride,
+            visits=self.visits.scatter_add(1, labels.T, torch.ones_like(labels.T)),
+            mode_sums=self.mode_sums + mode_sums,
+            last_mode=labels[-1],
+            traffic=self.traffic
+            + torch.bincount((path[:-1] * modes + path[1:]).flatten(), minlength=modes**2).view(modes, modes),
+        )
+
+
+def joined(ledgers: list[Ledger]) -> Ledger:
+    """All ranks' ledgers as one."""
+    if len(ledgers) == 1:
+        return ledgers[0]
+    return replace(
+        ledgers[0],
+        sums=torch.cat([ledger.sums for ledger in ledgers], 1),
+        sample=torch.cat([ledger.sample for ledger in ledgers], 1),
+        visits=torch.cat([ledger.visits for ledger in ledgers]),
+        mode_sums=reduce(add, (ledger.mode_sums for ledger in ledgers)),
+        traffic=reduce(add, (ledger.traffic for ledger in ledgers)),
+    )

@@ -1,0 +1,77 @@
+"""The distinct modes: a map of them made before the draws are counted, and their shares of the draws."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from ..collectives import ALONE
+from ..mixtures.em import fit_em
+from ..mixtures.grouping import group_modes
+from ..mixtures.mixture import Mixture
+from ..mixtures.moments import Fit
+from ..mixtures.size import choose
+from ..mixtures.starts import overall
+from ..trees import stored
+from .ledger import Ledger
+
+
+@stored
+@dataclass(frozen=True)
+class Mode:
+    """One mode of the posterior, in the user's coordinates."""
+
+    mass: float  # its share of the draws
+    mass_error: float  # the Monte Carlo standard error of that
+    location: Tensor  # [dim] the mean of its draws
+    spread: Tensor  # [dim] their standard deviation
+
+
+@stored
+@dataclass(frozen=True)
+class Atlas:
+    mixture: Mixture
+    modes: Tensor  # [K] the mode of each component
+    count: int
+
+    @classmethod
+    def of(cls, mixture: Mixture, log_prob: Callable[[Tensor], Tensor]) -> "Atlas":
+        modes = group_modes(mixture, log_prob)
+        return cls(mixture, modes, int(modes.max()) + 1)
+
+    def label(self, z: Tensor) -> Tensor:
+        """``[..., dim] -> [...]``."""
+        if self.count == 1:
+            return self.modes.new_zeros(z.shape[:-1])
+        return self.modes[self.mixture.assign(z.flatten(0, -2))].view(z.shape[:-1])
+
+
+def fit_to_draws(draws: Tensor, generator: Generator) -> Mixture:
+    """A mixture for ``[draws, chains, dim]``, for samplers whose own mixture need not resemble the target."""
+    train, held_out = draws[:, ::2].flatten(0, 1), draws[:, draws.shape[1] > 1 :: 2].flatten(0, 1)
+    mixture = overall(train)
+    fit = Fit(iterations=15, shrink=True)
+    for _ in range(5):
+        if len(train) < 20 * len(mixture) * (mixture.dim + 1):
+            break
+        mixture, gain = choose(
+            mixture, train, None, held_out, lambda x, start: fit_em(x, start, fit), len(mixture) + 3, generator, ALONE
+        )
+        if gain < 0.05:
+            break
+    return mixture
+
+
+def measure(ledger: Ledger, wrap: Callable[[Tensor], Tensor]) -> tuple[list[Mode], list[int]]:
+    """The modes that were visited, heaviest first, and their numbers in the atlas."""
+    shares = ledger.visits.to(ledger.origin) / ledger.draws
+    mass, chains = shares.mean(0), len(shares)
+    # Chains are independent, so the spread of their shares needs no model of autocorrelation.
+    error = shares.std(0) / math.sqrt(chains) if chains > 1 else torch.full_like(mass, torch.nan)
+    mean, square = ledger.mode_sums / ledger.visits.sum(0).clamp_min(1)[:, None]
+    location = wrap((ledger.mode_origins + mean)[:, :-1]).cpu()
+    spread = (square - mean.square()).clamp_min(0).sqrt()[:, :-1].cpu()
+    order = [index for index in mass.argsort(descending=True, stable=True).tolist() if mass[index] > 0]
+    return [Mode(float(mass[i]), float(error[i]), location[i], spread[i]) for i in order], order

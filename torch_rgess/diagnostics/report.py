@@ -1,0 +1,91 @@
+"""Everything that is said about a run's draws, computed from its ledger."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..targets.base import Target
+from ..trees import stored
+from . import chains
+from .evidence import Evidence, estimate
+from .ledger import Ledger, Tally
+from .modes import Mode, measure
+
+SUPERCHAINS = 16
+
+
+@stored
+@dataclass(frozen=True)
+class Report:
+    table: dict[str, dict[str, float]] = field(default_factory=dict)  # parameter -> statistic -> value
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    modes: list[Mode] = field(default_factory=list)
+    mode_order: list[int] = field(default_factory=list)  # each mode's label in the stored draws
+    evidence: Evidence = field(default_factory=Evidence)
+    doubts: list[str] = field(default_factory=list)  # any of these makes the verdict false
+    cautions: list[str] = field(default_factory=list)
+    mixed: bool = False  # none of the doubts is one that more draws could lift
+
+
+def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
+    """Statistics of each column, the log-density last. Those from moments cover every chain."""
+    draws, count = ledger.draws, ledger.sums.shape[1]
+    means, squares = ledger.sums[0] / draws, ledger.sums[1] / draws
+    variances = (squares - means.square()).clamp_min(0) * draws / max(draws - 1, 1)
+    total = count * draws
+    sd = ((squares.mean(0) - means.mean(0).square()).clamp_min(0) * total / max(total - 1, 1)).sqrt()
+    table = {"mean": ledger.origin + means.mean(0), "sd": sd, **chains.describe(ledger.sample, sd.dtype)}
+    for name in ("ess_bulk", "ess_tail", "ess_mean"):
+        table[name] = table[name] * count / ledger.sample.shape[1]
+    table["mcse_mean"] = sd / table.pop("ess_mean").sqrt()
+    for name in ("mean", "q5", "median", "q95"):
+        table[name] = torch.cat([target.wrap(table[name][:-1]), table[name][-1:]])
+    missing = torch.full_like(sd, torch.nan)
+    several = count > 1 and draws > 1
+    table["nested_r_hat"] = chains.nested_r_hat(means, variances, min(SUPERCHAINS, count)) if several else missing
+    # A few chains stuck far away barely move ranks, but they dominate this plain R-hat.
+    table["moment_r_hat"] = ((draws - 1) / draws + means.var(0) / variances.mean(0)).sqrt() if several else missing
+    # Each chain's least-squares trend over the whole run, in sds, and how far their mean is from none.
+    trends = (ledger.sums[2] - (draws - 1) / 2 * ledger.sums[0]) * 12 / max(draws**2 - 1, 1) / sd
+    table["drift"] = trends.mean(0)
+    table["drift_score"] = trends.mean(0) / trends.std(0) * math.sqrt(count) if several and count >= 16 else missing
+    # A coordinate that the support fixes, such as a zero in a Cholesky factor, has nothing to diagnose.
+    for name in ("r_hat", "nested_r_hat", "moment_r_hat", "drift_score"):
+        table[name] = table[name].masked_fill(sd <= 1e-12 * table["mean"].abs(), torch.nan)
+    return table
+
+
+def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Report, dict[str, Tensor]]:
+    """A report with no verdict yet, and the full table to base one on."""
+    columns = tabulate(ledger, target)
+    shown = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
+    labels = [label for site in target.sites for label in site.labels()]
+    rows = torch.stack([columns[name][:-1] for name in shown], 1).tolist()
+    modes, order = measure(ledger, target.wrap)
+    if target.no_evidence is not None:
+        evidence = Evidence(note=f"undefined, since {target.no_evidence}")
+    elif tally.weights is None:
+        evidence = Evidence(note='undefined, since only kernel="rgess" makes the independent proposals that it needs')
+    else:
+        evidence = estimate(tally.weights)
+    traffic = ledger.traffic[order][:, order]
+    diagnostics = {
+        **{name: worst(columns[name][:-1], largest=True) for name in ("r_hat", "nested_r_hat")},
+        **{name: worst(columns[name][:-1], largest=False) for name in ("ess_bulk", "ess_tail")},
+        "rejections_per_draw": tally.rejections / tally.transitions,
+        "jump_acceptance": tally.jumps / tally.transitions if jumps else math.nan,
+        "mode_switches_per_draw": float((traffic.sum() - traffic.trace()) / traffic.sum().clamp_min(1)),
+        "mode_traffic": traffic.tolist(),
+        "capped_draws": tally.capped,
+        "pareto_k": evidence.pareto_k,
+    }
+    table = {label: dict(zip(shown, row, strict=True)) for label, row in zip(labels, rows, strict=True)}
+    return Report(table, diagnostics, modes, order, evidence), columns
+
+
+def worst(values: Tensor, largest: bool) -> float:
+    known = values[~values.isnan()]
+    return math.nan if len(known) == 0 else float(known.max() if largest else known.min())

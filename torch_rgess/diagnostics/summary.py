@@ -1,0 +1,75 @@
+"""A report as text."""
+
+import math
+import textwrap
+
+from .report import Report
+
+COLUMNS = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+SHOWN_MODES = 12
+
+
+class Summary(dict[str, dict[str, float]]):
+    """Parameter -> statistic -> value. It prints as a table, followed by the modes, the evidence and the verdict."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__(report.table)
+        self._report = report
+
+    def __repr__(self) -> str:
+        return self.text()
+
+    def text(self, rows: int = 40) -> str:
+        report = self._report
+        cells = [[label, *(_cell(name, row) for name in COLUMNS)] for label, row in list(self.items())[:rows]]
+        lines = _aligned([["", *COLUMNS], *cells]) if cells else []
+        if len(self) > rows:
+            lines.append(f"... and {len(self) - rows} more")
+        if report.modes:
+            lines += ["", f"{len(report.modes)} mode{'s' * (len(report.modes) > 1)}"]
+            lines += _aligned(
+                [
+                    [
+                        f"  mode {number}",
+                        f"mass {mode.mass:.3f} ± {mode.mass_error:.3f}",
+                        _place(mode.location.tolist()),
+                    ]
+                    for number, mode in enumerate(report.modes[:SHOWN_MODES])
+                ],
+                right=False,
+            )
+            if rest := report.modes[SHOWN_MODES:]:
+                lines.append(f"  ... and {len(rest)} more, of mass {sum(mode.mass for mode in rest):.3f}")
+        evidence = report.evidence
+        figure = [f"{evidence.value:.4f} ± {evidence.error:.4f}"] if math.isfinite(evidence.value) else []
+        lines += ["", f"Log evidence: {'; '.join([*figure, *filter(None, [evidence.note])]) or 'not yet known'}"]
+        lines.append(f"Verdict: {'NOT converged' if report.doubts else 'converged'}")
+        for warning in [*report.doubts, *report.cautions]:
+            lines += textwrap.wrap(warning, 110, initial_indent="  - ", subsequent_indent="    ")
+        return "\n".join(lines).strip("\n")
+
+
+def _cell(name: str, row: dict[str, float]) -> str:
+    value = row[name]
+    if name.startswith("ess"):
+        return f"{value:.0f}"
+    if name in ("r_hat", "mcse_mean"):
+        return f"{value:.3f}" if name == "r_hat" else f"{value:.2g}"
+    # Enough digits to resolve the sd, for a parameter far from zero.
+    ratio = abs(value) / row["sd"] if row["sd"] > 0 else 1.0
+    return f"{value:.{min(max(4, 2 + math.ceil(math.log10(ratio))), 12) if 0 < ratio < math.inf else 4}g}"
+
+
+def _place(location: list[float]) -> str:
+    return f"at ({', '.join(f'{value:.4g}' for value in location[:6])}{', ...' * (len(location) > 6)})"
+
+
+def _aligned(rows: list[list[str]], right: bool = True) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(width) if right and index else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]

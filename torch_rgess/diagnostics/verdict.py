@@ -1,0 +1,118 @@
+"""Whether the answer can be trusted, in words that say what to try."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..targets.base import Target
+from .chains import MIN_DRAWS
+from .evidence import estimate
+from .ledger import Ledger, Tally
+from .report import Report, build
+
+# Split R-hat of stationary chains is about 1 + (τ - 1)/draws, for autocorrelation time τ, so the usual 1.01 would
+# fail short chains that are right. At 1.05 each chain has some twenty effective draws, and has forgotten its start.
+MAX_R_HAT = 1.05
+MAX_NESTED_R_HAT = 1.01
+MIN_ESS = 400  # Vehtari et al. (2021)
+DRIFT_SCORE, DRIFT_SIZE = 5.0, 0.05  # a trend must be beyond chance, and this many sds over the run
+COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordinate by 5% of its sd
+
+
+def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
+    report, table = build(ledger, tally, target, jumps)
+    labels = [*report.table, "the log-density"]
+    mixing = [*_mixing(table, labels, ledger), *_mode_mixing(report, ledger), *_coverage(tally)]
+    doubts = [*mixing, *_precision(table, labels, report, target)]
+    if tally.capped > 1e-3 * tally.transitions:
+        doubts.append(
+            f"{tally.capped / tally.transitions:.1%} of the draws found no acceptable point and stayed put. The "
+            "log-density may be noisy or spiky, or the mixture far too wide: check both, and try float64."
+        )
+    cautions = []
+    if report.evidence.note is not None and report.evidence.note.startswith("unreliable"):
+        cautions.append(f"The log evidence is {report.evidence.note}. Raise warmup_steps for a closer mixture.")
+    return replace(report, doubts=doubts, cautions=cautions, mixed=not mixing)
+
+
+def _mixing(table: dict[str, Tensor], labels: list[str], ledger: Ledger) -> Iterator[str]:
+    if ledger.draws < MIN_DRAWS:
+        yield f"{ledger.draws} draw(s) for each chain are too few to judge. Raise num_samples to {MIN_DRAWS} or more."
+        return
+    if table["r_hat"].isnan().all():
+        yield "The chains never moved. Check that the log-density is finite around the start, and any given mixture."
+        return
+    chains = ledger.sums.shape[1]
+    # Superchains of one or two chains are no more than plain chains, and get the plain limit.
+    nested_limit = MAX_NESTED_R_HAT if chains >= 128 else MAX_R_HAT
+    # Heavy tails make the plain R-hat noisy, hence its wider limit.
+    for name, title, limit in [
+        ("r_hat", "R-hat", MAX_R_HAT),
+        ("nested_r_hat", "nested R-hat", nested_limit),
+        ("moment_r_hat", "R-hat of the raw values", 1.3),
+    ]:
+        values = table[name].nan_to_num(1.0, posinf=torch.inf)
+        if values.max() > limit:
+            yield (
+                f"The chains disagree: {title} is {values.max():.3f} for {labels[int(values.argmax())]}, above "
+                f"{limit}. Raise num_samples or warmup_steps; if it persists, chains are trapped, so use the default "
+                "sampler with more exploration, or reparameterise."
+            )
+            break
+    sizes = table["ess_bulk"].minimum(table["ess_tail"])[:-1].nan_to_num(0.0)
+    if sizes.min() < MIN_ESS:
+        yield (
+            f"The effective sample size is only {sizes.min():.0f} for {labels[int(sizes.argmin())]}, below "
+            f"{MIN_ESS}. Raise num_samples or num_chains."
+        )
+    drift = table["drift"].abs().masked_fill(~(table["drift_score"].abs() > DRIFT_SCORE), 0.0)
+    if drift.max() > DRIFT_SIZE:
+        yield (
+            f"The chains are still drifting: {labels[int(drift.argmax())]} moved by {drift.max():.2f} sd over the "
+            "run. Raise warmup_steps; if the drift never ends, the target is improper."
+        )
+
+
+def _mode_mixing(report: Report, ledger: Ledger) -> Iterator[str]:
+    for number, mode in enumerate(report.modes):
+        # The variance of a chain's share, as a part of the p(1 - p) that chains which never moved would have.
+        stuck = mode.mass_error**2 * len(ledger.visits) / max(mode.mass * (1 - mode.mass), 1e-300)
+        if 0.01 < mode.mass < 0.99 and ledger.draws >= MIN_DRAWS and stuck > max(0.2, 2 / ledger.draws):
+            yield (
+                f"Chains seldom enter or leave mode {number}, so its mass of {mode.mass:.3f} reflects where they "
+                "started. Use the default sampler, or raise num_samples."
+            )
+            return
+
+
+def _coverage(tally: Tally) -> Iterator[str]:
+    if tally.weights is None or tally.weights.count < 1000:
+        return
+    share = estimate(tally.weights).largest_share
+    # Where jumps work at all, one outweighing the rest means mass that the chains have next to no way to reach.
+    if share > 0.05 and tally.jumps > 0.1 * tally.transitions:
+        yield (
+            f"One proposal found {share:.0%} of the estimated mass, in a place that the mixture barely covers, such "
+            "as a missed mode, a funnel's neck or an improper tail. Raise exploration or warmup_steps, or reparameterise."
+        )
+
+
+def _precision(table: dict[str, Tensor], labels: list[str], report: Report, target: Target) -> Iterator[str]:
+    def spacing(size: float, dtype: torch.dtype) -> float:
+        return torch.finfo(dtype).eps * 2.0 ** (math.frexp(size)[1] - 1)
+
+    size = abs(float(table["median"][-1]))
+    if (step := spacing(size, target.value_dtype)) > COARSE:
+        yield (
+            f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of {step:.2g}. "
+            "Use float64, or drop constant terms from the log-density."
+        )
+    main = report.modes[0]
+    for label, place, width in zip(labels, main.location.tolist(), main.spread.tolist(), strict=False):
+        # A site that the support all but fixes, such as the corner of a Cholesky factor, is no sign of trouble.
+        if place and width > 0 and spacing(place, target.dtype) > 4 * COARSE * width and abs(place) != 1:
+            yield f"{target.dtype} is too coarse for {label}, which is {place:.6g} ± {width:.1g}. Use float64, or centre it."
+            return

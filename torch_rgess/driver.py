@@ -1,0 +1,175 @@
+"""The loop that every run goes through: warm-up stages, then blocks of draws, with observers told of each step."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .diagnostics.ledger import Tally, joined
+from .diagnostics.report import Report
+from .diagnostics.verdict import assess
+from .drawing import Drawer, State
+from .kernels.schedules import compacted
+from .planning import Length
+from .runs.interrupts import Interrupts
+from .runs.observer import Observer, Step
+from .warmup.stages import STAGES
+from .warmup.state import Context
+
+MAX_HISTORY = 2000  # entries; beyond it, every other one goes
+
+
+class Driver:
+    def __init__(self, context: Context, drawer: Drawer, length: Length, state: State, room: int | None) -> None:
+        """``room``: the draws for each chain that fit in memory, if that is where they go."""
+        self.context, self.drawer, self.length, self.room = context, drawer, length, room
+        self.state = state
+        self._report: tuple[int, Report] | None = None
+
+    def run(self, observers: Sequence[Observer], interrupts: Interrupts) -> Report:
+        context, density = self.context, self.context.density
+        if self.state.generator is not None:
+            context.generator.set_state(self.state.generator.cpu())
+            density.rows, density.nans = self.state.evaluations, self.state.nans
+            density.failure, density.far_infinity = self.state.failure, self.state.far_infinity
+        self._origin = time.monotonic() - self.state.seconds
+        self.state = self._sealed(self.state)
+        try:
+            while not self.state.finished:  # every stage has a cap on its steps, and sampling has Length.most
+                step = self._step(self.state)
+                wishes = context.group.total(*(observer.wants_report(step) for observer in observers))
+                due = [bool(wish) or step.state.finished for wish in wishes]
+                with interrupts.deferred():
+                    for observer in observers:
+                        observer.keep(step)
+                    self.state = step.state
+                report = self.report(self.state) if any(due) else None
+                with interrupts.deferred():
+                    for observer, wanted in zip(observers, due, strict=True):
+                        observer.observe(step, report if wanted else None)
+        except BaseException:
+            with interrupts.deferred():
+                for observer in observers:
+                    observer.abort(self.state, lambda: self.report(self.state) if context.group.size == 1 else None)
+            raise
+        return self.report(self.state)
+
+    def _step(self, state: State) -> Step:
+        context, stop = self.context, self.length.stop
+        context.density.target.window = state.warmup.window
+        share_left = 1.0
+        if stop.seconds is not None or stop.evaluations is not None:
+            rows, seconds = context.group.total(state.evaluations, state.seconds / context.group.size)
+            share_left = min(1 - seconds / (stop.seconds or math.inf), 1 - rows / (stop.evaluations or math.inf))
+        stage, block, record = state.warmup.stage, None, None
+        context.hurry = share_left <= 0
+        if stage != "done":
+            warmup = STAGES[stage](context, state.warmup)
+            cut = "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
+            if context.hurry and cut not in warmup.doubts:
+                warmup = replace(warmup, doubts=[*warmup.doubts, cut])
+            state = self._sealed(replace(state, warmup=warmup))
+            state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
+            entry: dict | None = {"stage": stage, **warmup.metrics} if warmup.metrics else None
+        else:
+            draws = self._affordable(state, state.goal * self.drawer.thin - state.transitions)
+            if draws > 0:
+                state, block, record = self.drawer.step(state, draws)
+            state = self._sealed(state)
+            if draws <= 0 or state.draws >= state.goal:
+                goal = self.length.next_goal(state.draws, self.report(state)) if state.draws >= state.goal else None
+                if goal is not None and self.room is not None:
+                    goal = min(goal, self.room) if state.draws < self.room else None
+                state = replace(state, goal=goal or state.goal, finished=goal is None)
+            entry = {"stage": "sample"} if self.drawer.adapts and block is not None else None
+        history = state.history
+        if entry is not None:
+            mixture = state.warmup.mixture
+            if entry["stage"] in ("adapt", "sample") and mixture is not None and mixture.means.numel() <= 64:
+                entry |= {"draws": state.warmup.draws, "component_means": mixture.means.tolist()}
+            history = [*(history[::2] if len(history) >= MAX_HISTORY else history), entry]
+        return Step(stage, replace(state, count=state.count + 1, history=history), block, record)
+
+    def _affordable(self, state: State, wanted: int) -> int:
+        """The transitions of the next block: no more than the caps allow, at the rate seen so far."""
+        stop, group = self.length.stop, self.context.group
+        draws = min(wanted, self.drawer.block_draws)
+        if stop.seconds is None and stop.evaluations is None:
+            return draws
+        if state.draws == 0:  # a run returns some draws whatever the caps, and these measure the rate
+            return min(draws, 4 * self.drawer.thin)
+        rows, warm_rows = group.total(state.evaluations, state.warmup_evaluations)
+        seconds, warm_seconds = group.total(state.seconds / group.size, state.warmup_seconds / group.size)
+        for cap, used, before in ((stop.evaluations, rows, warm_rows), (stop.seconds, seconds, warm_seconds)):
+            if cap is not None:  # the tenth is a margin for the rate's own noise
+                draws = min(draws, int(0.9 * (cap - used) * state.transitions / max(used - before, 1e-9)))
+        return draws
+
+    def _sealed(self, state: State) -> State:
+        density = self.context.density
+        return replace(
+            state,
+            generator=self.context.generator.get_state(),
+            seconds=time.monotonic() - self._origin,
+            evaluations=density.rows,
+            nans=density.nans,
+            failure=density.failure,
+            far_infinity=density.far_infinity,
+        )
+
+    def report(self, state: State) -> Report:
+        """The diagnostics and the verdict over all ranks' chains."""
+        context = self.context
+        if state.ledger is None:
+            report = Report()
+        elif self._report is not None and self._report[0] == state.transitions:
+            report = self._report[1]
+        else:
+            ledgers, tallies = zip(*context.group.gather((state.ledger, state.tally)), strict=True)
+            jumps, target = context.sampler.kernel == "rgess", context.density.target
+            report = context.group.decide(lambda: assess(joined(list(ledgers)), sum(tallies, Tally()), target, jumps))
+            self._report = state.transitions, report
+        counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
+        compacting = self.drawer.replay is None and context.schedule is compacted
+        facts = {
+            **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
+            "seconds": state.seconds,
+            "warmup_seconds": state.warmup_seconds,
+            "schedule": "compacted" if compacting else "never_waiting",
+            "compiled": self.drawer.compiled,
+        }
+        doubts, cautions = self._circumstances(state, report)
+        return replace(
+            report,
+            diagnostics={**report.diagnostics, **facts},
+            doubts=[*doubts, *report.doubts],
+            cautions=[*report.cautions, *cautions],
+        )
+
+    def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
+        """The doubts and cautions that come from how the run went, as opposed to from its draws."""
+        context, length = self.context, self.length
+        doubts = list(state.warmup.doubts)
+        cautions = [*context.density.target.cautions, *self.drawer.cautions]
+        if not state.finished:
+            doubts.append(f"The run is unfinished, with {state.draws} draws for each chain. Wait for it, or resume it.")
+        elif length.stop.ess is not None and not report.diagnostics["ess_bulk"] >= length.stop.ess:
+            doubts.append(
+                f"The run reached an ESS of {report.diagnostics['ess_bulk']:.0f}, short of the {length.stop.ess:.0f} "
+                "asked for, before a cap on time, evaluations, draws or memory. Raise the cap."
+            )
+        elif length.stop.ess is None and state.draws < (length.num_samples or 0):
+            cautions.append(
+                f"A cap on time or evaluations ended the run at {state.draws} of {length.num_samples} draws."
+            )
+        if state.failure is not None:
+            cautions.append(
+                f"The log-density raised at some points, which were rejected ({state.failure}). If they are outside "
+                "its support, give bounds: finding the rows that raise is slow."
+            )
+        if state.far_infinity is not None:
+            cautions.append(
+                f"The log-density was +inf at {state.far_infinity}, a far point that exploration tried and rejected. "
+                "If that is a real singularity and not an overflow, the target may be improper."
+            )
+        return doubts, cautions

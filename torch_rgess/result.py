@@ -1,0 +1,185 @@
+"""What a run returns."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from .diagnostics.modes import Mode
+from .diagnostics.report import Report
+from .diagnostics.summary import Summary
+from .errors import InputError
+from .mixtures.mixture import Mixture
+from .randomness import make_generator
+from .targets.base import Site, split_sites
+from .targets.density import Density
+from .trees import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@stored
+@dataclass(frozen=True)
+class Layout:
+    latents: list[Site]  # the columns of the draws
+    derived: list[Site]
+    observed: list[Site]
+    num_chains: int
+    seed: int
+
+    def labels(self) -> list[str]:
+        return [label for site in self.latents for label in site.labels()]
+
+
+class Draws(Protocol):
+    """The kept blocks, wherever they are."""
+
+    def read(self, name: str, chains: slice = ..., thin: int = ...) -> Tensor:
+        """One field of all blocks, ``[chain, draw, ...]``."""
+
+    def __len__(self) -> int:
+        """Draws for each chain."""
+
+
+class Result:
+    """The draws, what they say, and whether to believe it. Tensors of draws are on the CPU.
+
+    Attributes:
+        converged: the verdict.
+        warnings: every reason for a false verdict, then anything else to know, each with what to try.
+        modes: heaviest first, each with ``mass``, ``mass_error``, ``location`` and ``spread``.
+        log_evidence: log ∫ exp(log_prob), or NaN where it is undefined; ``log_evidence_error`` is its standard error.
+        log_evidence_note: why it is undefined or unreliable, else None.
+        mixture: the pseudo-prior, on the unconstrained coordinates.
+        diagnostics: the worst R-hats and ESS, and the run's counts and rates.
+        num_evaluations: the rows that the target was given, warm-up included.
+        history: the measurements of each step of warm-up.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        report: Report,
+        mixture: Mixture | None,
+        history: list[dict],
+        draws: Draws,
+        data: Mapping[str, Tensor],
+        target: Any = None,
+    ) -> None:
+        self._layout, self._report, self._draws, self._data, self._target = layout, report, draws, data, target
+        self._cache: dict[str, Tensor] = {}
+        self.mixture, self.history, self.seed = mixture, history, layout.seed
+        self.converged: bool = not report.doubts
+        self.warnings: list[str] = [*report.doubts, *report.cautions]
+        self.modes: list[Mode] = report.modes
+        self.log_evidence, self.log_evidence_error = report.evidence.value, report.evidence.error
+        self.log_evidence_note = report.evidence.note
+        self.diagnostics: dict[str, Any] = report.diagnostics
+        self.num_evaluations: int = report.diagnostics.get("num_evaluations", 0)
+
+    def __repr__(self) -> str:
+        size = f"{self._layout.num_chains} chains, {len(self._draws)} draws, {len(self.modes)} mode(s)"
+        return f"Result({size}, converged={self.converged})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_target": None}  # a model's closures do not pickle
+
+    @property
+    def draws(self) -> Tensor:
+        """``[chain, draw, dim]`` in the user's coordinates; for a Pyro model, the latent sites side by side."""
+        return self._field("draws", sum(site.size for site in self._layout.latents))
+
+    @property
+    def sample_stats(self) -> dict[str, Tensor]:
+        """``[chain, draw]`` each: ``log_prob`` (with the Jacobian), ``rejections``, ``jumped`` and ``mode``."""
+        stats = {name: self._field(name) for name in ("log_prob", "rejections", "jumped")}
+        return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
+
+    def get_samples(self, group_by_chain: bool = False, *, discrete: bool = False) -> dict[str, Tensor]:
+        """Each site as ``[chain · draw, *shape]``, or ``[chain, draw, *shape]`` if ``group_by_chain``.
+
+        With ``discrete``, a Pyro model's summed-out sites are drawn as well, given each draw of the others.
+        """
+        samples = split_sites(self.draws, self._layout.latents) if self._layout.latents else {}
+        samples |= {site.name: self._field(f"site/{site.name}", *site.shape) for site in self._layout.derived}
+        if discrete:
+            samples |= self._from_model("discrete=True", lambda: self._target.discrete_sites)
+        return samples if group_by_chain else {name: value.flatten(0, 1) for name, value in samples.items()}
+
+    def summary(self) -> Summary:
+        """A dict of each parameter's statistics, which prints as a table with the modes, evidence and verdict."""
+        return Summary(self._report)
+
+    def to_arviz(self, *, log_likelihood: bool = False, discrete: bool = False) -> Any:
+        """An ``arviz.InferenceData``; ``log_likelihood`` adds each observation's, for ``az.loo``."""
+        from .runs.arviz import inference_data
+
+        pointwise = (
+            self._from_model("log_likelihood=True", lambda: self._target.log_likelihood) if log_likelihood else {}
+        )
+        sites = [*self._layout.latents, *self._layout.derived, *self._layout.observed]
+        if discrete and hasattr(self._target, "joint"):
+            sites += [each.site for each in self._target.joint.anatomy.discretes.values()]
+        return inference_data(self, self.get_samples(True, discrete=discrete), pointwise, self._data, sites)
+
+    def plot(self, kind: str = "corner", names: Iterable[str] | None = None) -> "Figure":
+        """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``.
+
+        ``names`` picks parameters, as ``summary`` lists them, or whole sites. Default: the first six.
+        """
+        from .runs import plots
+
+        if kind == "warmup":
+            return plots.warmup(self.history)
+        if kind not in ("corner", "trace"):
+            raise InputError(f"kind must be 'corner', 'trace' or 'warmup'; got {kind!r}.")
+        labels, count = self._layout.labels(), len(self._draws)
+        if count == 0 or not labels:
+            raise InputError("There are no draws of latent sites to plot yet.")
+        columns = plots.choose_columns(labels, names)
+        shown = [labels[column] for column in columns]
+        if kind == "trace":
+            thin = max(count // 1000, 1)
+            chains = slice(None, None, max(self._layout.num_chains // plots.TRACES, 1))
+            return plots.traces(self._draws.read("draws", chains, thin)[..., columns], shown, thin)
+        thin = min(max(count * self._layout.num_chains // plots.POINTS, 1), count)
+        chains = slice(None, None, max(self._layout.num_chains // plots.POINTS, 1))
+        modes = self._mode_numbers(self._draws.read("mode", chains, thin)).flatten()
+        points = self._draws.read("draws", chains, thin)[..., columns].flatten(0, 1)
+        return plots.corner(points, shown, modes, [mode.mass for mode in self.modes])
+
+    def _field(self, name: str, *shape: int) -> Tensor:
+        if len(self._draws) == 0:
+            return torch.zeros(self._layout.num_chains, 0, *shape, device="cpu")
+        if name not in self._cache:
+            self._cache[name] = self._draws.read(name)
+        return self._cache[name]
+
+    def _mode_numbers(self, labels: Tensor) -> Tensor:
+        """Stored labels as indices into ``modes``; -1 for a mode first visited after the last summary."""
+        order = self._report.mode_order
+        numbers = torch.full((2**15,), -1, device="cpu")
+        numbers[torch.tensor(order, dtype=torch.long, device="cpu")] = torch.arange(len(order), device="cpu")
+        return numbers[labels.long()]
+
+    def _from_model(
+        self, option: str, function: Callable[[], Callable[[Tensor, Generator], dict[str, Tensor]]]
+    ) -> dict[str, Tensor]:
+        """Run the model at every draw."""
+        target = self._target
+        if not hasattr(target, "joint"):
+            raise InputError(
+                f"{option} needs a Pyro model. For a stored run, use rg.load(folder, target=rg.PyroTarget(...))."
+            )
+        if self._layout.latents != target.sites:
+            raise InputError(f"{option} needs every latent site of the model, but this run kept other sites.")
+        generator, flat = make_generator(self.seed, target.device, rank=2**31), self.draws.flatten(0, 1)
+        density = Density(target)
+        with torch.no_grad():
+            density.measure(target.unconstrain(flat[:1]))
+            pieces = [rows.to(target.reach) for rows in flat.split(density.chunk_rows)]
+            parts = [{name: value.cpu() for name, value in function()(rows, generator).items()} for rows in pieces]
+        return {name: torch.cat([part[name] for part in parts]).unflatten(0, self.draws.shape[:2]) for name in parts[0]}

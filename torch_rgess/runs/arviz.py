@@ -1,0 +1,54 @@
+"""A result as ArviZ's InferenceData."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .. import __version__
+from ..targets.base import Site
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+
+def inference_data(
+    result: "Result",
+    samples: Mapping[str, Tensor],
+    log_likelihood: Mapping[str, Tensor],
+    data: Mapping[str, Tensor],
+    sites: list[Site],
+) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install 'arviz<1', or this package's arviz extra.") from None
+
+    # A plate that shares its name with a site, or with one of ArviZ's own dimensions, would clash with it.
+    taken = {"chain", "draw", *(site.name for site in sites)}
+    dims = {
+        site.name: [
+            f"{site.name}_dim_{axis}" if plate is None else plate + "_dim" * (plate in taken)
+            for axis, plate in enumerate(site.dims)
+        ]
+        for site in sites
+    }
+    stats = result.sample_stats
+    stats["lp"] = stats.pop("log_prob")
+
+    def dataset(values: Mapping[str, Tensor], leading: list[str]) -> Any:
+        arrays = {name: value.numpy() for name, value in values.items()}
+        # A log-likelihood has no event axes, so it takes only the first of its site's names.
+        names = {name: dims.get(name, [])[: array.ndim - len(leading)] for name, array in arrays.items()}
+        attrs = {"inference_library": "torch_rgess", "inference_library_version": __version__}
+        attrs |= {"converged": str(result.converged), "warnings": "\n".join(result.warnings)}
+        return arviz.dict_to_dataset(arrays, dims=names, default_dims=leading, attrs=attrs)
+
+    groups = {"posterior": samples, "sample_stats": stats, "log_likelihood": log_likelihood}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains")  # ArviZ suspects swapped axes; here it is the design
+        datasets = {name: dataset(values, ["chain", "draw"]) for name, values in groups.items() if values}
+    if data:
+        datasets["observed_data"] = dataset(data, [])
+    return arviz.InferenceData(**datasets)
