@@ -143,16 +143,13 @@ class Drawer:
 
     def _atlas(self, warmup: Warmup, z: Tensor) -> Atlas:
         context, mixture = self.context, warmup.mixture
-        if self.explored:
-            assert mixture is not None
-            return context.group.decide(lambda: Atlas.of(mixture, context.density.explore))
-        chains = z[:, :: max(z.shape[1] * context.group.size // 2048, 1)]
-        (points,) = context.group.join(
-            chains[:: max(len(z) * min(self.share, 2048) // ATLAS_POINTS, 1)].transpose(0, 1)
-        )
-        return context.group.decide(
-            lambda: Atlas.of(fit_to_draws(points.transpose(0, 1), context.generator), context.density.explore)
-        )
+        if not self.explored:
+            chains = z[:, :: max(z.shape[1] * context.group.size // 2048, 1)]
+            thinned = chains[:: max(len(z) * min(self.share, 2048) // ATLAS_POINTS, 1)]
+            (points,) = context.group.join(thinned.transpose(0, 1))
+            mixture = context.group.decide(lambda: fit_to_draws(points.transpose(0, 1), context.generator))
+        assert mixture is not None
+        return Atlas(mixture, context.modes_of(mixture))
 
     def _ledger(self, values: Tensor, labels: Tensor, atlas: Atlas) -> Ledger:
         flat, labels = values[-1], labels[-1]

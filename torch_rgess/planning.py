@@ -127,5 +127,8 @@ class Length:
         reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
         if reached >= self.ess and report.mixed:
             return None
+        # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
+        if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
+            return None
         growth = max(1.1 * self.ess / reached if reached > 0 else 4.0, 1.25 if report.mixed else 2.0)
         return min(math.ceil(draws * min(growth, 4.0)), self.most)

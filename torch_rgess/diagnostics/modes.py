@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from ..collectives import ALONE
 from ..mixtures.em import fit_em
-from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import choose
@@ -34,12 +33,10 @@ class Mode:
 class Atlas:
     mixture: Mixture
     modes: Tensor  # [K] the mode of each component
-    count: int
 
-    @classmethod
-    def of(cls, mixture: Mixture, log_prob: Callable[[Tensor], Tensor]) -> "Atlas":
-        modes = group_modes(mixture, log_prob)
-        return cls(mixture, modes, int(modes.max()) + 1)
+    @property
+    def count(self) -> int:
+        return int(self.modes.max()) + 1
 
     def label(self, z: Tensor) -> Tensor:
         """``[..., dim] -> [...]``."""

@@ -5,9 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .linalg import identity
 from .mixture import Mixture
 
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
+DEEP = 5.0  # a dip in q beyond which the target is not asked
+MAX_CROSSINGS = 32  # paths searched on the target, each for a few hundred evaluations
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
 
 
@@ -15,7 +18,7 @@ def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = 
     """``[K]`` mode numbers, heaviest mode first.
 
     Components are joined where q has no deep dip between them. The target's ``log_prob``, if given, can join more:
-    a chain of Gaussians along a thin curved ridge has dips that the target has not.
+    Gaussians along a thin curved ridge or a hard boundary have dips between them that the target has not.
     """
     size = len(mixture)
     labels = list(range(size))
@@ -26,16 +29,53 @@ def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = 
         own = torch.arange(size, device=near.device)[:, None].expand_as(near)
         pairs = torch.stack([own, near], -1).flatten(0, 1).sort(1).values.unique(dim=0)
         paths = _ridgelines(mixture, *pairs.T)
-        _merge(labels, pairs, mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means))
-        modes = torch.tensor(labels, device=pairs.device)
-        # Past about eight standard deviations no component bridges the gap, whatever the target does there.
-        open_ = (modes[pairs[:, 0]] != modes[pairs[:, 1]]) & (apart[pairs[:, 0], pairs[:, 1]] < 64 + mixture.dim)
-        if log_prob is not None and open_.any():
-            paths = paths[open_]
-            saddles = log_prob(paths.flatten(0, 1)).view(paths.shape[:2]).amin(1)
-            _merge(labels, pairs[open_], saddles, log_prob(mixture.means))
+        saddles, heights = mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means)
+        _merge(labels, pairs, saddles, heights)
+        if log_prob is not None and len(set(labels)) > 1:
+            shallow = heights[pairs].amin(1) - saddles < DEEP
+            order = saddles.masked_fill(~shallow, -torch.inf).argsort(descending=True, stable=True)
+            order = order[: int(shallow.sum())]
+            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob)
     modes = torch.tensor(labels, device=mixture.means.device).unique(return_inverse=True)[1]
     return sum_by(modes, mixture.weights).argsort(descending=True, stable=True).argsort()[modes]
+
+
+def _merge_by_target(
+    labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: Callable[[Tensor], Tensor]
+) -> None:
+    """``pairs`` and their ``paths`` come best first."""
+    heights = log_prob(mixture.means)
+    ranked = heights.argsort(descending=True, stable=True).tolist()
+    # Straight from each mode's highest mean to the nearest higher ones: never a dip if the target is log-concave.
+    tops = pairs.new_tensor(list({labels[index]: index for index in reversed(ranked)}.values()))
+    tops = tops[heights[tops].argsort(descending=True, stable=True)]
+    apart = mixture.distances(mixture.means[tops])[tops]
+    apart = apart.minimum(apart.T) + torch.full_like(apart, torch.inf).triu()
+    near = apart[1:].topk(min(2, len(tops) - 1), largest=False)
+    links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
+    along = torch.linspace(-4, 4, 11, dtype=heights.dtype, device=heights.device).sigmoid()[:, None]
+    lines = torch.lerp(*mixture.means[links][:, :, None].unbind(1), along)
+    _merge(labels, links, log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(1), heights)
+
+    # Then the best ridgeline between each two modes that are left, with each point free to move across it.
+    best: dict[frozenset[int], int] = {}
+    for row, (first, second) in enumerate(pairs.tolist()):
+        if labels[first] != labels[second]:
+            best.setdefault(frozenset((labels[first], labels[second])), row)
+    if not best:
+        return
+    rows = pairs.new_tensor(list(best.values())[:MAX_CROSSINGS])
+    (first, second), paths = pairs[rows].T, paths[rows][:, ::2]
+    gap = (mixture.whiteners[first] @ (mixture.means[second] - mixture.means[first])[..., None]).mT
+    gap = torch.nn.functional.normalize(gap, dim=2)
+    # Fixed directions, so that grouping needs no random numbers: the whitened axes, less their part along the gap.
+    across = (identity(gap)[:8] - gap[..., :8].mT * gap) @ mixture.factors[first].mT
+    across = torch.cat([torch.zeros_like(across[:, :1]), across, -across], 1)
+    for reach in (1.5, 0.75, 0.4, 0.2):
+        tries = paths[:, :, None] + reach * across[:, None]
+        values, chosen = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).max(2)
+        paths = tries.take_along_dim(chosen[..., None, None], 2)[:, :, 0]
+    _merge(labels, pairs[rows], values.amin(1), heights)
 
 
 def sum_by(labels: Tensor, values: Tensor, size: int | None = None) -> Tensor:
@@ -68,5 +108,5 @@ def _merge(labels: list[int], pairs: Tensor, saddles: Tensor, heights: Tensor) -
     order = saddles.argsort(descending=True, stable=True)
     for (first, second), saddle in zip(pairs[order].tolist(), saddles[order].tolist(), strict=True):
         low, high = sorted((labels[first], labels[second]), key=peaks.__getitem__)
-        if low != high and peaks[low] - saddle < DIP:
+        if low != high and saddle >= peaks[low] - DIP:
             labels[:] = [high if label == low else label for label in labels]

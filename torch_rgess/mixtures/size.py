@@ -49,19 +49,25 @@ def with_births(
 
 def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
     """Drop components one at a time, while the others make up for the loss to within ``PRICE``."""
-    joint = mixture.log_joint(points)
-    shares, weights = relative_exp(joint - joint.amax(0)), mixture.weights.clone()
-    keep = torch.ones_like(weights, dtype=torch.bool)
+    log_f = mixture.log_components(mixture.distances(points))
+    f, weights = relative_exp(log_f - log_f.amax(0)), mixture.weights.clone()
+    count, overlap = group.sum(points.new_full((), len(points)), (f / (weights @ f)) @ (f / (weights @ f)).T)
+    likeness = (overlap / overlap.diagonal().clamp_min(1e-30).sqrt()).fill_diagonal_(-1)
+    rows = torch.arange(len(mixture), device=weights.device)
     for _ in range(len(mixture) - 1):
-        left = (1 - shares / shares.sum(0)).clamp_min(1e-12).log()
-        lost, count = group.sum(-left.sum(1), points.new_full((), len(points)))
-        # Without m, q becomes (q - wₘ fₘ) / (1 - wₘ).
-        loss = torch.where(keep, lost / count + (1 - weights / weights.sum()).clamp_min(1e-6).log(), torch.inf)
+        # A dropped component's weight goes either to the one most like it, or to all in proportion.
+        heir, ratio = likeness.max(1).indices, f / (weights @ f)
+        left = 1 - weights[:, None] * ratio
+        kept = torch.stack([left + weights[:, None] * ratio[heir], left / (1 - weights).clamp_min(1e-6)[:, None]])
+        loss, shared = (-group.sum(kept.clamp_min(1e-12).log().sum(2))[0] / count).min(0)
         cheapest = loss.argmin()
         if loss[cheapest] > PRICE:
             break
-        keep[cheapest], weights[cheapest], shares[cheapest] = False, 0.0, 0.0
-    return mixture.select(keep)
+        weights[heir[cheapest]] += weights[cheapest] * (1 - shared[cheapest])
+        left_over = (torch.arange(len(rows), device=rows.device) != cheapest).nonzero()[:, 0]
+        rows, f, likeness = rows[left_over], f[left_over], likeness[left_over][:, left_over]
+        weights = weights[left_over] / weights[left_over].sum()
+    return mixture.select(rows).reweighted(weights)
 
 
 def choose(

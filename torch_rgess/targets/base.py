@@ -31,7 +31,7 @@ class Site:
 def split_sites(flat: Tensor, sites: list[Site]) -> dict[str, Tensor]:
     """``[..., size]`` as a view for each site, ``[..., *shape]``."""
     parts = flat.split([site.size for site in sites], -1)
-    return {site.name: part.reshape(*flat.shape[:-1], *site.shape) for site, part in zip(sites, parts, strict=True)}
+    return {site.name: part.reshape([*flat.shape[:-1], *site.shape]) for site, part in zip(sites, parts, strict=True)}
 
 
 class Target:

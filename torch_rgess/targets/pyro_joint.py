@@ -55,7 +55,7 @@ class Joint:
             if name not in pieces:
                 raise changed_sites(name)
             latent = self.anatomy.latents[name]
-            shape = distribution.batch_shape + distribution.event_shape
+            shape = torch.Size(distribution.batch_shape + distribution.event_shape)
             if states is not None and shape.numel() != latent.site.size:
                 raise changed_sites(name)
             value = pieces[name].to(latent.device, latent.dtype)

@@ -104,7 +104,7 @@ def describe(site: Message, shape: torch.Size | None = None) -> Site:
 
 def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallback: Tensor) -> None:
     name, distribution = msg["name"], msg["fn"]
-    shape = distribution.batch_shape + distribution.event_shape
+    shape = torch.Size(distribution.batch_shape + distribution.event_shape)
     if distribution.support.is_discrete:
         anatomy.discretes[name] = _discrete(msg, shape)
         return

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..mixtures.grouping import group_modes, sum_by
+from ..mixtures.grouping import sum_by
 from ..mixtures.mixture import Mixture, concatenate
 from ..randomness import normal, permutation, uniform
 from ..targets.starting import spread
@@ -16,6 +16,7 @@ from .state import Context, Found, Warmup
 from .weigh import RELIABLE, Weighed, weigh
 
 WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
+SURVEY_WORK = 2**25  # elements that the target may compute for one survey: some tens of milliseconds
 MAX_WAVES = 4
 MAX_ROUNDS = 3
 UNCONFIRMED = 0.03  # the mass that may lie in modes which only one search has found
@@ -41,7 +42,7 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
         log_mass = peaks.log_p + peaks.mixture.factors.diagonal(dim1=1, dim2=2).log().sum(1)
         if before is not None and log_mass.softmax(0)[len(before.mixture) :].sum() < 0.01:
             break
-        x, axes, origins = _next_wave(context, peaks, log_mass, centre)
+        x, axes, origins = _next_wave(context, peaks, log_mass, centre, scale)
     target.window = state.window
 
     found, light = state.found, False
@@ -91,7 +92,7 @@ def join_stage(context: Context, state: Warmup) -> Warmup:
     state = _with_seams_moved(context, replace(state, found=weighed.found), weighed)
     assert state.found is not None
     found = state.found
-    modes = context.group.decide(lambda: group_modes(state.found.mixture, context.density.explore))
+    modes = context.modes_of(found.mixture)
     witnesses = (sum_by(modes, found.hits) > 0).sum(1)
     unconfirmed = float(sum_by(modes, found.mixture.weights)[witnesses < 2].sum())
     if unconfirmed < UNCONFIRMED:
@@ -139,17 +140,46 @@ def _first_wave(context: Context, state: Warmup, centre: Tensor, scale: Tensor) 
     return x, torch.diag_embed(scales / 3)
 
 
-def _next_wave(context: Context, peaks: Peaks, log_mass: Tensor, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Starts at 3 to 100 of a summit's own sds from it; every fourth as far from it as it is from the start."""
-    count, mixture = _climbs(context, 0.5), peaks.mixture
-    origins = mixture.reweighted((log_mass / 4).softmax(0)).pick(count, context.generator)
-    widths = 3 * 33 ** uniform((count, 1, 1), centre, context.generator)
-    axes = mixture.factors[origins] * widths
-    travelled = (mixture.means[origins] - centre).abs().maximum(axes.norm(dim=2))
-    axes[::4] = torch.diag_embed(travelled[::4])
-    axes = axes * (context.density.target.reach / axes.norm(dim=2)).clamp_max(1)[..., None]
-    x = mixture.means[origins] + (axes @ normal((count, context.dim, 1), centre, context.generator))[..., 0]
-    return x, axes / 3, origins
+def _next_wave(
+    context: Context, peaks: Peaks, log_mass: Tensor, centre: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Starts around the summits, and the places that the summits explain least among many more that are tried.
+
+    In many dimensions a narrow mode's basin is a ten-thousandth of the space around a wide one: too little for a few
+    hundred climbs, but a value alone is cheap, and one far above what the known modes predict gives the basin away.
+    """
+    count, density, mixture = _climbs(context, 0.5), context.density, peaks.mixture
+    rows = 2**10 if density.target.pointwise else 2**13 if density.target.opaque else SURVEY_WORK // (density.cost.work + 1)
+    rows = round(min(max(rows, 2**10), 2**11 * context.dim**2, 2**16) * context.effort / context.group.size)
+    shares = (log_mass / 4).softmax(0)
+    middle = shares @ mixture.means
+    apart = (shares @ (mixture.means - middle).square()).sqrt().maximum((middle - centre).abs())
+    known = mixture.reweighted(log_mass.softmax(0))
+
+    # Three quarters of the survey: at 0.3 to 3 times the start's scale, or how far the summits are from it and from
+    # each other, as a whole or axis by axis. The rest: at 3 to 100 of a summit's own sds.
+    scales = torch.stack([scale, apart, apart.square().mean().sqrt().expand_as(apart)]).repeat(rows // 4 + 1, 1)
+    widths = 0.3 * 10 ** uniform((len(scales), 1), centre, context.generator)
+    scales = _widened(context, scales, widths)
+    wide = torch.lerp(centre, middle, uniform(widths.shape, centre, context.generator))
+    wide = wide + scales * normal(scales.shape, centre, context.generator)
+    origins = mixture.reweighted(shares).pick(max(rows // 4, count), context.generator)
+    sds = mixture.factors.norm(dim=2)
+    widths = 3 * 33 ** uniform((len(origins), 1), centre, context.generator)
+    widths = widths.minimum((density.target.reach / sds).amin(1, keepdim=True)[origins])
+    noise = widths * normal((len(origins), context.dim), centre, context.generator)
+    near = mixture.means[origins] + mixture.colour(origins, noise)
+
+    x = torch.cat([near, wide])
+    log_p, predicted = density.explore(x), known.log_prob(x) - known.log_prob(mixture.means).max()
+    # As a share of the predicted fall, or the farthest points would win wherever tails are heavier than a Gaussian's.
+    surprise = (log_p - peaks.log_p.max() - predicted) / (context.dim - predicted)
+    surprise[: count // 2] = torch.inf  # half the climbs start unselected
+    chosen = surprise.nan_to_num(-torch.inf).topk(count).indices
+    nearest = known.assign(x[chosen])
+    # A third of the way to the nearest summit, in its own shape, is the first guess at an sd.
+    stretch = (known.distances(x[chosen]).gather(0, nearest[None])[0] / context.dim).sqrt() / 3
+    return x[chosen], mixture.factors[nearest] * stretch.clamp_min(1)[:, None, None], nearest
 
 
 def _add_peaks(context: Context, summits: Summits, known: Peaks | None, scale: Tensor) -> Peaks | None:

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 from ..collectives import Group
 from ..kernels.base import Kernel
 from ..kernels.schedules import Block, Schedule, advance
+from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
 from ..targets.density import Density
@@ -45,6 +46,10 @@ class Context:
     def max_components(self) -> int:
         """A tick costs K·d² for each chain."""
         return round(min(max(2**14 // self.dim**2, 8), 128) * max(self.effort, 1))
+
+    def modes_of(self, mixture: Mixture) -> Tensor:
+        """``[K]``: the mode that each component belongs to."""
+        return self.group.decide(lambda: group_modes(mixture, self.density.explore))
 
     def move(
         self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: int, schedule: Schedule | None = None, far: bool = False

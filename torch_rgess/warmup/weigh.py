@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.exact import RegionalSlice
 from ..mixtures.em import fit_em
-from ..mixtures.grouping import group_modes, sum_by
+from ..mixtures.grouping import sum_by
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import floored
@@ -69,21 +69,17 @@ def settle(context: Context, state: Warmup) -> Warmup:
         mixture = floored(state.found.mixture)
         return replace(state, stage="refine", count=0, x=state.x[rows], log_p=state.log_p[rows], mixture=mixture)
     found = weighed.found
-    modes = group_modes(found.mixture)
+    modes = context.modes_of(found.mixture)
     metrics = {"components": len(found.mixture), "importance_efficiency": weighed.efficiency}
     stalled = state.count >= SETTLE_ROUNDS or (state.count > 1 and weighed.efficiency < 1.2 * state.score)
     if weighed.efficiency > RELIABLE or modes.max() == 0 or stalled or context.hurry:
         x, log_p = place(context, weighed, weighed.log_weights)
-        return replace(
-            state,
-            stage="refine",
-            count=0,
-            x=x,
-            log_p=log_p,
-            found=found,
-            mixture=floored(found.mixture),
-            metrics=metrics,
-        )
+        # From here on ``found`` is the list of what must not be lost: the heaviest component of each mode.
+        weights = found.mixture.weights
+        heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
+        anchors = Found(found.mixture.select(heaviest), found.hits[heaviest])
+        mixture = floored(found.mixture)
+        return replace(state, stage="refine", count=0, x=x, log_p=log_p, found=anchors, mixture=mixture, metrics=metrics)
 
     labels = modes[found.mixture.assign(weighed.x)]
     mass = sum_by(labels, weighed.log_weights.softmax(0), len(modes)).clamp_min(1e-300)
