@@ -149,7 +149,13 @@ def _next_wave(
     hundred climbs, but a value alone is cheap, and one far above what the known modes predict gives the basin away.
     """
     count, density, mixture = _climbs(context, 0.5), context.density, peaks.mixture
-    rows = 2**10 if density.target.pointwise else 2**13 if density.target.opaque else SURVEY_WORK // (density.cost.work + 1)
+    rows = (
+        2**10
+        if density.target.pointwise
+        else 2**13
+        if density.target.opaque
+        else SURVEY_WORK // (density.cost.work + 1)
+    )
     rows = round(min(max(rows, 2**10), 2**11 * context.dim**2, 2**16) * context.effort / context.group.size)
     shares = (log_mass / 4).softmax(0)
     middle = shares @ mixture.means

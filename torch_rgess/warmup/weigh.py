@@ -79,7 +79,9 @@ def settle(context: Context, state: Warmup) -> Warmup:
         heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
         anchors = Found(found.mixture.select(heaviest), found.hits[heaviest])
         mixture = floored(found.mixture)
-        return replace(state, stage="refine", count=0, x=x, log_p=log_p, found=anchors, mixture=mixture, metrics=metrics)
+        return replace(
+            state, stage="refine", count=0, x=x, log_p=log_p, found=anchors, mixture=mixture, metrics=metrics
+        )
 
     labels = modes[found.mixture.assign(weighed.x)]
     mass = sum_by(labels, weighed.log_weights.softmax(0), len(modes)).clamp_min(1e-300)

@@ -1,0 +1,4 @@
+# The paper's Gaussian mixture, fitted by EM.
+schedule: paper
+family: gaussian
+components: 4

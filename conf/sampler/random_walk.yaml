@@ -1,0 +1,5 @@
+# Random-walk Metropolis.
+schedule: paper
+family: gaussian
+components: 1
+kernel: random_walk

@@ -1,0 +1,15 @@
+# Your own PyTorch log-density: function(x, **data), from [n, dim] to [n].
+defaults:
+  - /schema/torch@_here_
+  - _self_
+
+source: null # file.py:name or package.module:name
+data: null # a CSV, JSON or npz file, whose columns or fields become arguments by name
+decimal: null # point or comma, for a CSV file whose numbers do not tell
+args: {} # further arguments
+dim: null # or give names or bounds
+names: null
+bounds: null # such as [[0, 1], [0, null]]
+periodic: null # the numbers of the coordinates that are angles
+start_mean: null # with start_sd, a normal start; one number or one for each coordinate
+start_sd: null

@@ -1,0 +1,105 @@
+"""One run from a resolved config."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+import torch
+import torch.distributed as dist
+from omegaconf import OmegaConf
+
+from ..devices import check_device, precise_dtype
+from ..errors import InputError, SamplingWarning, check_amount, check_choice
+from ..options import Execution, Output, Sampler, Stop
+from ..result import Result
+from ..runs import files
+from ..sampling import sample
+from . import targets
+
+CONFIG = "config.yaml"
+DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
+PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "seed", "progress")
+
+
+def run(config: dict[str, Any], choices: dict[str, str], folder: Path, resume: bool) -> None:
+    """``choices``: the names picked from the config groups, which the config itself does not hold."""
+    check_choice("dtype", config["dtype"], DTYPES)
+    config = {**config, "target": targets.with_absolute_paths(config["target"]), "resume": None}
+    leads, distributed = os.environ.get("RANK", "0") == "0", "TORCHELASTIC_RUN_ID" in os.environ
+    distributed = distributed or config["execution"]["distributed"]
+    options = {
+        "sampler": Sampler(**config["sampler"]),
+        "stop": Stop(**config["stop"]),
+        "execution": Execution(**{**config["execution"], "distributed": distributed}),
+        "output": Output(
+            folder=folder,
+            resume="auto" if resume else False,
+            config={**choices, **{key: value for key, value in config.items() if key not in ("progress", "plots")}},
+            **{key: config[key] for key in ("checkpoint_seconds", "thin", "sites", "tensorboard")},
+        ),
+        **{key: config[key] for key in PLAIN},
+    }
+
+    def save_config() -> None:
+        files.write_bytes(folder / CONFIG, OmegaConf.to_yaml({**config, "choices": choices}).encode())
+
+    # Before anything slow, so that a run killed early can be resumed; but never over a run that may yet be refused.
+    if leads and not (folder / files.RUN).exists():
+        save_config()
+    with _ranks(distributed, config) as device, catch_warnings():
+        dtype = DTYPES[config["dtype"]] or precise_dtype(device)
+        torch.set_default_dtype(dtype)  # this process is the run's own, and a model's constants must match its data
+        problem = targets.build(config["target"], device, dtype)
+        filterwarnings("ignore", category=SamplingWarning, module=__name__)  # the summary lists these
+        try:
+            result = sample(problem.target, **problem.options, **options, device=device, dtype=dtype)
+        except (KeyboardInterrupt, SystemExit):
+            if leads:
+                print(f"Stopped. To go on: rgess resume={folder}", file=sys.stderr)
+            raise
+    if leads:
+        save_config()
+        _conclude(result, problem, folder, config)
+
+
+@contextmanager
+def _ranks(distributed: bool, config: dict[str, Any]) -> Iterator[torch.device]:
+    """This process's device, inside a process group if a launcher such as torchrun asks for one."""
+    wants_gpu = torch.cuda.is_available() and config["target"]["kind"] != "numpy"
+    name = config["device"] or ("cuda" if wants_gpu else "cpu")
+    if not distributed:
+        yield check_device(name)
+        return
+    if "RANK" not in os.environ:
+        raise InputError("execution.distributed needs a launcher: torchrun --nproc-per-node 2 -m torch_rgess ...")
+    check_amount("rank_timeout_seconds", config["rank_timeout_seconds"])
+    device = check_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    timeout = timedelta(seconds=config["rank_timeout_seconds"])
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()
+
+
+def _conclude(result: Result, problem: targets.Problem, folder: Path, config: dict[str, Any]) -> None:
+    summary, facts = result.summary(), result.diagnostics
+    lines = [summary.text(rows=20)]
+    if problem.remark is not None:
+        lines.append(problem.remark(torch.tensor([row["mean"] for row in summary.values()])))
+    lines += ["", f"{result.num_evaluations:,} evaluations in {facts['seconds']:.1f} s. Run folder: {folder}"]
+    print("\n".join(lines), flush=True)
+    if config["plots"]:
+        for kind in ("corner", "trace", "warmup") if result._layout.latents else ("warmup",):
+            files.write_bytes(folder / "plots" / f"{kind}.png", result.plot(kind)._repr_png_())
+        print("  pictures:    plots/corner.png, trace.png and warmup.png")
+    print(f'  draws:       torch_rgess.load("{folder}")')
+    if config["tensorboard"]:
+        print(f"  TensorBoard: tensorboard --logdir {folder}")

@@ -1,0 +1,149 @@
+"""The ``rgess`` command."""
+
+import difflib
+import logging
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from ..errors import InputError
+from . import schema
+
+GROUPS = ("target", "sampler")
+
+
+def main() -> None:
+    schema.register()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the reporting is ours
+    with _plain_errors():
+        sys.argv[1:], stored = _prepare(sys.argv[1:])
+
+        @hydra.main(config_path="pkg://torch_rgess.conf", config_name="config", version_base="1.3")
+        def task(config: DictConfig) -> None:
+            from . import job  # imports torch, which --help and a mistyped key need not wait for
+
+            runtime = HydraConfig.get().runtime
+            choices = {f"{group}_name": runtime.choices[group] for group in GROUPS}
+            values, choices = stored or (OmegaConf.to_container(config, resolve=True, throw_on_missing=True), choices)
+            logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's own logging would show its chatter
+            # A sweep goes on after a failed job, and Hydra says which it was; a single run needs no such preface.
+            with _plain_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
+                job.run(values, choices, Path(runtime.output_dir), resume=config.resume == "auto")
+
+        task()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Exit with one line for a fault in the input. A bug, ours or the user's, keeps its traceback."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        sys.exit(f"rgess: {_one_line(error)}")
+    except Exception as error:
+        from ..collectives import RankError
+        from ..runs.files import WriteError
+
+        # An error of ours that the user's own code caused keeps its traceback, which shows the line.
+        if not isinstance(error, InputError | WriteError | RankError) or (
+            isinstance(error, InputError) and error.__cause__
+        ):
+            raise
+        sys.exit(f"rgess: {error}")
+
+
+def _prepare(arguments: list[str]) -> tuple[list[str], Any]:
+    """The arguments for Hydra, and for ``resume=<folder>`` the stored config and choices that replace Hydra's."""
+    asked = [argument.partition("=")[2].strip("'\"") for argument in arguments if argument.startswith("resume=")]
+    stored = None
+    if asked and asked[-1] not in ("auto", "null"):
+        folder = Path(asked[-1]).expanduser().absolute()
+        rest = [argument for argument in arguments if not argument.startswith("resume=")]
+        if (folder / "multirun.yaml").is_file():
+            return _resumed_sweep(folder, rest), None
+        stored = _resumed_config(folder, [each for each in rest if re.match(r"\+*(?!hydra)\w[\w.]*=", each)])
+        arguments = ["resume=auto", f"hydra.run.dir={_quoted(folder)}"]
+    if os.environ.get("RANK", "0") != "0":  # the first rank's folder is the run's; the others must not make their own
+        arguments = [*arguments, "hydra.run.dir=."]
+    if "TORCHELASTIC_RUN_ID" in os.environ and {"-m", "--multirun"} & set(arguments):
+        raise InputError("A sweep does not run under torchrun. Launch torchrun once for each run.")
+    return _overrides_together(arguments), stored
+
+
+def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, str]]:
+    if not (folder / "config.yaml").is_file():
+        raise InputError(
+            f"There is no run of this command to resume in {folder}: it has no config.yaml. Check the path; "
+            "a run started from Python resumes there, with rg.Output(folder=..., resume=True)."
+        )
+    try:
+        saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+        choices = saved.pop("choices")
+        config = OmegaConf.structured(schema.Config(target=schema.TARGETS[saved["target"]["kind"]]()))
+    except (YAMLError, KeyError, TypeError, AttributeError, OSError):
+        raise InputError(f"{folder / 'config.yaml'} is truncated or damaged. Restore it from a copy.") from None
+    changes = []
+    for override in overrides:
+        key, _, value = override.lstrip("+").partition("=")
+        if key not in GROUPS:
+            changes.append(f"{key}={value}")
+        elif value != choices[f"{key}_name"]:
+            raise InputError(f"The run in {folder} has {key}={choices[f'{key}_name']}, and cannot go on with {value}.")
+    merged = OmegaConf.merge(config, saved, OmegaConf.from_dotlist(changes))
+    return OmegaConf.to_container(merged, resolve=True, throw_on_missing=True), choices
+
+
+def _resumed_sweep(folder: Path, extra: list[str]) -> list[str]:
+    """The sweep's own command again, with every job going on from what its folder holds."""
+    record: Any = OmegaConf.load(folder / "multirun.yaml").hydra
+    replaced = {"resume", "hydra.sweep.dir", "hydra.mode", *(each.partition("=")[0] for each in extra)}
+    overrides = [
+        each for each in [*record.overrides.hydra, *record.overrides.task] if each.partition("=")[0] not in replaced
+    ]
+    places = [f"--config-dir={each.path}" for each in record.runtime.config_sources if each.provider == "command-line"]
+    if Path(record.runtime.cwd).is_dir():
+        os.chdir(record.runtime.cwd)  # its relative paths were meant from there
+    flags = ["--multirun", f"--config-name={record.job.config_name}", *places]
+    return _overrides_together([*flags, *overrides, *extra, "resume=auto", f"hydra.sweep.dir={_quoted(folder)}"])
+
+
+def _overrides_together(arguments: list[str]) -> list[str]:
+    """Hydra's parser takes overrides only as one unbroken run."""
+    overrides = [each for each in arguments if not each.startswith("-") and ("=" in each or each.startswith("~"))]
+    return [*overrides, *(each for each in arguments if each not in overrides)]
+
+
+def _quoted(path: Path) -> str:
+    return "'" + str(path).replace("'", r"\'") + "'"
+
+
+def _one_line(error: BaseException) -> str:
+    text = str(error).split("Config search path")[0].split("See https")[0]
+    if mistyped := re.match(r"Could not override '([^']+)'", text):
+        keys = [*schema.Config.__annotations__]
+        for group, cls in [*(("target", each) for each in schema.TARGETS.values()), *schema.OPTION_GROUPS.items()]:
+            keys += [f"{group}.{name}" for name in cls.__dataclass_fields__]
+        if mistyped[1] in keys:
+            return f"{mistyped[1]!r} does not belong to this target. Choose the target first, such as target=torch."
+        close = difflib.get_close_matches(mistyped[1], keys, 1)
+        return f"There is no key {mistyped[1]!r}. " + (f"Did you mean {close[0]!r}?" if close else "See rgess --help.")
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override!r}. Write key=value, and put lists in brackets inside quotes."
+    text = re.sub(r"\s+(reference|object)_type=.*", "", text)
+    if isinstance(error.__cause__, OmegaConfBaseException):
+        text += f": {str(error.__cause__).splitlines()[0]}"
+    return " ".join(text.split())

@@ -1,0 +1,147 @@
+"""The config's target as a problem: a built-in one, or the user's own code and data."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from torch.distributions import Independent, Normal
+
+from ..errors import InputError, check_choice
+from ..targets import problems
+from ..targets.black_box import NumpyTarget
+from ..targets.data_files import read_data
+from ..targets.problems import Problem
+
+BUILT_IN: dict[str, Callable[..., Problem]] = {
+    "litters": problems.litters,
+    "four_modes": problems.four_modes,
+    "covtype": problems.covtype,
+}
+MARKS = {None: None, "point": ".", "comma": ","}
+
+
+def with_absolute_paths(target: dict[str, Any]) -> dict[str, Any]:
+    """So that the stored config resumes from any working directory."""
+    target = dict(target)
+    for key in ("path", "data"):
+        if target.get(key):
+            target[key] = str(Path(target[key]).expanduser().absolute())
+    place, _, name = (target.get("source") or "").rpartition(":")
+    if place.endswith(".py"):
+        target["source"] = f"{Path(place).expanduser().absolute()}:{name}"
+    return target
+
+
+def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> Problem:
+    kind = target["kind"]
+    check_choice("target.kind", kind, [*BUILT_IN, "pyro", "torch", "numpy"])
+    if kind in BUILT_IN:
+        return BUILT_IN[kind](
+            **{key: value for key, value in target.items() if key != "kind"}, device=device, dtype=dtype
+        )
+    function = _load(target["source"], kind)
+    arguments = _arguments(function, target, skip=0 if kind == "pyro" else 1)
+    if kind != "numpy":
+        arguments = {name: _tensor(value, device, dtype) for name, value in arguments.items()}
+    if kind == "pyro":
+        from ..targets.pyro_model import PyroTarget
+
+        return Problem(PyroTarget(function, **arguments), {})
+    options = {key: target[key] for key in ("dim", "names", "bounds", "periodic")}
+    dim = options["dim"] or len(options["names"] or options["bounds"] or [])
+    if not dim:
+        raise InputError("Give the number of coordinates, as target.dim=..., or their names or bounds.")
+    if target["start_mean"] is not None or target["start_sd"] is not None:
+        options["init"] = _start(target, dim, dtype)
+    if kind == "numpy":
+        box = NumpyTarget(function, vectorize=target["vectorize"], workers=target["workers"], kwargs=arguments)
+        return Problem(box, options)
+    return Problem(partial(function, **arguments), options)
+
+
+def _load(source: str | None, kind: str) -> Callable[..., Any]:
+    place, _, name = (source or "").rpartition(":")
+    if not place or not name:
+        raise InputError(
+            f"target={kind} needs target.source=file.py:function or package.module:function; got {source!r}."
+        )
+    if place.endswith(".py"):
+        path = Path(place)
+        spec = importlib.util.spec_from_file_location(f"_rgess_{path.stem}", path)
+        if not path.is_file() or spec is None or spec.loader is None:
+            raise InputError(f"target.source: there is no file {path}.")
+        sys.path.insert(0, str(path.parent))  # as for a script, so that it can import its neighbours
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        cloudpickle.register_pickle_by_value(module)  # workers could not import it by this name
+    else:
+        sys.path.insert(0, str(Path.cwd()))
+        try:
+            module = importlib.import_module(place)
+        except ModuleNotFoundError as error:
+            if not f"{place}.".startswith(f"{error.name}."):
+                raise  # one of the module's own imports
+            raise InputError(f"target.source: there is no module {place!r}. For a file, end its name in .py.") from None
+    if not callable(function := getattr(module, name, None)):
+        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise InputError(f"target.source: {place} has no function {name!r}. It defines: {', '.join(own) or 'nothing'}.")
+    return function
+
+
+def _arguments(function: Callable[..., Any], target: dict[str, Any], skip: int) -> dict[str, Any]:
+    """The function's arguments after the first ``skip``, from target.args and then from the data file."""
+    check_choice("target.decimal", target["decimal"], MARKS)
+    parameters = list(inspect.signature(getattr(function, "forward", function)).parameters.values())[skip:]
+    named = {each.name: each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    given = {
+        name: np.array(value, float) if isinstance(value, list) else value for name, value in target["args"].items()
+    }
+    if (unknown := set(given) - set(named)) and not takes_any:
+        raise InputError(
+            f"target.args has {min(unknown)!r}, but the function takes only: {', '.join(named) or 'nothing'}."
+        )
+    required = [name for name, each in named.items() if name not in given and each.default is each.empty]
+    optional = [name for name in named if name not in given and name not in required]
+    if target["data"] is None:
+        if required:
+            raise InputError(
+                f"The function needs {', '.join(required)}. Give a file as target.data=..., or target.args."
+            )
+        return given
+    data = read_data(Path(target["data"]), required, None if takes_any else optional, MARKS[target["decimal"]])
+    if not data:
+        raise InputError(f"Nothing in {target['data']} is named as an argument of the function ({', '.join(named)}).")
+    # An argument such as y=None is a model's data; left out by a slip of spelling, the run would sample the prior.
+    for name in optional:
+        if name not in data and named[name].default is None:
+            print(f"rgess: {target['data']} has no {name!r}, so that argument stays None.", file=sys.stderr)
+    return {**data, **given}
+
+
+def _tensor(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    kinds = {"f": dtype, "b": torch.bool}
+    return torch.tensor(value, dtype=kinds.get(value.dtype.kind, torch.long), device=device)
+
+
+def _start(target: dict[str, Any], dim: int, dtype: torch.dtype) -> Independent:
+    try:
+        mean, sd = (
+            torch.tensor(default if target[key] is None else target[key], dtype=dtype).expand(dim)
+            for key, default in (("start_mean", 0.0), ("start_sd", 1.0))
+        )
+        return Independent(Normal(mean, sd, validate_args=True), 1)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"target.start_mean and start_sd must each be one number or {dim}, and start_sd positive."
+        ) from None
