@@ -80,7 +80,9 @@ class Drawer:
         if self.adapts:
             warmup, block = paper.adaptive_move(context, warmup, draws)
         else:
-            block = context.move(self._frozen(warmup), warmup.x, warmup.log_p, draws, self.replay)
+            kernel = self._frozen(warmup)
+            log_prob = self.replay.log_prob if self.replay is not None and self.compiled else None
+            block = context.move(kernel, warmup.x, warmup.log_p, draws, log_prob, self.replay)
             # Copies, since a view would keep the whole block alive.
             warmup = replace(warmup, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
             if self.replay is not None:
@@ -128,7 +130,7 @@ class Drawer:
         compiled = execution.compile
         if compiled is None:
             allowed = traceable and execution.schedule != "compacted"
-            compiled = allowed and planning.compiling_repays(density, kernel.mixture, self.share, self.planned)
+            compiled = allowed and planning.compiling_repays(density, self.share, self.planned)
         graphed = warmup.x.is_cuda and traceable and self.context.schedule is never_waiting
         for compiling in [True] * compiled + [False] * graphed:
             try:

@@ -10,7 +10,6 @@ from .diagnostics.chains import MIN_DRAWS
 from .diagnostics.report import Report
 from .errors import InputError
 from .kernels.schedules import Schedule, compacted, never_waiting
-from .mixtures.mixture import Mixture
 from .options import Execution, Output, Stop
 from .targets.base import Site, Target
 from .targets.density import Density
@@ -28,13 +27,16 @@ def eager_schedule(execution: Execution, density: Density) -> Schedule:
     return never_waiting if target.device.type != "cpu" and cheap else compacted  # a host read is free on a CPU
 
 
-def compiling_repays(density: Density, mixture: Mixture, chains: int, draws: int) -> bool:
-    """By a model of eager cost, fitted on a CPU: 5 µs for each torch call and 1 ns for each element."""
-    cost = density.cost
-    elements = cost.work + mixture.dim * (30 + 4 * len(mixture)) if density.target.device.type == "cpu" else 0
-    eager_seconds = 1.5 * draws * (5e-6 * (100 + cost.calls) + 1e-9 * chains * elements)
-    # Compiling saves about a third of that, and takes longer for each call that it has to fuse.
-    return eager_seconds / 3 > 30 + 0.1 * cost.calls
+def compiling_repays(density: Density, chains: int, draws: int) -> bool:
+    """By a model of the target's eager cost, measured on a CPU: 10 µs for each torch call and 1 ns for each element.
+
+    The gain is in fusing the target's chains of small operations. The tick's own arithmetic, and a target that is a
+    few large operations, run no faster compiled.
+    """
+    cost, on_cpu = density.cost, density.target.device.type == "cpu"
+    eager_seconds = 2.2 * draws * (1e-5 * cost.calls + 1e-9 * chains * cost.work * on_cpu)
+    # Compiling saves about a quarter, and takes longer for each call that it has to fuse.
+    return cost.calls >= 40 and eager_seconds / 4 > 20 + 0.1 * cost.calls
 
 
 def block_draws(density: Density, chains: int, waits: bool) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from ..randomness import borrowed, make_generator
 from .base import Kernel
@@ -35,6 +35,7 @@ class Replay:
 
         with borrowed(scratch):
             run = _compile(step, self._chains, self._tape) if compiled else step
+            self._log_prob = _compile(log_prob, x.clone()) if compiled and kernel.jumps else log_prob
             self._step: Callable[[], None] = lambda: run(self._chains, self._tape)
             if x.is_cuda:
                 self._step = _capture(self._step, x.device)
@@ -44,8 +45,14 @@ class Replay:
             # Tracing freezes whatever leaves torch, such as a NumPy call; that shows at points it has not seen.
             points = self._chains.points
             slack = 1e-2 + 1e-5 * float(points.log_p.abs().max())
-            if not torch.allclose(points.log_p, log_prob(points.x), rtol=0, atol=slack):
+            traced = torch.stack([points.log_p, self._log_prob(points.x.clone())])
+            if not torch.allclose(traced, log_prob(points.x), rtol=0, atol=slack):
                 raise RuntimeError("the traced target disagrees with the eager one")
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """For the jumps' proposals, which come as a whole number of rows for each chain."""
+        self.rows += len(x)
+        return torch.cat([self._log_prob(rows.clone()) for rows in x.split(len(self._chains.slot))])
 
     def __call__(
         self, kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator
@@ -72,16 +79,16 @@ def _copy(into: Any, source: Any) -> None:
             target[: len(values)] = values[: len(target)]
 
 
-def _compile(step: Callable[[Chains, Tape], None], chains: Chains, tape: Tape) -> Callable[[Chains, Tape], None]:
+def _compile(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """``function`` as one graph, for arguments of the same shapes as these."""
     from torch.fx.experimental.proxy_tensor import make_fx  # takes seconds to import
-    from torch.utils._pytree import tree_flatten, tree_unflatten
 
-    leaves, structure = tree_flatten((chains, tape))
+    leaves, structure = tree_flatten(arguments)
     # Tracing first flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow.
-    graph = make_fx(lambda *flat: step(*tree_unflatten(flat, structure)))(*leaves)
+    graph = make_fx(lambda *flat: function(*tree_unflatten(flat, structure)))(*leaves)
     # torch's own samplers are faster on a CPU than the ones that the compiler would write.
     fused = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True})
-    return lambda *_: fused(*leaves)
+    return lambda *given: fused(*tree_leaves(given))
 
 
 def _capture(step: Callable[[], None], device: torch.device) -> Callable[[], None]:

@@ -45,7 +45,7 @@ def advance(
     if kernel.jumps:
         offers = Points(*(field[:size] for field in tape.offers))
         # Pieces bound the [components, rows] intermediates, yet are large enough to hide the cost of a call.
-        for first in range(0, size, step := max(count, 2**14)):
+        for first in range(0, size, step := count * max(2**14 // count, 1)):
             y = kernel.mixture.sample(min(step, size - first), generator)
             for field, values in zip(offers, kernel.locate(y, log_prob(y), generator), strict=True):
                 field[first : first + step] = values

@@ -17,7 +17,8 @@ from .weigh import RELIABLE, Weighed, weigh
 
 WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
 SURVEY_WORK = 2**25  # elements that the target may compute for one survey: some tens of milliseconds
-MAX_WAVES = 4
+MAX_WAVES = 12
+RUGGED = 12  # summits, however slight: a surface with this many is likely to hide more
 MAX_ROUNDS = 3
 UNCONFIRMED = 0.03  # the mass that may lie in modes which only one search has found
 
@@ -30,6 +31,7 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
     peaks, ends = None, []
     x, axes = _first_wave(context, state, centre, scale)
     origins = torch.full((len(x),), -1, device=x.device)
+    patience = 1  # waves in a row that may find nothing
     for _ in range(MAX_WAVES):
         summits = climb(context.density, x, axes, rounds=min(60 + 6 * context.dim, 1500))
         target.window = state.window
@@ -39,9 +41,15 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
         before, peaks = peaks, _add_peaks(context, ends[-1][0], peaks, scale)
         if peaks is None or context.hurry:
             break
-        log_mass = peaks.log_p + peaks.mixture.factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        if before is not None and log_mass.softmax(0)[len(before.mixture) :].sum() < 0.01:
-            break
+        log_mass = peaks.log_mass
+        if before is None:
+            patience = min(1 + len(log_mass) // RUGGED, 4)
+        else:
+            # A wave that still finds mass shows that basins can be small, so it takes a longer lull to stop.
+            news = log_mass.softmax(0)[len(before.mixture) :].sum() > 0.005
+            patience = min(patience + 2, 4) if news else patience - 1
+            if patience == 0:
+                break
         x, axes, origins = _next_wave(context, peaks, log_mass, centre, scale)
     target.window = state.window
 
@@ -52,7 +60,8 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
         mixture = peaks.mixture.replace(df=torch.full_like(peaks.log_p, context.max_df))
         weighed = weigh(context, _joined(found, mixture, hits))
         if weighed is not None:
-            found, light = weighed.found, weighed.efficiency > RELIABLE and state.rounds == 0
+            found = weighed.found
+            light = weighed.efficiency > RELIABLE and state.rounds == 0 and len(mixture) < RUGGED
     # Later rounds temper from nearer the start, where the first may have been too thinly spread.
     scales = [_widened(context, scale, width) for width in (30.0, 10.0, 3.0, 1.0, 0.3)[state.rounds :]]
     if found is not None:
@@ -163,7 +172,7 @@ def _next_wave(
     known = mixture.reweighted(log_mass.softmax(0))
 
     # Three quarters of the survey: at 0.3 to 3 times the start's scale, or how far the summits are from it and from
-    # each other, as a whole or axis by axis. The rest: at 3 to 100 of a summit's own sds.
+    # each other, as a whole or axis by axis. The rest: at 1.5 to 100 of a summit's own sds.
     scales = torch.stack([scale, apart, apart.square().mean().sqrt().expand_as(apart)]).repeat(rows // 4 + 1, 1)
     widths = 0.3 * 10 ** uniform((len(scales), 1), centre, context.generator)
     scales = _widened(context, scales, widths)
@@ -171,7 +180,7 @@ def _next_wave(
     wide = wide + scales * normal(scales.shape, centre, context.generator)
     origins = mixture.reweighted(shares).pick(max(rows // 4, count), context.generator)
     sds = mixture.factors.norm(dim=2)
-    widths = 3 * 33 ** uniform((len(origins), 1), centre, context.generator)
+    widths = 1.5 * 66 ** uniform((len(origins), 1), centre, context.generator).square()
     widths = widths.minimum((density.target.reach / sds).amin(1, keepdim=True)[origins])
     noise = widths * normal((len(origins), context.dim), centre, context.generator)
     near = mixture.means[origins] + mixture.colour(origins, noise)

@@ -24,6 +24,11 @@ class Peaks(NamedTuple):
     mixture: Mixture  # with equal weights
     log_p: Tensor  # [K] at the means
 
+    @property
+    def log_mass(self) -> Tensor:
+        """``[K]``, up to a constant, if each peak were its Gaussian."""
+        return self.log_p + self.mixture.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+
 
 def owners(peaks: Peaks, x: Tensor, log_p: Tensor) -> Tensor:
     """``[n]``: the peak that explains each point, by its place and its height, or -1."""
@@ -48,7 +53,9 @@ def find_peaks(
     for doubling in range(10):
         if known is not None:
             waiting &= owners(known, x, log_p) < 0
-        room = limit - (0 if known is None else len(known.mixture))
+        # Slight peaks are kept, since they explain later climbs, but must not crowd out those that hold mass.
+        masses = log_p[:0] if known is None else known.log_mass.softmax(0)
+        room = min(limit - int((masses > 1e-4).sum()), 3 * limit - len(masses))
         if not waiting.any() or room <= 0:
             break
         # The highest, then others at random: the many climbs that share a summit all leave the queue with one of them.

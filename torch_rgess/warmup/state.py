@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 from ..collectives import Group
 from ..kernels.base import Kernel
 from ..kernels.schedules import Block, Schedule, advance
+from ..kernels.tick import LogProb
 from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
@@ -52,10 +53,15 @@ class Context:
         return self.group.decide(lambda: group_modes(mixture, self.density.explore))
 
     def move(
-        self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: int, schedule: Schedule | None = None, far: bool = False
+        self,
+        kernel: Kernel,
+        x: Tensor,
+        log_p: Tensor,
+        draws: int,
+        log_prob: LogProb | None = None,
+        schedule: Schedule | None = None,
     ) -> Block:
-        log_prob = self.density.far if far else self.density
-        block = advance(kernel, log_prob, x, log_p, draws, self.generator, schedule or self.schedule)
+        block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.schedule)
         self.density.nans += block.nans
         # A chain always accepts +inf and never leaves it, so the last draw shows any that was met.
         self.density.check_infinite(block.x[-1], block.log_p[-1])

@@ -64,7 +64,7 @@ def step(context: Context, state: Tempering) -> Tempering:
     rows = resample(log_weights, size, context.generator)
     # Few tries, since a block lasts as long as its slowest particle and an unmoved one is no error.
     kernel = RegionalSlice(floored(mixture), tilt=tilt, max_tries=2 if state.light else 4)
-    block = context.move(kernel, x[rows], log_p[rows], 2 if state.light else 3, far=True)
+    block = context.move(kernel, x[rows], log_p[rows], 2 if state.light else 3, context.density.far)
     return replace(state, mixture=mixture, x=block.x, log_p=block.log_p, beta=beta, count=state.count + 1)
 
 

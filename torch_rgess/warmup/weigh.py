@@ -88,7 +88,7 @@ def settle(context: Context, state: Warmup) -> Warmup:
     # The fourth root gives a mode that seems 10,000 times lighter a tenth as many chains.
     x, log_p = place(context, weighed, weighed.log_weights - 0.75 * mass.log()[labels])
     flattened = found.mixture.reweighted(found.mixture.weights * sum_by(modes, found.mixture.weights)[modes] ** -0.75)
-    block = context.move(RegionalSlice(floored(flattened), jumps=False, max_tries=8), x, log_p, 8, far=True)
+    block = context.move(RegionalSlice(floored(flattened), jumps=False, max_tries=8), x, log_p, 8, context.density.far)
     fit = Fit(context.group, iterations=5, shrink=True, max_df=context.max_df)
     found = Found(fit_em(block.x[2:].flatten(0, 1), flattened, fit), found.hits)
     return replace(state, count=state.count + 1, found=found, score=weighed.efficiency, metrics=metrics)
