@@ -18,7 +18,7 @@ import torch
 import zeus
 
 import torch_rgess as rg
-import torch_rgess.sampling  # noqa: F401  (imported here so that no run is timed importing it)
+import torch_rgess.sampling
 
 from .cases import Case, backend
 

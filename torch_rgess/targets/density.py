@@ -94,6 +94,9 @@ class Density:
             rows = (on_cpu if z.device.type == "cpu" else GPU_ELEMENTS) // self.cost.width
             # Nothing is known of an opaque function's memory, so it gets no more than a default population.
             self.chunk_rows = 1024 if self.target.opaque else min(max(rows, MIN_ROWS), MAX_ROWS)
+        # glibc returns freed blocks to the system, to be faulted in again for the next chunk, until it has seen a
+        # larger one freed. This one is never touched, and makes a float64 logistic regression twice as fast.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
         if self.differentiable:
             try:
                 self.differentiable = bool(self.with_gradient(z)[1].isfinite().all(1).any())

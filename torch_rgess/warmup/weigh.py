@@ -9,7 +9,6 @@ from torch import Tensor
 from ..kernels.exact import RegionalSlice
 from ..mixtures.em import fit_em
 from ..mixtures.grouping import sum_by
-from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import floored
 from ..randomness import resample

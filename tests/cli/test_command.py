@@ -1,0 +1,127 @@
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import torch_rgess as rg
+from tests.support import COMMAND, ROOT, Z, assert_mean, rgess, wait_for
+from torch_rgess.options import PRESETS
+
+BARE = ["plots=false", "tensorboard=false"]
+
+
+def test_the_main_job_from_a_wheel_in_an_empty_folder(tmp_path):
+    source, site, empty = (tmp_path / name for name in ("source", "site", "empty"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "outputs", "multirun", "results")
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    empty.mkdir()
+    code = f"import sys; sys.path.insert(0, {str(site)!r}); import torch_rgess.conf as conf; print(conf.__file__)"
+    done = rgess(cwd=empty, launcher=[sys.executable, "-c", f"{code}; from torch_rgess.cli.main import main; main()"])
+    assert done.returncode == 0, done.stderr
+    assert str(site) in done.stdout and "2 modes" in done.stdout and "Verdict: converged" in done.stdout
+    (folder,) = empty.glob("outputs/*/*")
+    result = rg.load(folder)
+    assert result.draws.shape[0] >= 1024 and abs(result.log_evidence + 701.1036) < Z * result.log_evidence_error
+    assert len(list(folder.glob("plots/*.png"))) == 3 and list(folder.glob("tensorboard/events.*"))
+
+
+def test_help_lists_the_choices():
+    text = rgess("--help").stdout
+    names = [path.stem for path in ROOT.glob("conf/*/*.yaml")]
+    assert len(names) > 10 and all(name in text for name in [*names, "num_chains"])
+
+
+@pytest.mark.parametrize(
+    ("argument", "words"),
+    [
+        ("num_chain=4", "Did you mean 'num_chains'"),
+        ("num_chains=many", "Integer"),
+        ("target=liters", "litters"),
+        ("sampler.fitter=svd", "fitter must be one of"),
+        ("seed=[", "key=value"),
+        ("resume=nowhere", "no run"),
+        ("target=pyro", "target.source"),
+    ],
+)
+def test_a_slip_gets_one_line(tmp_path, argument, words):
+    done = rgess(argument, cwd=tmp_path)
+    assert done.returncode == 1 and len(done.stderr.splitlines()) == 1 and words in done.stderr
+
+
+def test_the_sampler_configs_are_the_python_presets():
+    found = {path.stem: rg.Sampler(**OmegaConf.load(path)) for path in ROOT.glob("conf/sampler/*.yaml")}
+    assert found == {name: rg.Sampler.named(name) for name in PRESETS}
+
+
+def test_every_sampler_runs_in_a_joblib_sweep(tmp_path):
+    sweep = ["--multirun", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"sampler={','.join(PRESETS)}"]
+    done = rgess(*sweep, "target=four_modes", "num_chains=50", "warmup_steps=40", "num_samples=50", *BARE, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    results = [rg.load(path.parent) for path in sorted(tmp_path.glob("multirun/*/*/*/run.json"))]
+    assert [result.draws.shape for result in results] == [(50, 50, 2)] * len(PRESETS) and len(results[0].modes) == 4
+
+
+@pytest.mark.parametrize(("name", "site", "split"), [("mixture", "weight", 0.5), ("oscillation", "frequency", 0.5)])
+def test_the_examples_have_two_mirror_modes(tmp_path, name, site, split):
+    done = rgess(f"target={name}", f"hydra.run.dir={tmp_path}", *BARE, "--config-dir", "examples/conf", cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    result = rg.load(tmp_path)
+    assert result.converged and len(result.modes) == 2
+    assert_mean(result.get_samples(True)[site] > split, 0.5)
+
+
+def test_own_code_and_data_then_changed_data_then_a_bug(tmp_path):
+    (tmp_path / "own.py").write_text("def log_prob(x, y, sd=1.0):\n    return -0.5 * (((y - x) / sd) ** 2).sum(1)\n")
+    (tmp_path / "y.csv").write_text("y\n1\n2\n6\n")
+    target = ["target=torch", "target.source=own:log_prob", "target.data=y.csv", "target.dim=1", "+target.args.sd=2"]
+    assert rgess(*target, "hydra.run.dir=run", *BARE, cwd=tmp_path).returncode == 0
+    assert_mean((rg.load(tmp_path / "run").draws - 3).square(), 4 / 3)
+    (tmp_path / "y.csv").write_text("y\n1\n2\n6.01\n")
+    assert "data has changed" in rgess("resume=run", cwd=tmp_path).stderr
+    (tmp_path / "own.py").write_text("def log_prob(x, y, sd):\n    return undefined\n")
+    assert 'own.py", line 2' in rgess("resume=run", cwd=tmp_path).stderr
+
+
+def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
+    options = ["num_chains=256", "num_samples=1500", "checkpoint_seconds=0", "progress=false", *BARE]
+    assert rgess(*options, f"hydra.run.dir={tmp_path}/unbroken").returncode == 0
+    folder = tmp_path / "broken"
+    arguments = [*options, f"hydra.run.dir={folder}"]
+    for sign, number, status in [
+        ("checkpoints/0*", signal.SIGKILL, "running"),
+        ("draws/000001-*", signal.SIGKILL, "running"),
+        ("draws/000004-*", signal.SIGTERM, "interrupted"),
+        ("draws/000007-*", signal.SIGINT, "interrupted"),
+    ]:
+        # A test runner may ignore SIGINT, and its children would inherit that.
+        with subprocess.Popen(
+            [*COMMAND, *arguments], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        ) as process:
+            wait_for(lambda sign=sign: any(folder.glob(sign)), process)
+            process.send_signal(number)
+        assert process.returncode in (-number, 128 + number) and status in (folder / "status.json").read_text()
+        assert not rg.load(folder).converged
+        arguments = [f"resume={folder}"]
+    assert rgess(*arguments).returncode == 0
+    assert torch.equal(rg.load(folder).draws, rg.load(tmp_path / "unbroken").draws)
+
+
+def test_a_killed_sweep_resumes(tmp_path):
+    sweep = ["--multirun", "seed=0,1,2", "num_chains=64", "num_samples=300", "hydra.sweep.dir=sweep", *BARE]
+    with subprocess.Popen([*COMMAND, *sweep], cwd=tmp_path) as process:
+        wait_for((tmp_path / "sweep/1/run.json").exists, process)
+        process.kill()
+    done = rgess(f"resume={tmp_path}/sweep")
+    assert done.returncode == 0, done.stderr
+    results = [rg.load(tmp_path / "sweep" / str(job)) for job in range(3)]
+    assert [(result.seed, result.converged) for result in results] == [(0, True), (1, True), (2, True)]

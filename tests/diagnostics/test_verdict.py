@@ -1,0 +1,64 @@
+import pytest
+import torch
+
+import torch_rgess as rg
+from tests.support import sample, spheres, standard_normal, unit_mixture
+
+
+def says(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("trapped", [512, 3])
+def test_trapped_chains_are_reported_in_any_order(trapped):
+    target = spheres([0.9, 0.1], [[0.0] * 8, [10.0] * 8], [1.0, 1.0])
+    start = (torch.randn(1024, 8) + 10 * (torch.arange(1024) < trapped)[:, None])[torch.randperm(1024)]
+    with pytest.warns(rg.SamplingWarning, match="chains disagree"):
+        result = sample(target.log_prob, init=start, mixture=unit_mixture(8), warmup_steps=0, num_samples=20)
+    assert not result.converged
+
+
+@pytest.mark.parametrize(
+    ("log_prob", "options"),
+    [
+        (lambda x: 0 * x.sum(1), {"dim": 1}),
+        (lambda x: -(x[:, 0] ** 2), {"dim": 2}),
+        (lambda x: torch.nn.functional.logsigmoid(x[:, 0]), {"dim": 1}),
+        (lambda x: 0 * x.sum(1), {"bounds": [(0, None)]}),
+        (lambda x: x.sum(1), {"dim": 1}),
+    ],
+    ids=["flat", "one flat axis", "separation", "flat and positive", "rising"],
+)
+def test_an_improper_target_is_reported(log_prob, options):
+    try:
+        result = sample(log_prob, **options)
+    except rg.InputError as error:
+        assert "improper" in str(error)
+    else:
+        assert not result.converged and says(result, "improper")
+
+
+def test_chains_still_on_their_way_are_reported():
+    start = 1.5 + torch.randn(1024, 1)
+    result = sample(standard_normal, init=start, kernel="random_walk", mixture=unit_mixture(1), warmup_steps=0)
+    assert not result.converged and says(result, "drifting")
+
+
+def test_float32_is_doubted_only_when_it_is_too_coarse():
+    fine, coarse = (sample(lambda x, c=c: standard_normal(x) - c, 2, dtype=torch.float32) for c in (1e5, 1e7))
+    assert fine.converged and not fine.warnings
+    assert not coarse.converged and says(coarse, "too coarse")
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(1024, 1), (1, 50), (2, 4)])
+def test_too_few_draws_are_not_enough(chains, draws):
+    result = sample(standard_normal, 2, num_chains=chains, num_samples=draws)
+    assert result.draws.shape == (chains, draws, 2) and not result.converged
+    assert "NOT converged" in str(result.summary())
+
+
+def test_the_evidence_says_when_it_is_unreliable_or_undefined():
+    narrow = sample(standard_normal, 6, mixture=unit_mixture(6, 0.4), num_samples=20)
+    assert "unreliable" in narrow.log_evidence_note and says(narrow, "log evidence")
+    walk = sample(standard_normal, 1, kernel="random_walk", mixture=unit_mixture(1), num_samples=20)
+    assert "undefined" in walk.log_evidence_note and walk.log_evidence != walk.log_evidence

@@ -1,0 +1,123 @@
+import pytest
+import torch
+
+import torch_rgess as rg
+from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
+from tests.support import assert_mean, assert_moments, needs_cuda, sample, standard_normal
+from torch_rgess.kernels.catalog import make_kernel
+from torch_rgess.kernels.exact import RegionalSlice
+from torch_rgess.kernels.schedules import advance, compacted, never_waiting
+from torch_rgess.randomness import make_generator
+
+
+def stepper(kernel, schedule=compacted):
+    return lambda x: advance(kernel, log_prob, x, log_prob(x), STEPS, make_generator(0, x.device), schedule).x[-1]
+
+
+def through_sample(results, **options):
+    def step(x):
+        results.append(sample(log_prob, init=x, warmup_steps=0, num_samples=STEPS, **options))
+        return results[-1].draws[:, -1]
+
+    return step
+
+
+@pytest.mark.parametrize("schedule", [compacted, never_waiting])
+@pytest.mark.parametrize("df", [None, [3.0, 8.0, 1.5]])
+@pytest.mark.parametrize("name", ["rgess", "ess", "gess", "regional_mh", "random_walk"])
+def test_exact_kernels_are_invariant(name, df, schedule):
+    assert is_invariant(stepper(make_kernel(name, poor_mixture(df)), schedule))
+
+
+@pytest.mark.parametrize("df", [None, 4.0])
+def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
+    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False)))
+    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False, max_tries=2)))
+
+
+def test_two_group_gess_is_invariant():
+    assert is_invariant(through_sample([], sampler=rg.Sampler.named("gess", refit_every=3)))
+
+
+def test_the_compiled_tick_is_invariant():
+    results = []
+    assert is_invariant(through_sample(results, mixture=poor_mixture(4.0), execution=rg.Execution(compile=True)))
+    assert results[0].diagnostics["compiled"], results[0].warnings
+
+
+@needs_cuda
+@pytest.mark.parametrize("options", [{"schedule": "compacted"}, {"compile": False}, {"compile": True}])
+def test_cuda_schedules_are_invariant(options):
+    results = []
+    step = through_sample(results, mixture=poor_mixture(4.0), device="cuda", execution=rg.Execution(**options))
+    assert is_invariant(step)
+    assert not any("eagerly" in warning for warning in results[0].warnings)
+
+
+class IgnoresThePseudoPrior(RegionalSlice):
+    def log_ratio(self, current, proposal):
+        return proposal.log_p - current.log_p
+
+
+class LikeliestRegion(RegionalSlice):
+    def locate(self, x, log_p, generator):
+        return super().locate(x, log_p, generator)._replace(region=self.mixture.assign(x))
+
+
+@pytest.mark.parametrize("wrong", [IgnoresThePseudoPrior, LikeliestRegion])
+def test_the_harness_rejects_a_wrong_kernel(wrong):
+    assert not is_invariant(stepper(wrong(poor_mixture(), jumps=False)))
+
+
+@pytest.mark.parametrize("df", [None, 4.0])
+def test_the_harness_rejects_the_published_kernel(df):
+    assert not is_invariant(stepper(make_kernel("published", poor_mixture(df))))
+
+
+def test_published_matches_a_scalar_transcription_of_algorithm_2():
+    import math
+    import random
+
+    parts, rng = [(-1.0, 1.0), (1.5, 0.5)], random.Random(0)
+
+    def log_f(x, index):
+        return -0.5 * ((x - parts[index][0]) / parts[index][1]) ** 2 - math.log(parts[index][1])
+
+    def step(x):
+        own = int(log_f(x, 1) > log_f(x, 0))
+        (mean, sd), angle, log_u = parts[own], rng.uniform(0, 2 * math.pi), math.log(rng.random())
+        v, low, high = rng.gauss(0, sd), angle - 2 * math.pi, angle
+        for _ in range(1000):
+            y = mean + (x - mean) * math.cos(angle) + v * math.sin(angle)
+            if -y * y / 2 - log_f(y, own) > -x * x / 2 - log_f(x, int(log_f(y, 1) > log_f(y, 0))) + log_u:
+                return y
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = rng.uniform(low, high)
+        return x
+
+    start = torch.randn(20_000, 1)
+    ends = start[:, 0].tolist()
+    for _ in range(10):
+        ends = [step(x) for x in ends]
+    mixture = rg.Mixture([0.5, 0.5], [[-1.0], [1.5]], [[[1.0]], [[0.25]]])
+    with pytest.warns(rg.SamplingWarning, match="biased"):
+        result = sample(
+            standard_normal, init=start, mixture=mixture, kernel="published", warmup_steps=0, num_samples=10
+        )
+    assert_mean((result.draws[:, -1] > 1).double() - (torch.tensor(ends)[:, None] > 1).double(), 0.0)
+    assert not result.converged
+
+
+def test_ess_uses_a_gaussian_prior_and_a_likelihood():
+    target = rg.GaussianPriorTarget(lambda x: standard_normal(x - 2), torch.zeros(2), 3 * torch.eye(2))
+    result = sample(target, kernel="ess", num_chains=256, num_samples=100)
+    assert_moments(result.draws, 1.5, 0.75)
+    assert torch.allclose(result.mixture.covariances[0], 3 * torch.eye(2))
+
+
+def test_a_capped_chain_stays_and_is_counted():
+    start = torch.ones(8, 1)
+    spike = lambda x: torch.where(x[:, 0] == 1, 0.0, -torch.inf)  # noqa: E731
+    kernel = RegionalSlice(rg.Mixture([1.0], [[0.0]], [[[1.0]]]), max_tries=5)
+    block = advance(kernel, spike, start, spike(start), 3, make_generator(0, start.device), compacted)
+    assert block.capped == 24 and (block.x == 1).all() and (block.rejections == 5).all()

@@ -1,0 +1,83 @@
+"""Run by two real Gloo processes; see test_distributed.py."""
+
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torch_rgess as rg
+from tests.support import assert_moments, assert_weighs, sample, spheres, standard_normal
+from torch_rgess.collectives import Group
+from torch_rgess.mixtures.fitters import FITTERS
+from torch_rgess.mixtures.moments import Fit
+from torch_rgess.mixtures.starts import kmeans_start
+from torch_rgess.targets.problems import FOUR_MEANS
+
+SHARED = rg.Execution(distributed=True)
+
+
+def fits_equal_those_of_one_process(group):
+    points = torch.cat([torch.randn(400, 3), 4 + torch.randn(301, 3)])
+    for name, df in [("em", None), ("em", 5.0), ("vi", None), ("sa", None)]:
+        start = kmeans_start(points, 3, df, torch.Generator().manual_seed(0))
+        alone = FITTERS[name](points, start, Fit(iterations=15))
+        together = FITTERS[name](points[group.rows_of(len(points))], start, Fit(group, iterations=15))
+        torch.testing.assert_close(together.to_fields(), alone.to_fields(), rtol=1e-8, atol=1e-10)
+
+
+def four_modes_with_no_duplicate_chains(group):
+    target = spheres([0.25] * 4, FOUR_MEANS, [10**0.5] * 4)
+    result = sample(target.log_prob, 2, init=torch.distributions.Normal(5.0, 2.0), num_chains=1025, execution=SHARED)
+    assert_weighs(result, target)
+    assert len(result.draws[:, 0].unique(dim=0)) == len(result.draws) == 1025
+    assert result.summary()["x[0]"]["mean"] == pytest.approx(result.draws[..., 0].mean())
+    first, second = group.gather(result.mixture)
+    assert torch.equal(first.factors, second.factors)
+
+
+def a_mode_that_one_rank_starts_in_reaches_both(group):
+    target = spheres([0.5, 0.5], [[0.0, 0.0], [30.0, 30.0]], [1.0, 1e-3])
+    start = torch.randn(256, 2)
+    start[-1] = 30.0
+    result = sample(target.log_prob, init=start, execution=SHARED)
+    assert (result.draws[:128, :, 0] > 15).any(1).all()
+
+
+def the_papers_samplers_and_caps(group):
+    for name in ("em_tmrgess", "gess"):
+        assert_moments(
+            sample(standard_normal, 2, sampler=name, num_chains=51, warmup_steps=40, execution=SHARED).draws, 0, 1
+        )
+    assert (
+        sample(standard_normal, 2, stop=rg.Stop(ess=1e9, evaluations=200_000), execution=SHARED).num_evaluations
+        <= 200_000
+    )
+
+
+def one_ranks_exception_ends_both(group):
+    calls = []
+
+    def target(x):
+        calls.append(1)
+        if group.rank == 1 and len(calls) == 60:
+            raise KeyError("the cause")
+        return standard_normal(x)
+
+    with pytest.raises(KeyError if group.rank == 1 else RuntimeError, match="the cause"):
+        sample(target, 2, execution=SHARED)
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    dist.init_process_group("gloo", f"file://{sys.argv[1]}", world_size=2, rank=int(sys.argv[2]))
+    for check in (
+        one_ranks_exception_ends_both,  # first, to show that the group is still usable afterwards
+        fits_equal_those_of_one_process,
+        four_modes_with_no_duplicate_chains,
+        a_mode_that_one_rank_starts_in_reaches_both,
+        the_papers_samplers_and_caps,
+    ):
+        torch.manual_seed(0)
+        check(Group(distributed=True))
+    dist.destroy_process_group()
