@@ -118,7 +118,7 @@ class Length:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
         least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
-        return min(max(least, math.ceil(self.ess / self.chains)), self.most)
+        return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
 
     def next_goal(self, draws: int, report: Report) -> int | None:
         """The number of draws at which to look again, or None if these are enough or all that is allowed."""

@@ -18,7 +18,7 @@ from .targets.density import Density
 from .trees import stored
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from .runs.plots import Picture
 
 
 @stored
@@ -125,7 +125,7 @@ class Result:
             sites += [each.site for each in self._target.joint.anatomy.discretes.values()]
         return inference_data(self, self.get_samples(True, discrete=discrete), pointwise, self._data, sites)
 
-    def plot(self, kind: str = "corner", names: Iterable[str] | None = None) -> "Figure":
+    def plot(self, kind: str = "corner", names: Iterable[str] | None = None) -> "Picture":
         """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``.
 
         ``names`` picks parameters, as ``summary`` lists them, or whole sites. Default: the first six.

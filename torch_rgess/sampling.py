@@ -114,7 +114,7 @@ def sample(
         generator = make_generator(int(seed), bound.device, group.rank)
         length = planning.Length(num_samples, stop, chains, costly=False)
         planning.check_device_memory(group.share_of(chains), bound.dim, 4, bound.device)
-        room = _room(bound, output, chains, length.first)
+        room = group.decide(lambda: _room(bound, output, chains, length.first))
         # Exploration wants many starts even if few chains are asked for, and no more than these if many are.
         explores = mixture is None and sampler.schedule == "auto" and warmup_steps != 0
         starts = DEFAULT_CHAINS if explores and not isinstance(init, torch.Tensor) else chains

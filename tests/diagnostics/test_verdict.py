@@ -40,7 +40,9 @@ def test_an_improper_target_is_reported(log_prob, options):
 
 def test_chains_still_on_their_way_are_reported():
     start = 1.5 + torch.randn(1024, 1)
-    result = sample(standard_normal, init=start, kernel="random_walk", mixture=unit_mixture(1), warmup_steps=0)
+    result = sample(
+        standard_normal, init=start, kernel="random_walk", mixture=unit_mixture(1), warmup_steps=0, num_samples=100
+    )
     assert not result.converged and says(result, "drifting")
 
 

@@ -54,7 +54,7 @@ def test_a_stored_run_loads_as_it_was_returned(tmp_path):
 @pytest.mark.parametrize("sampler", ["auto", "sa_gmrgess", "gess"])
 def test_interrupts_all_through_a_run_change_no_draw(tmp_path, sampler):
     options = {"sampler": sampler, "warmup_steps": None if sampler == "auto" else 60, "num_samples": 140}
-    unbroken, stages = stored(None, **options), 0
+    unbroken, stages = stored(tmp_path / "unbroken", **options), 0
     for calls in range(15, 2000, 25):
         try:
             result = stored(tmp_path, Failing(calls, interrupt), "auto", **options)

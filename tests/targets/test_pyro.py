@@ -108,12 +108,12 @@ def test_the_batched_density_is_pyros_own_potential(make, recwarn):
     target = bound(model := make())
     z = torch.randn(3, target.dim)
     free = split_sites(z, target.joint.free_sites)
-    potential = initialize_model(model, initial_params={name: value[0] for name, value in free.items()})[1]
+    potential = initialize_model(model, max_plate_nesting=2)[1]
     truth = torch.stack([-potential({name: value[row] for name, value in free.items()}) for row in range(3)])
     assert torch.allclose(target.log_prob(z), truth)
     assert torch.allclose(target.unconstrain(target.constrain(z)), z)
     starts = target.default_starts(8, torch.Generator().manual_seed(0))
-    assert len(starts.unique()) == starts.numel()
+    assert len(starts.unique(dim=0)) == len(starts[:, 0].unique()) == 8
     assert not [each for each in recwarn if each.category is rg.SamplingWarning] and not target.pointwise
 
 

@@ -36,7 +36,7 @@ def main() -> None:
 
             runtime = HydraConfig.get().runtime
             choices = {f"{group}_name": runtime.choices[group] for group in GROUPS}
-            values, choices = stored or (OmegaConf.to_container(config, resolve=True, throw_on_missing=True), choices)
+            values, choices = stored or (_plain(config), choices)
             logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's own logging would show its chatter
             # A sweep goes on after a failed job, and Hydra says which it was; a single run needs no such preface.
             with _plain_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
@@ -104,7 +104,7 @@ def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, 
         elif value != choices[f"{key}_name"]:
             raise InputError(f"The run in {folder} has {key}={choices[f'{key}_name']}, and cannot go on with {value}.")
     merged = OmegaConf.merge(config, saved, OmegaConf.from_dotlist(changes))
-    return OmegaConf.to_container(merged, resolve=True, throw_on_missing=True), choices
+    return _plain(merged), choices
 
 
 def _resumed_sweep(folder: Path, extra: list[str]) -> list[str]:
@@ -125,6 +125,10 @@ def _overrides_together(arguments: list[str]) -> list[str]:
     """Hydra's parser takes overrides only as one unbroken run."""
     overrides = [each for each in arguments if not each.startswith("-") and ("=" in each or each.startswith("~"))]
     return [*overrides, *(each for each in arguments if each not in overrides)]
+
+
+def _plain(config: Any) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
 def _quoted(path: Path) -> str:

@@ -79,7 +79,7 @@ class Config:
     plots: bool = MISSING
 
 
-OPTION_GROUPS = {"sampler": Sampler, "stop": Stop, "execution": Execution}
+OPTION_GROUPS: dict[str, Any] = {"sampler": Sampler, "stop": Stop, "execution": Execution}
 TARGETS: dict[str, Any] = {cls().kind: cls for cls in (Litters, FourModes, CoverType, Model, Function, BlackBox)}
 
 

@@ -62,14 +62,15 @@ def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
     ranks = torch.arange(2 * size, dtype=precise, device=draws.device) / 2 + 1
     scores = (2 * (ranks - 3 / 8) / (size + 1 / 4) - 1).erfinv().mul(math.sqrt(2)).float()
     rows = []
-    for column in halves:  # one at a time stays in the cache, and bounds the memory
+    for whole, column in zip(draws, halves, strict=True):  # one at a time stays in the cache, and bounds the memory
         ordered, order = _sort(column.flatten())
-        low, median, high = (_quantile(ordered, share) for share in (0.05, 0.5, 0.95))
+        everything = ordered if whole.numel() == size else _sort(whole.flatten())[0]  # halves omit a middle draw
+        low, median, high = (_quantile(everything, share) for share in (0.05, 0.5, 0.95))
         if not enough:
             rows.append(torch.cat([torch.stack([low, median, high]), low.new_full((4,), torch.nan)]))
             continue
         bulk = _normal_scores(ordered, order, scores).view_as(column)
-        folded = _normal_scores(*_sort((column.flatten() - median).abs()), scores).view_as(column)
+        folded = _normal_scores(*_sort((column.flatten() - _quantile(ordered, 0.5)).abs()), scores).view_as(column)
         scaled = ((column - median) / (ordered[-1] - ordered[0]).clamp_min(1e-30)).float()
         sizes = ess(torch.stack([bulk, (column <= low).float(), (column <= high).float(), scaled])).to(low)
         mixing = r_hat(torch.stack([bulk, folded])).amax().to(low)

@@ -46,14 +46,16 @@ def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
     missing = torch.full_like(sd, torch.nan)
     several = count > 1 and draws > 1
     table["nested_r_hat"] = chains.nested_r_hat(means, variances, min(SUPERCHAINS, count)) if several else missing
-    # A few chains stuck far away barely move ranks, but they dominate this plain R-hat.
-    table["moment_r_hat"] = ((draws - 1) / draws + means.var(0) / variances.mean(0)).sqrt() if several else missing
+    # A few chains stuck far away barely move R-hat. This is the farthest chain's distance from the others, in sds;
+    # counting its own variance spares a chain that merely visited a heavy tail.
+    strays = (means - means.median(0).values).abs() / (variances + variances.mean(0)).sqrt()
+    table["stray"] = strays.amax(0) if several else missing
     # Each chain's least-squares trend over the whole run, in sds, and how far their mean is from none.
     trends = (ledger.sums[2] - (draws - 1) / 2 * ledger.sums[0]) * 12 / max(draws**2 - 1, 1) / sd
     table["drift"] = trends.mean(0)
     table["drift_score"] = trends.mean(0) / trends.std(0) * math.sqrt(count) if several and count >= 16 else missing
     # A coordinate that the support fixes, such as a zero in a Cholesky factor, has nothing to diagnose.
-    for name in ("r_hat", "nested_r_hat", "moment_r_hat", "drift_score"):
+    for name in ("r_hat", "nested_r_hat", "stray", "drift_score"):
         table[name] = table[name].masked_fill(sd <= 1e-12 * table["mean"].abs(), torch.nan)
     return table
 

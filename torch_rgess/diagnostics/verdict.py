@@ -17,6 +17,7 @@ from .report import Report, build
 # fail short chains that are right. At 1.05 each chain has some twenty effective draws, and has forgotten its start.
 MAX_R_HAT = 1.05
 MAX_NESTED_R_HAT = 1.01
+MAX_STRAY = 5.0  # sds between one chain's mean and the others'
 MIN_ESS = 400  # Vehtari et al. (2021)
 DRIFT_SCORE, DRIFT_SIZE = 5.0, 0.05  # a trend must be beyond chance, and this many sds over the run
 COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordinate by 5% of its sd
@@ -48,18 +49,17 @@ def _mixing(table: dict[str, Tensor], labels: list[str], ledger: Ledger) -> Iter
     chains = ledger.sums.shape[1]
     # Superchains of one or two chains are no more than plain chains, and get the plain limit.
     nested_limit = MAX_NESTED_R_HAT if chains >= 128 else MAX_R_HAT
-    # Heavy tails make the plain R-hat noisy, hence its wider limit.
-    for name, title, limit in [
-        ("r_hat", "R-hat", MAX_R_HAT),
-        ("nested_r_hat", "nested R-hat", nested_limit),
-        ("moment_r_hat", "R-hat of the raw values", 1.3),
+    for name, finding, limit in [
+        ("r_hat", "R-hat is {:.3f}", MAX_R_HAT),
+        ("nested_r_hat", "nested R-hat is {:.3f}", nested_limit),
+        ("stray", "one stays {:.1f} sd from the rest", MAX_STRAY),
     ]:
         values = table[name].nan_to_num(1.0, posinf=torch.inf)
         if values.max() > limit:
             yield (
-                f"The chains disagree: {title} is {values.max():.3f} for {labels[int(values.argmax())]}, above "
-                f"{limit}. Raise num_samples or warmup_steps; if it persists, chains are trapped, so use the default "
-                "sampler with more exploration, or reparameterise."
+                f"The chains disagree: {finding.format(values.max())} for {labels[int(values.argmax())]}, above "
+                f"{limit}. Raise num_samples or warmup_steps. If it persists, chains are trapped or the target is "
+                "improper: use the default sampler with more exploration, check the priors, or reparameterise."
             )
             break
     sizes = table["ess_bulk"].minimum(table["ess_tail"])[:-1].nan_to_num(0.0)
@@ -96,7 +96,8 @@ def _coverage(tally: Tally) -> Iterator[str]:
     if share > 0.05 and tally.jumps > 0.1 * tally.transitions:
         yield (
             f"One proposal found {share:.0%} of the estimated mass, in a place that the mixture barely covers, such "
-            "as a missed mode, a funnel's neck or an improper tail. Raise exploration or warmup_steps, or reparameterise."
+            "as a missed mode, a funnel's neck or an improper tail. Raise exploration or warmup_steps, or "
+            "reparameterise."
         )
 
 
@@ -107,12 +108,12 @@ def _precision(table: dict[str, Tensor], labels: list[str], report: Report, targ
     size = abs(float(table["median"][-1]))
     if (step := spacing(size, target.value_dtype)) > COARSE:
         yield (
-            f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of {step:.2g}. "
-            "Use float64, or drop constant terms from the log-density."
+            f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of "
+            f"{step:.2g}. Use float64, or drop constant terms from the log-density."
         )
     main = report.modes[0]
     for label, place, width in zip(labels, main.location.tolist(), main.spread.tolist(), strict=False):
         # A site that the support all but fixes, such as the corner of a Cholesky factor, is no sign of trouble.
         if place and width > 0 and spacing(place, target.dtype) > 4 * COARSE * width and abs(place) != 1:
-            yield f"{target.dtype} is too coarse for {label}, which is {place:.6g} ± {width:.1g}. Use float64, or centre it."
+            yield f"{target.dtype} is too coarse for {label}, at {place:.6g} ± {width:.1g}. Use float64, or centre it."
             return

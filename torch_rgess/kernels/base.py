@@ -28,6 +28,9 @@ class Kernel:
     jumps = False
     # A bracket halves about every 1.4 shrinks, so after 100 it is below the resolution of float64.
     max_tries = 100
+    # Whether a capped chain ends by proposing its own point. A kernel whose region is random needs that: a region
+    # drawn afresh only after a success would favour the regions in which moves fail.
+    relocates = False
 
     def __init__(self, mixture: Mixture) -> None:
         self.mixture = mixture

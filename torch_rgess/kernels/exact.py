@@ -25,6 +25,7 @@ class RegionalSlice(Kernel):
     ) -> None:
         super().__init__(mixture)
         self.jumps, self.tilt, self.max_tries = jumps, tilt, max_tries
+        self.relocates = tilt is None and len(mixture) > 1  # tempering only explores, and can save the evaluation
 
     def locate(self, x: Tensor, log_p: Tensor, generator: Generator | None) -> Points:
         log_q, region, distance = self.mixture.draw_region(x, generator)

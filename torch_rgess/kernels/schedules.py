@@ -72,7 +72,7 @@ def blank_tape(like: Points, draws: int, jumps: bool) -> Tape:
 def run_until_done(run_ticks: Callable[[int], Tensor], end: Tensor, stride: int, draws: int, max_tries: int) -> None:
     """Call ``run_ticks(n)``, which returns the slots, as often as the slowest chain needs."""
     left = draws
-    for _ in range(draws * max_tries):
+    for _ in range(draws * (max_tries + 1)):
         slots = run_ticks(max(left, POLL_TICKS if end.device.type != "cpu" else 1))
         left = -int((slots.min() - end) // stride)
         if left <= 0:
@@ -98,7 +98,7 @@ def never_waiting(
 def compacted(kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator) -> None:
     """The same ticks, with finished chains left out: the fewest evaluations, for a host read each tick."""
     stride = len(chains.slot)
-    for ticks in range(1, draws * kernel.max_tries + 1):
+    for ticks in range(1, draws * (kernel.max_tries + 1) + 1):
         chains = tick(kernel, log_prob, chains, tape, stride, generator)
         if ticks >= draws:
             rows = (chains.slot < tape.end).nonzero()[:, 0]

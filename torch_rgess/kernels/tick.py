@@ -70,6 +70,8 @@ def tick(
     centre, low, high = kernel.centre(points), chains.low, chains.high
     if kernel.slices:
         angle = torch.where(fresh, 2 * math.pi * u_angle, torch.lerp(low, high, u_angle))
+        if kernel.relocates:
+            angle = angle.masked_fill(chains.tries == kernel.max_tries, 0.0)
         # The bracket as it will be if this angle is rejected: [θ - 2π, θ] at first, then cut at θ, keeping 0.
         negative = angle < 0
         low = torch.where(fresh, angle - 2 * math.pi, torch.where(negative, angle, low))
@@ -85,7 +87,7 @@ def tick(
     accepted = active & (kernel.log_ratio(points, proposal) > log_u)
     points = select(accepted, proposal, points)
     tries = chains.tries + (active ^ accepted)
-    done = accepted | (tries >= kernel.max_tries)  # a capped chain stays where it is, which is still exact
+    done = accepted | (tries >= kernel.max_tries + kernel.relocates)  # a capped chain stays put, which is still exact
 
     if kernel.jumps:
         offer = take(tape.offers, slot)

@@ -54,7 +54,7 @@ def _merge_by_target(
     near = apart[1:].topk(min(2, len(tops) - 1), largest=False)
     links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
     along = torch.linspace(-4, 4, 11, dtype=heights.dtype, device=heights.device).sigmoid()[:, None]
-    lines = torch.lerp(*mixture.means[links][:, :, None].unbind(1), along)
+    lines = torch.lerp(mixture.means[links[:, :1]], mixture.means[links[:, 1:]], along)
     _merge(labels, links, log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(1), heights)
 
     # Then the best ridgeline between each two modes that are left, with each point free to move across it.

@@ -39,7 +39,7 @@ def choose_columns(labels: list[str], names: Iterable[str] | None) -> list[int]:
     return columns
 
 
-def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequence[float]) -> Figure:
+def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequence[float]) -> Picture:
     """``[n, columns]`` points, coloured by their ``[n]`` modes."""
     values, numbers, count = points.double().numpy(), modes.numpy(), len(labels)
     side = max(1.7 * count + 0.8, 5)
@@ -53,7 +53,7 @@ def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequenc
             if row == column:
                 groups = [values[numbers == number, row] for number in present]
                 colours = COLOURS[present % len(COLOURS)]
-                axes.hist(groups, 50, limits[row], stacked=True, histtype="stepfilled", color=colours)
+                axes.hist(groups, 50, range=limits[row], stacked=True, histtype="stepfilled", color=colours)
                 axes.set_yticks([])
             else:
                 colours = COLOURS[numbers % len(COLOURS)]
@@ -70,7 +70,7 @@ def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequenc
     return figure
 
 
-def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) -> Figure:
+def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) -> Picture:
     """``[chains, draws, columns]``, of which the first few chains are shown."""
     figure, panels = _stacked(len(labels))
     steps = first + thin * np.arange(draws.shape[1])
@@ -82,7 +82,7 @@ def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) 
     return figure
 
 
-def warmup(history: list[dict]) -> Figure:
+def warmup(history: list[dict]) -> Picture:
     """Each measurement against the step of warm-up, coloured by stage."""
     history = [entry for entry in history if entry["stage"] != "sample"]
     scales = {"inverse_temperature": "log", "log_density": "symlog"}
@@ -107,14 +107,14 @@ def warmup(history: list[dict]) -> Figure:
     return figure
 
 
-def ellipses(z: Tensor, mixture: Mixture, labels: Sequence[str]) -> Figure:
+def ellipses(z: Tensor, mixture: Mixture, labels: Sequence[str]) -> Picture:
     """The first two coordinates of ``[n, dim]`` unconstrained points, under each component's two-sd ellipse."""
     figure = Picture(figsize=(6, 4.5))
     axes = figure.subplots(gridspec_kw={"left": 0.14, "right": 0.97, "bottom": 0.12, "top": 0.92})
     values = z[:POINTS, :2].double().cpu().numpy()
     if mixture.dim == 1:
         grid = np.linspace(*_limits(values[:, 0]), 400)
-        axes.hist(values[:, 0], 60, (grid[0], grid[-1]), density=True)
+        axes.hist(values[:, 0], 60, range=(grid[0], grid[-1]), density=True)
         axes.plot(grid, mixture.log_prob(z.new_tensor(grid)[:, None]).exp().cpu(), color=COLOURS[3])
         axes.set(xlabel=labels[0], title="Draws and the mixture's density")
         return figure
@@ -129,7 +129,7 @@ def ellipses(z: Tensor, mixture: Mixture, labels: Sequence[str]) -> Figure:
     return figure
 
 
-def _stacked(rows: int) -> tuple[Figure, Any]:
+def _stacked(rows: int) -> tuple[Picture, Any]:
     figure = Picture(figsize=(8, 1.3 * rows + 1), layout="constrained")
     return figure, figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
 

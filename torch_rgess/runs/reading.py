@@ -85,7 +85,7 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
     path = Path(folder).expanduser().absolute()
     run = files.read_run(path)
     # The status is written last, so reading it first means that everything else is at least as new.
-    status = (
+    status: dict[str, Any] = (
         files.read_json(path / files.STATUS) if (path / files.STATUS).exists() else {"status": "running", "blocks": 0}
     )
     finished = status["status"] == "finished"

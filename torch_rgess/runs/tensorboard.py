@@ -171,7 +171,7 @@ def _add_figure(writer: SummaryWriter, tag: str, figure: Figure, at: int) -> Non
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings as one table's columns."""
-    values = {}
+    values: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict):
             values |= _flat(value, f"{prefix}{key}.")

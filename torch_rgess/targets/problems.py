@@ -82,7 +82,7 @@ def four_modes(start_mean: float = 5.0, start_variance: float = 5.0, **like: Any
 
 def litters(**like: Any) -> Problem:
     """γ Binomial(n, μ) + (1 - γ) Binomial(n, v), with uniform priors: without them the logits' density is improper."""
-    size, dead, count = torch.tensor(LITTER_CELLS, **like).T
+    size, dead, count = torch.tensor([list(map(float, cell)) for cell in LITTER_CELLS], **like).T
     design = torch.stack([torch.ones_like(size), dead, size - dead])
     coefficients = sum(times * math.log(math.comb(n, x)) for n, x, times in LITTER_CELLS)
 

@@ -10,13 +10,13 @@ from pyro.ops.rings import LogRing
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
-from .pyro_handler import Message
+from .pyro_handler import Message, as_value
 
 
 class Enumerator(EnumMessenger):
     def _pyro_post_sample(self, msg: Message) -> None:
         # Pyro reads the value's shape through .data, which vmap forbids; a stand-in has the same shape.
-        super()._pyro_post_sample({**msg, "value": torch.empty(torch.as_tensor(msg["value"]).shape, device="meta")})
+        super()._pyro_post_sample({**msg, "value": torch.empty(as_value(msg["value"]).shape, device="meta")})
 
 
 class Factor(NamedTuple):
@@ -62,7 +62,7 @@ def factorise(sites: dict[str, Message], log_probs: dict[str, Tensor]) -> dict[s
 def contract(factors: dict[str, Factor]) -> Tensor:
     """log Σ over the discrete states of Π over the factors and their plates."""
     tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
-    terms = []
+    terms: list[Tensor] = []
     for factor in factors.values():
         (tree.setdefault(factor.plates, []) if factor.states else terms).append(factor.values)
     states = set().union(*(factor.states for factor in factors.values()))

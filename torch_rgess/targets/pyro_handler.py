@@ -72,6 +72,11 @@ def unvalidated() -> Iterator[None]:
         Distribution.set_default_validate_args(torch_default)
 
 
+def as_value(value: Any) -> Tensor:
+    """A site's value may be a Python number. A tensor stays on its device, whatever the default is."""
+    return value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+
+
 def innermost(distribution: Any) -> Any:
     while isinstance(distribution, MaskedDistribution | Independent):
         distribution = distribution.base_dist

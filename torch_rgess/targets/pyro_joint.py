@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Beta, Dirichlet, Gamma
 
 from ..devices import precise_dtype
 from .base import split_sites
 from .interceptors import BatchedSamplers
 from .pyro_discrete import Enumerator, contract, factorise, marginal_likelihood
-from .pyro_handler import Message, bijection, execute, is_masked_out, site_log_prob
+from .pyro_handler import Message, as_value, bijection, execute, innermost, is_masked_out, site_log_prob
 from .pyro_sites import Anatomy, changed_sites
 
 States = dict[str, Tensor]  # for each discrete site, indices into its values
@@ -113,7 +114,7 @@ class Joint:
             latent = self.anatomy.latents[name]
             try:
                 with BatchedSamplers(0 * spare[0]):
-                    return msg["fn"].sample().to(latent.dtype)
+                    return _sample(msg["fn"]).to(latent.dtype)
             except NotImplementedError:
                 return bijection(msg["fn"])(pieces[name].to(latent.device, latent.dtype))
 
@@ -124,7 +125,7 @@ class Joint:
         for name in names:
             if name not in sites:
                 raise changed_sites(name)
-        return {name: torch.as_tensor(sites[name]["value"]) for name in names}
+        return {name: as_value(sites[name]["value"]) for name in names}
 
     def log_likelihood(self, x: Tensor, states: States, marginal: bool) -> dict[str, Tensor]:
         """Of each observation: given ``states``, or if ``marginal`` with its own discrete latents summed out."""
@@ -151,3 +152,14 @@ class Joint:
                 raise changed_sites(site.name)
             parts.append(bijection(sites[site.name]["fn"]).inv(sites[site.name]["value"]).reshape(-1))
         return torch.cat([part.to(like.device, precise_dtype(like.device)) for part in parts])
+
+
+def _sample(distribution: Any) -> Tensor:
+    """torch draws a Dirichlet or a Beta by a custom autograd function, which vmap refuses; gammas do the same."""
+    inner = innermost(distribution)
+    if not isinstance(inner, Beta | Dirichlet):
+        return distribution.sample()
+    concentration = inner._dirichlet.concentration if isinstance(inner, Beta) else inner.concentration
+    shares = Gamma(concentration, torch.ones_like(concentration)).sample()
+    shares = shares / shares.sum(-1, keepdim=True)
+    return shares[..., 0] if isinstance(inner, Beta) else shares

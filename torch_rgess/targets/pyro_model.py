@@ -23,6 +23,7 @@ from .pyro_handler import unvalidated
 from .pyro_joint import Joint, States
 from .pyro_sites import dissect
 
+LOOPED_STARTS = 256  # prior draws made one by one; chains may share a start
 MAX_STATES = 256  # joint discrete states that are worth one model call each
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
@@ -96,7 +97,8 @@ class ModelTarget(Target):
             try:
                 z = self._map(self.joint.draw_prior, spare, randomness="different")
             except RuntimeError:  # a sampler that vmap cannot batch, such as one that rejects in a loop
-                z = self._map(self.joint.draw_prior, spare, loop=True)
+                z = self._map(self.joint.draw_prior, spare[:LOOPED_STARTS], loop=True)
+                z = z[torch.arange(count, device=z.device) % len(z)]
         return torch.where(z.isfinite(), z, spare)
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
@@ -144,7 +146,7 @@ class ModelTarget(Target):
         with unvalidated():
             if not (loop or self.pointwise):
                 return torch.vmap(function, randomness=randomness)(*rows)
-            results = [function(*tree_map(lambda leaf, i=i: leaf[i], rows)) for i in range(len(rows[0]))]  # type: ignore[misc]
+            results = [function(*tree_map(lambda leaf, i=i: leaf[i], rows)) for i in range(len(rows[0]))]
         return tree_map(lambda *leaves: torch.stack(leaves), *results)
 
     def _choose_path(self) -> None:

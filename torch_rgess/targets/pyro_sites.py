@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import InputError
 from .base import Site
 from .interceptors import NanForFailure
-from .pyro_handler import Message, bijection, execute, has_moving_support, innermost, is_masked_out
+from .pyro_handler import Message, as_value, bijection, execute, has_moving_support, innermost, is_masked_out
 
 
 @dataclass
@@ -80,7 +80,7 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
             # An "observation" that moves with the latents, such as a residual, is not data.
             if name in second and _same(site["value"], second[name]["value"]):
                 _check_data(site)
-                anatomy.data[name] = torch.as_tensor(site["value"]).detach().cpu()
+                anatomy.data[name] = as_value(site["value"]).detach().cpu()
     return anatomy
 
 
@@ -92,7 +92,7 @@ def changed_sites(name: str) -> InputError:
 
 
 def describe(site: Message, shape: torch.Size | None = None) -> Site:
-    sizes = list(torch.as_tensor(site["value"]).shape if shape is None else shape)
+    sizes = list(as_value(site["value"]).shape if shape is None else shape)
     dims: list[str | None] = [None] * len(sizes)
     # pyro.deterministic counts every axis as an event's; a plate's axis is then found by its size.
     event_dim = 0 if site["infer"].get("_deterministic") else site["fn"].event_dim
@@ -145,7 +145,7 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
 
 
 def _same(first: Any, second: Any) -> bool:
-    first, second = torch.as_tensor(first), torch.as_tensor(second)
+    first, second = as_value(first), as_value(second)
     return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
@@ -156,7 +156,7 @@ def _check_data(site: Message) -> None:
     if masked or has_moving_support(distribution):
         return
     try:
-        inside = distribution.support.check(torch.as_tensor(site["value"]))
+        inside = distribution.support.check(as_value(site["value"]))
     except (NotImplementedError, ValueError):
         return
     if not inside.all():

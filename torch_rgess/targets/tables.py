@@ -131,7 +131,7 @@ def _grouped(cell: str, separator: str) -> bool:
 
 def _decimal_mark(source: str, body: list[Row], cells: dict[str, list[str]], delimiter: str) -> str:
     """The mark that some cell settles; failing that, the one that goes with the delimiter, if the file has no other."""
-    unsettled = {}
+    unsettled: dict[str, tuple[int, str, str]] = {}
     for name, column in cells.items():
         for row, cell in zip(body, column, strict=True):
             for mark, other in (".,", ",."):

@@ -28,7 +28,8 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
     target = context.density.target
     centre, scale = _start(context, state)
     target.window = None  # a climb may go round an angle's seam
-    peaks, ends = None, []
+    peaks: Peaks | None = None
+    ends = []
     x, axes = _first_wave(context, state, centre, scale)
     origins = torch.full((len(x),), -1, device=x.device)
     patience = 1  # waves in a row that may find nothing

@@ -21,8 +21,8 @@ UNSETTLED_GAIN = 0.15
 
 def refine_stage(context: Context, state: Warmup) -> Warmup:
     """One round: draw, refit on three quarters of the chains, and keep what the other quarter likes best."""
-    mixture, group = state.mixture, context.group
-    assert mixture is not None and state.found is not None
+    mixture, found, group = state.mixture, state.found, context.group
+    assert mixture is not None and found is not None
     if context.sampler.family == "gaussian":
         mixture = mixture.replace(df=None)
     # A covariance fitted to n draws is about d²/4n from the truth in KL.
@@ -52,7 +52,7 @@ def refine_stage(context: Context, state: Warmup) -> Warmup:
         context.generator,
         group,
     )
-    fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, state.found.mixture)))
+    fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, found.mixture)))
 
     quiet = state.quiet + 1 if choice.gain < SMALL_GAIN else 0
     state = replace(
