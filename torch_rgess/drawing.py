@@ -15,6 +15,7 @@ from .kernels.replay import Replay
 from .kernels.schedules import Block, never_waiting
 from .mixtures.grouping import sum_by
 from .options import Execution, Output
+from .randomness import uniform
 from .targets.base import split_sites
 from .trees import stored
 from .warmup import paper
@@ -98,6 +99,8 @@ class Drawer:
         z, log_p, target = block.x[kept], block.log_p[kept], context.density.target
         x = torch.cat([target.constrain(rows) for rows in z.flatten(0, 1).split(context.density.chunk_rows * 4)])
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
+        if state.atlas is None:
+            state = replace(state, warmup=replace(warmup, doubts=[*warmup.doubts, *self._rounding(warmup)]))
         atlas = state.atlas or self._atlas(warmup, z)
         labels = atlas.label(z)
         ledger = (state.ledger or self._ledger(values, labels, atlas)).plus(values, labels, context.group.size)
@@ -142,6 +145,19 @@ class Drawer:
             except Exception as error:  # compilers fail in many ways, and the eager path gives the same answer
                 what = "compiled" if compiling else "captured as a CUDA graph"
                 self.cautions.append(f"The tick could not be {what}, so it ran eagerly ({first_line(error)}).")
+
+    def _rounding(self, warmup: Warmup) -> list[str]:
+        """A doubt if one rounding step in each coordinate changes the density much, at some of the chains."""
+        context, rows = self.context, slice(None, None, max(len(warmup.x) // 32, 1))
+        z, dtype = warmup.x[rows], context.density.target.dtype
+        signs = (uniform(z.shape, z, context.generator) - 0.5).sign()
+        change = context.density.explore(z * (1 + torch.finfo(dtype).eps * signs)) - warmup.log_p[rows]
+        if context.group.mean(change.abs() > 1) < 0.1:
+            return []
+        return [
+            f"{dtype} is too coarse where the chains are: the density changes severalfold from one representable point "
+            "to the next. Use float64, centre the parameters, or reparameterise a funnel."
+        ]
 
     def _atlas(self, warmup: Warmup, z: Tensor) -> Atlas:
         context, mixture = self.context, warmup.mixture

@@ -150,7 +150,7 @@ class Driver:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""
         context, length = self.context, self.length
         doubts = list(state.warmup.doubts)
-        cautions = [*context.density.target.cautions, *self.drawer.cautions]
+        cautions = [*context.density.target.cautions, *state.warmup.cautions, *self.drawer.cautions]
         if not state.finished:
             doubts.append(f"The run is unfinished, with {state.draws} draws for each chain. Wait for it, or resume it.")
         elif length.stop.ess is not None and not report.diagnostics["ess_bulk"] >= length.stop.ess:

@@ -52,6 +52,15 @@ def test_float32_is_doubted_only_when_it_is_too_coarse():
     assert not coarse.converged and says(coarse, "too coarse")
 
 
+def test_a_ridge_thinner_than_rounding_is_doubted():
+    def log_prob(x):
+        return -((x[:, 0] - 5) ** 2) / 2 - 1e16 * (x[:, 0] - x[:, 1]) ** 2
+
+    start = (5 + torch.randn(256, 1)).float().expand(-1, 2)
+    ridge = rg.Mixture([1.0], [[5.0, 5.0]], [[[1.0, 1.0], [1.0, 1.0 + 1e-13]]])
+    assert says(sample(log_prob, init=start, mixture=ridge, num_samples=4, warmup_steps=0), "next. Use float64")
+
+
 @pytest.mark.parametrize(("chains", "draws"), [(1024, 1), (1, 50), (2, 4)])
 def test_too_few_draws_are_not_enough(chains, draws):
     result = sample(standard_normal, 2, num_chains=chains, num_samples=draws)

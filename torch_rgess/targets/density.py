@@ -73,7 +73,7 @@ class Density:
         if infinite.any():
             raise InputError(
                 f"The log-density is +inf at {self.show(z[infinite][:1])}. "
-                "Remove the singularity or the overflow, or exclude the point with bounds."
+                "Remove the singularity or exclude it with bounds; if the values are huge, the target is improper."
             )
 
     def show(self, z: Tensor) -> str:

@@ -57,6 +57,6 @@ class Meter(TorchFunctionMode):
         if isinstance(result, Tensor):
             self.calls += 1
             size, rest = (result.numel(), 0) if is_batchedtensor(result) else divmod(result.numel(), self.ROWS)
-            if not rest:
+            if not rest and func not in (Tensor.expand, Tensor.expand_as, torch.broadcast_to):  # these cost nothing
                 self.work, self.width = self.work + size, max(self.width, size)
         return result

@@ -66,7 +66,8 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
     if not anatomy.latents:
         raise InputError("The model has no continuous latent site, so there is nothing to sample.")
     for name, site in first.items():
-        anatomy.batch_dims = max(anatomy.batch_dims, site["fn"].log_prob(site["value"]).dim())
+        value_dims = as_value(site["value"]).dim() - site["fn"].event_dim
+        anatomy.batch_dims = max(anatomy.batch_dims, len(site["fn"].batch_shape), value_dims)
         inner = innermost(site["fn"])
         if not site["is_observed"]:
             if name not in second:

@@ -40,6 +40,15 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
         target.window = None
         ends.append((Summits(*fields), origins))
         before, peaks = peaks, _add_peaks(context, ends[-1][0], peaks, scale)
+        if peaks is not None and (spikes := peaks.unresolved(target.dtype)).any():
+            if spikes[peaks.log_mass.argmax()] and not state.cautions:
+                place = context.density.show(peaks.mixture.means[peaks.log_mass.argmax()][None])
+                caution = (
+                    f"A spike at {place} is too narrow for {target.dtype} to resolve, and was left out as an artefact "
+                    "of rounding. If it is the tip of a funnel, a non-centred parameterisation will sample faster."
+                )
+                state = replace(state, cautions=[caution])
+            peaks = None if spikes.all() else peaks.select(~spikes)
         if peaks is None or context.hurry:
             break
         log_mass = peaks.log_mass

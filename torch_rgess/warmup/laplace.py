@@ -29,6 +29,18 @@ class Peaks(NamedTuple):
         """``[K]``, up to a constant, if each peak were its Gaussian."""
         return self.log_p + self.mixture.factors.diagonal(dim1=1, dim2=2).log().sum(1)
 
+    def unresolved(self, dtype: torch.dtype) -> Tensor:
+        """``[K]``: peaks that are only some rounding steps wide, with the other coordinates held.
+
+        At the tip of a hierarchical model's funnel, rounding makes an effect equal its mean exactly. The density then
+        grows without limit over a cell that does not shrink, and this artefact would outweigh the whole posterior.
+        """
+        steps = torch.finfo(dtype).eps * self.mixture.means.abs() * self.mixture.whiteners.norm(dim=1)
+        return (steps > 1 / 32).any(1)
+
+    def select(self, which: Tensor) -> "Peaks":
+        return Peaks(self.mixture.select(which), self.log_p[which])
+
 
 def owners(peaks: Peaks, x: Tensor, log_p: Tensor) -> Tensor:
     """``[n]``: the peak that explains each point, by its place and its height, or -1."""
@@ -45,7 +57,9 @@ def find_peaks(
     """``known``, followed by a peak for each of ``summits`` that none explains, up to ``limit`` in all."""
     x, log_p, arrived = summits
     dim = x.shape[1]
-    best = max(float(log_p.max()), -math.inf if known is None else float(known.log_p.max()))
+    # The measure is a typical summit: the very highest may be a spike with no mass, such as a funnel's tip.
+    best = float(log_p[log_p.isfinite()].quantile(0.75)) if log_p.isfinite().any() else -math.inf
+    best = best if known is None else max(best, float(known.log_p[known.log_mass.argmax()]))
     # A summit can make up for being low by being wide: here by a factor of e⁶ = 400 on each axis.
     waiting = (
         log_p.isfinite() & (log_p > best - torch.where(arrived, 20 + 6 * dim, 10 + dim)) & (x.abs().amax(1) < 1e30)
@@ -78,7 +92,7 @@ def _with_new(known: Peaks | None, new: Peaks) -> Peaks | None:
         keep &= owners(known, new.mixture.means, new.log_p) < 0
     if not keep.any():
         return known
-    new = Peaks(new.mixture.select(keep), new.log_p[keep])
+    new = new.select(keep)
     if known is None:
         return new
     parts = [known.mixture, new.mixture]

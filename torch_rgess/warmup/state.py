@@ -108,4 +108,5 @@ class Warmup:
     quiet: int = 0  # refits in a row that gained nothing
     score: float = 0.0  # the stage's last measure of fit
     doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     metrics: dict[str, float] = field(default_factory=dict)  # of the last step, for observers
