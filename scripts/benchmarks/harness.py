@@ -7,7 +7,7 @@ import platform
 import resource
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -67,21 +67,20 @@ def smallest_ess(draws: np.ndarray) -> float:
     return float(min(az.ess(column) for column in columns)) * chains / len(some)
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return (
-                "-"
-                if np.isnan(value)
-                else f"{float(f'{value:.3g}'):,.0f}"
-                if abs(value) >= 100
-                else f"{value:.2g}"
-                if abs(value) < 10
-                else f"{value:.0f}"
-            )
-        return str(value)
-
-    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+def nuts_chain(kernel: Any, warmup: int, seconds: float, *args: Any) -> tuple[list[dict], float] | None:
+    """Pyro NUTS draws until ``seconds`` are up, and the time that they took; None if warm-up does not end in time."""
+    began, draws = time.perf_counter(), []
+    kernel.setup(warmup, *args)
+    params, warm = kernel.initial_params, np.nan
+    for step in range(10**7):
+        if time.perf_counter() - began > seconds:
+            break
+        params = kernel.sample(params)
+        if step < warmup:
+            warm = time.perf_counter()
+        else:
+            draws.append(params)
+    return (draws, time.perf_counter() - warm) if len(draws) >= 20 else None
 
 
 def save(folder: Path, name: str, records: Any, text: str) -> None:

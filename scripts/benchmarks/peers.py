@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..markdown import table
 from . import cases
-from .harness import Gauge, isolated, save, smallest_ess, table
+from .harness import Gauge, isolated, save, smallest_ess
 from .samplers import SAMPLERS
 
 LONG = ("litters", "covtype", "eight_schools")  # these also get the longer runs, which spread the fixed costs thin

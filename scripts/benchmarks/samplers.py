@@ -21,6 +21,7 @@ import torch_rgess as rg
 import torch_rgess.sampling
 
 from .cases import Case, backend
+from .harness import nuts_chain
 
 
 class Run(NamedTuple):
@@ -57,22 +58,6 @@ def numpyro_nuts(case: Case, seed: int, device: str, cap: float, draws: int = 40
         return (time.perf_counter() - began) * draws / chains / length
 
     return Run(np.asarray(mcmc.get_samples(group_by_chain=True)), steady, steps)
-
-
-def nuts_chain(kernel: Any, warmup: int, seconds: float, *args: Any) -> tuple[list[dict], float] | None:
-    """Pyro NUTS draws until ``seconds`` are up, and the time that they took; None if warm-up does not end in time."""
-    began, draws = time.perf_counter(), []
-    kernel.setup(warmup, *args)
-    params, warm = kernel.initial_params, math.nan
-    for step in range(10**7):
-        if time.perf_counter() - began > seconds:
-            break
-        params = kernel.sample(params)
-        if step < warmup:
-            warm = time.perf_counter()
-        else:
-            draws.append(params)
-    return (draws, time.perf_counter() - warm) if len(draws) >= 20 else None
 
 
 def pyro_nuts(case: Case, seed: int, device: str, cap: float) -> Run | None:
