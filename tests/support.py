@@ -33,7 +33,7 @@ def unit_mixture(dim, scale=1.0, df=None):
 
 
 def spheres(weights, means, sds):
-    weights, means, sds = (torch.as_tensor(a).double() for a in (weights, means, sds))
+    weights, means, sds = (torch.as_tensor(a, dtype=torch.float64) for a in (weights, means, sds))
     parts = Independent(Normal(means, sds[:, None].expand_as(means), validate_args=False), 1)
     return MixtureSameFamily(Categorical(weights), parts, validate_args=False)
 

@@ -83,7 +83,7 @@ class Output:
     thin: int = 1  # keep every thin-th draw; num_samples counts the kept ones
     sites: list[str] | None = None  # the sites to keep; default: all
     tensorboard: bool = True
-    config: dict[str, Any] | None = None  # settings of the caller's own, stored with the run and shown as HParams
+    labels: dict[str, Any] | None = None  # what tells this run from others: its row in the HParams table
 
     def __post_init__(self) -> None:
         check_choice("resume", self.resume, (False, True, "auto"))

@@ -147,7 +147,7 @@ def sample(
             if output.tensorboard:
                 from .runs.tensorboard import Board  # takes a second to import
 
-                observers.append(stack.enter_context(Board(folder, layout, settings, length, bound)))
+                observers.append(stack.enter_context(Board(folder, layout, settings, bound)))
         observers.append(stack.enter_context(Progress(progress and group.rank == 0, state)))
 
         driver = Driver(context, drawer, length, state, room)

@@ -116,6 +116,14 @@ def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
     assert torch.equal(rg.load(folder).draws, rg.load(tmp_path / "unbroken").draws)
 
 
+def test_a_killed_extension_is_resumed_to_its_new_length(tmp_path):
+    assert rgess("num_chains=64", "num_samples=20", f"hydra.run.dir={tmp_path}", *BARE).returncode == 0
+    with subprocess.Popen([*COMMAND, f"resume={tmp_path}", "num_samples=2000", "checkpoint_seconds=0"]) as process:
+        wait_for(lambda: any(tmp_path.glob("draws/000003-*")), process)
+        process.kill()
+    assert rgess(f"resume={tmp_path}").returncode == 0 and rg.load(tmp_path).draws.shape == (64, 2000, 3)
+
+
 def test_a_killed_sweep_resumes(tmp_path):
     sweep = ["--multirun", "seed=0,1,2", "num_chains=64", "num_samples=300", "hydra.sweep.dir=sweep", *BARE]
     with subprocess.Popen([*COMMAND, *sweep], cwd=tmp_path) as process:

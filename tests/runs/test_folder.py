@@ -142,13 +142,15 @@ def test_a_newer_format_and_a_wrong_folder(tmp_path):
 
 
 def test_format_1_still_opens_and_resumes(tmp_path):
-    """The fixture is a released format. If this fails, write a migration; never regenerate it."""
-    old = rg.load(FIXTURE)
+    """The fixtures are a released format. If this fails, write a migration; never regenerate them."""
+    old = rg.load(FIXTURE / "finished")
     assert old.draws.shape == (16, 12, 2) and len(old.modes) == 2 and old.mixture.dim == 2
     assert old.summary()["x[0]"]["mean"] == pytest.approx(old.draws[..., 0].mean())
-    shutil.copytree(FIXTURE, tmp_path / "run")
-    longer = stored(tmp_path / "run", resume=True, num_chains=16, num_samples=200)
-    assert torch.equal(longer.draws[:, :12], old.draws) and longer.converged
+    for name, kept in (("finished", 12), ("tempering", 0)):
+        shutil.copytree(FIXTURE / name, tmp_path / name)
+        assert rg.load(tmp_path / name).draws.shape == (16, kept, 2)
+        longer = stored(tmp_path / name, resume=True, num_chains=16, num_samples=200)
+        assert torch.equal(longer.draws[:, :kept], old.draws[:, :kept]) and longer.converged
 
 
 def test_the_state_stays_the_same_size_as_a_run_grows(tmp_path):

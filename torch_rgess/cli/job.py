@@ -26,8 +26,8 @@ DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
 PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "seed", "progress")
 
 
-def run(config: dict[str, Any], choices: dict[str, str], folder: Path, resume: bool) -> None:
-    """``choices``: the names picked from the config groups, which the config itself does not hold."""
+def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bool) -> None:
+    """``labels``: the names picked from the config groups, and the other values that tell this run from its peers."""
     check_choice("dtype", config["dtype"], DTYPES)
     config = {**config, "target": targets.with_absolute_paths(config["target"]), "resume": None}
     leads, distributed = os.environ.get("RANK", "0") == "0", "TORCHELASTIC_RUN_ID" in os.environ
@@ -39,14 +39,14 @@ def run(config: dict[str, Any], choices: dict[str, str], folder: Path, resume: b
         "output": Output(
             folder=folder,
             resume="auto" if resume else False,
-            config={**choices, **{key: value for key, value in config.items() if key not in ("progress", "plots")}},
+            labels=labels,
             **{key: config[key] for key in ("checkpoint_seconds", "thin", "sites", "tensorboard")},
         ),
         **{key: config[key] for key in PLAIN},
     }
 
     def save_config() -> None:
-        files.write_bytes(folder / CONFIG, OmegaConf.to_yaml({**config, "choices": choices}).encode())
+        files.write_bytes(folder / CONFIG, OmegaConf.to_yaml({**config, "labels": labels}).encode())
 
     # Before anything slow, so that a run killed early can be resumed; but never over a run that may yet be refused.
     if leads and not (folder / files.RUN).exists():

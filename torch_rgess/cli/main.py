@@ -1,12 +1,14 @@
 """The ``rgess`` command."""
 
 import difflib
+import json
 import logging
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from ..errors import InputError
 from . import schema
 
 GROUPS = ("target", "sampler")
+HOUSEKEEPING = ("resume", "progress", "plots", "tensorboard", "checkpoint_seconds", "rank_timeout_seconds")
 
 
 def main() -> None:
@@ -35,12 +38,11 @@ def main() -> None:
             from . import job  # imports torch, which --help and a mistyped key need not wait for
 
             runtime = HydraConfig.get().runtime
-            choices = {f"{group}_name": runtime.choices[group] for group in GROUPS}
-            values, choices = stored or (_plain(config), choices)
+            values, labels = stored or (_plain(config), _labels(config))
             logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's own logging would show its chatter
             # A sweep goes on after a failed job, and Hydra says which it was; a single run needs no such preface.
             with _plain_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
-                job.run(values, choices, Path(runtime.output_dir), resume=config.resume == "auto")
+                job.run(values, labels, Path(runtime.output_dir), resume=config.resume == "auto")
 
         task()
 
@@ -66,8 +68,17 @@ def _plain_errors() -> Iterator[None]:
         sys.exit(f"rgess: {error}")
 
 
+def _labels(config: DictConfig) -> dict[str, Any]:
+    """The target, the sampler, the seed, and whatever else the command line set that bears on the draws."""
+    record, values = HydraConfig.get(), _plain(config)
+    keys = [each.lstrip("+~").partition("=")[0] for each in record.overrides.task]
+    keys = [key for key in ["seed", *keys] if key.split(".")[0] in values and key not in (*GROUPS, *HOUSEKEEPING)]
+    labels = {key: reduce(lambda node, part: node.get(part), key.split("."), values) for key in keys}
+    return {group: record.runtime.choices[group] for group in GROUPS} | labels
+
+
 def _prepare(arguments: list[str]) -> tuple[list[str], Any]:
-    """The arguments for Hydra, and for ``resume=<folder>`` the stored config and choices that replace Hydra's."""
+    """The arguments for Hydra, and for ``resume=<folder>`` the stored config and labels that replace Hydra's."""
     asked = [argument.partition("=")[2].strip("'\"") for argument in arguments if argument.startswith("resume=")]
     stored = None
     if asked and asked[-1] not in ("auto", "null"):
@@ -84,7 +95,7 @@ def _prepare(arguments: list[str]) -> tuple[list[str], Any]:
     return _overrides_together(arguments), stored
 
 
-def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, str]]:
+def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, Any]]:
     if not (folder / "config.yaml").is_file():
         raise InputError(
             f"There is no run of this command to resume in {folder}: it has no config.yaml. Check the path; "
@@ -92,19 +103,21 @@ def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, 
         )
     try:
         saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
-        choices = saved.pop("choices")
+        labels = saved.pop("labels")
+        if (folder / "run.json").is_file():  # an extension that was itself killed is recorded only there
+            saved |= json.loads((folder / "run.json").read_bytes())["request"]
         config = OmegaConf.structured(schema.Config(target=schema.TARGETS[saved["target"]["kind"]]()))
-    except (YAMLError, KeyError, TypeError, AttributeError, OSError):
-        raise InputError(f"{folder / 'config.yaml'} is truncated or damaged. Restore it from a copy.") from None
+    except (YAMLError, KeyError, TypeError, AttributeError, ValueError, OSError):
+        raise InputError(f"config.yaml or run.json in {folder} is damaged, or from a newer release.") from None
     changes = []
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
         if key not in GROUPS:
             changes.append(f"{key}={value}")
-        elif value != choices[f"{key}_name"]:
-            raise InputError(f"The run in {folder} has {key}={choices[f'{key}_name']}, and cannot go on with {value}.")
+        elif value != labels[key]:
+            raise InputError(f"The run in {folder} has {key}={labels[key]}, and cannot go on with {value}.")
     merged = OmegaConf.merge(config, saved, OmegaConf.from_dotlist(changes))
-    return _plain(merged), choices
+    return _plain(merged), labels
 
 
 def _resumed_sweep(folder: Path, extra: list[str]) -> list[str]:

@@ -43,6 +43,7 @@ class RunFolder(Observer):
 
     def __enter__(self) -> "RunFolder":
         self._earlier = self.group.decide(self._claim)
+        self.labels = self.output.labels if self._earlier is None else self._earlier["labels"]
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -85,7 +86,7 @@ class RunFolder(Observer):
             "settings": settings,
             "request": request,
             "execution": execution,
-            "config": self.output.config,
+            "labels": self.labels,
             "layout": asdict(layout),
         }
         probe = state.warmup.x[:PROBES]
@@ -198,6 +199,9 @@ class RunFolder(Observer):
             )
         if saved["request"] != request:
             state = replace(state, goal=max(length.first, state.draws))
+        for number in self._numbers(self.group.rank):
+            if number > state.count:  # damaged, or never matched by the other ranks
+                files.checkpoint_path(self.path, number, self.group.rank).unlink()
         # A kill may have come between the last checkpoint and its summary, so a finished run repeats its last step.
         return replace(state, finished=False)
 

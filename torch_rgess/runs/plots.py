@@ -75,7 +75,7 @@ def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) 
     figure, panels = _stacked(len(labels))
     steps = first + thin * np.arange(draws.shape[1])
     for axes, values, label in zip(panels, draws[:TRACES].double().numpy().T, labels, strict=True):
-        axes.plot(steps, values, linewidth=0.7, alpha=0.8)
+        axes.plot(steps, values, ".", markersize=2.5, alpha=0.7)  # lines would fill the gap between modes
         axes.set_ylabel(label)
     panels[0].set_title(f"{min(len(draws), TRACES)} of the chains", fontsize=10)
     panels[-1].set_xlabel("draw")

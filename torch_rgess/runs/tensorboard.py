@@ -18,7 +18,6 @@ from torch.utils.tensorboard.summary import hparams
 from ..diagnostics.report import Report
 from ..diagnostics.summary import Summary
 from ..errors import SamplingWarning, first_line
-from ..planning import Length
 from ..result import Layout
 from ..targets.base import Target
 from . import plots
@@ -33,7 +32,7 @@ FINAL = ("converged", "ess_bulk", "r_hat", "log_evidence", "modes", "seconds")
 class Board(Observer):
     """Cheap scalars after every step; diagnostics, histograms and pictures as often as ``SHARE`` allows."""
 
-    def __init__(self, folder: RunFolder, layout: Layout, settings: dict, length: Length, target: Target) -> None:
+    def __init__(self, folder: RunFolder, layout: Layout, settings: dict, target: Target) -> None:
         self.writer = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5) if folder.leads else None
         self.labels, self.ranks = layout.labels(), settings["ranks"]
         labels = [label for site in target.sites for label in site.labels()]
@@ -48,7 +47,10 @@ class Board(Observer):
         self._shown: Step | None = None
         with self._writing() as writer:
             if writer is not None:
-                values = _flat(folder.output.config or {**settings, "num_samples": length.num_samples})
+                # The table shows only its first five columns until asked, so these are few.
+                own = {key: settings[key] for key in ("num_chains", "seed", "exploration")}
+                labels = folder.labels or {**own, "kernel": settings["sampler"]["kernel"]}
+                values = {key: _hparam(value) for key, value in labels.items()}
                 # Into this run's own events: add_hparams would make a second run beside it.
                 for summary in hparams(values, {f"result/{name}": 0 for name in FINAL}):
                     writer._get_file_writer().add_summary(summary)
@@ -169,12 +171,6 @@ def _add_figure(writer: SummaryWriter, tag: str, figure: Figure, at: int) -> Non
     writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], at, dataformats="HWC")
 
 
-def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings as one table's columns."""
-    values: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            values |= _flat(value, f"{prefix}{key}.")
-        elif value is not None:
-            values[f"{prefix}{key}"] = value if isinstance(value, int | float) and abs(value) < 2**53 else str(value)
-    return values
+def _hparam(value: Any) -> Any:
+    """Numbers are stored as floats, which would round a large seed."""
+    return value if isinstance(value, int | float) and abs(value) < 2**53 else str(value)
