@@ -1,16 +1,20 @@
 """The sampler as a kernel for ``pyro.infer.MCMC``."""
 
+import os
+import warnings
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import pyro
 import torch
 from pyro.distributions import ImproperUniform, constraints
+from pyro.infer import NUTS
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Independent, Normal
 
-from .errors import InputError
+from .errors import InputError, SamplingWarning
 from .result import Result
 from .sampling import sample
 from .targets.base import split_sites
@@ -35,11 +39,19 @@ class RGESS(MCMCKernel):
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise InputError("Give RGESS either a model or a potential_fn.")
-        self.model, self.potential_fn, self.options = model, potential_fn, options
-        self.transforms: dict[str, Any] = {}  # our draws are already constrained
+        # A model's draws are already constrained; a potential's are mapped by Pyro, with any transforms given.
+        transforms = options.pop("transforms", None)
+        self.transforms: dict[str, Any] = (transforms or {}) if model is None else {}
+        ours, nuts = signature(sample).parameters, signature(NUTS).parameters
+        if unknown := [name for name in options if name not in ours and name not in nuts]:
+            raise InputError(f"RGESS has no option {unknown[0]!r}. It takes those of rg.sample.")
+        if ignored := [name for name in options if name not in ours]:
+            warnings.warn(f"RGESS ignores NUTS's {', '.join(ignored)}.", SamplingWarning, stacklevel=2)
+        self.model, self.potential_fn = model, potential_fn
+        self.options = {name: value for name, value in options.items() if name in ours}
         self.result: Result | None = None
         self._given: Params | None = None
-        self._runs = 0
+        self._runs, self._process = 0, os.getpid()
         self._warnings: list[str] = []
         self._converged = True
         self._queue: Params = {}
@@ -55,6 +67,9 @@ class RGESS(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._skip, self._warnings, self._converged = warmup_steps, [], True
+        if os.getpid() != self._process:  # one of MCMC's worker processes, which Pyro has given a seed of its own
+            self._runs = torch.initial_seed() % 2**31 * 2**10
+            torch.set_num_threads(1)  # a forked copy of a thread pool would hang
         self._target = PyroTarget(self.model, *args, **kwargs) if self.model is not None else self._wrapped_potential()
         self._refill()
 

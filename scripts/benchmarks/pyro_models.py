@@ -47,10 +47,17 @@ def ours(target: rg.PyroTarget, device: str, threads: int, stop: rg.Stop | None)
     return {"seconds": gauge.seconds, "ess": smallest_ess(result.draws.numpy()), "converged": result.converged}
 
 
+def uniform_start(site: dict[str, Any]) -> torch.Tensor:
+    """Pyro's default start, without the draw from the prior that it makes for the shape, as a flat one has none."""
+    transform = torch.distributions.biject_to(site["fn"].support)
+    return transform(4 * torch.rand(transform.inverse_shape(torch.Size(site["fn"].shape()))) - 2)
+
+
 def nuts(target: rg.PyroTarget, cap: float) -> dict[str, Any] | None:
     pyro.set_rng_seed(0)
     pyro.enable_validation(False)  # as MCMC does
-    kernel, began = pyro.infer.NUTS(partial(target.model, **target.kwargs), full_mass=True), time.perf_counter()
+    options = {"full_mass": True, "init_strategy": uniform_start, "max_plate_nesting": 2}
+    kernel, began = pyro.infer.NUTS(partial(target.model, **target.kwargs), **options), time.perf_counter()
     if (chain := nuts_chain(kernel, 150, cap, *target.args)) is None:
         return None
     seconds, (draws, steady) = time.perf_counter() - began, chain

@@ -43,6 +43,11 @@ def test_one_column_with_decimal_commas(tmp_path):
     assert read(tmp_path, "y\n1,5\n2\n3,25\n", wanted=["y"]) == {"y": [1.5, 2.0, 3.25]}
 
 
+def test_a_blank_row_in_one_column_is_pointed_out(tmp_path):
+    with pytest.warns(rg.SamplingWarning, match="row 3: skipped"):
+        assert read(tmp_path, "y\n1\n\n2\n", wanted=["y"]) == {"y": [1.0, 2.0]}
+
+
 def test_an_ambiguous_mark_is_asked_about(tmp_path):
     with pytest.raises(rg.InputError, match="target.decimal"):
         read(tmp_path, "dose;y\n1.200;3\n")

@@ -8,6 +8,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import MCMC, Predictive
+from pyro.infer.autoguide import init_to_value
 from pyro.infer.mcmc.util import initialize_model
 from pyro.infer.reparam import LocScaleReparam
 from pyro.nn import PyroModule, PyroParam, PyroSample
@@ -82,6 +83,13 @@ def hidden_markov(length=40):
         pyro.sample(f"y{step}", dist.Normal(2.0 * state, 1.0), obs=torch.tensor(Y[step % 5]))
 
 
+def filled_in_place():
+    rate, level = pyro.sample("rate", dist.Normal(0.0, 1.0)), torch.zeros(5)
+    for step in range(5):
+        level[step] = rate * step
+    pyro.sample("y", dist.Normal(level, 1.0).to_event(1), obs=torch.tensor(Y))
+
+
 def nested_discretes():
     mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
     regime = pyro.sample("regime", dist.Bernoulli(0.4))
@@ -98,6 +106,7 @@ def nested_discretes():
         lambda: poutine.condition(centred, {"y": torch.ones(3)}),
         lambda: poutine.reparam(poutine.condition(centred, {"y": torch.ones(3)}), {"x": LocScaleReparam(0.0)}),
         Network,
+        lambda: filled_in_place,
         lambda: mixture,
         lambda: hidden_markov,
         lambda: nested_discretes,
@@ -108,7 +117,8 @@ def test_the_batched_density_is_pyros_own_potential(make, recwarn):
     target = bound(model := make())
     z = torch.randn(3, target.dim)
     free = split_sites(z, target.joint.free_sites)
-    potential = initialize_model(model, max_plate_nesting=2)[1]
+    start = init_to_value(values=split_sites(target.constrain(z)[0], target.sites))
+    potential = initialize_model(model, max_plate_nesting=2, init_strategy=start)[1]
     truth = torch.stack([-potential({name: value[row] for name, value in free.items()}) for row in range(3)])
     assert torch.allclose(target.log_prob(z), truth)
     assert torch.allclose(target.unconstrain(target.constrain(z)), z)
@@ -254,6 +264,12 @@ def test_unsupported_models_name_the_site(model, message):
         sample(rg.PyroTarget(model))
 
 
+def test_data_outside_the_support_with_a_finite_density_is_pointed_out():
+    result = sample(rg.PyroTarget(with_site("y", dist.Poisson, obs=torch.tensor(1.5))), num_samples=20)
+    assert_mean(result.draws, 3.5 / 2)
+    assert any("'y'" in each and "outside" in each for each in result.warnings)
+
+
 def test_a_bug_surfaces_with_its_traceback_and_validation_is_restored():
     def model():
         pyro.sample("x", dist.Normal(0.0, 1.0)) @ torch.ones(3)
@@ -290,6 +306,13 @@ def test_rgess_stands_where_nuts_stood():
     mcmc.summary()
     assert mcmc.diagnostics()["converged"] == {"chain 0": True}
     assert az.from_pyro(mcmc, log_likelihood=False).posterior.mu.shape == (1, 2000)
+
+
+def test_options_of_nuts_are_ignored_aloud_and_others_refused():
+    with pytest.warns(rg.SamplingWarning, match="max_tree_depth"):
+        assert rg.RGESS(regression, max_tree_depth=5, exploration=2).options == {"exploration": 2}
+    with pytest.raises(rg.InputError, match="'explore'"):
+        rg.RGESS(regression, explore=2)
 
 
 def test_a_potential_works_and_the_verdict_reaches_its_user():

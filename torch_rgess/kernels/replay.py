@@ -34,8 +34,8 @@ class Replay:
             _copy(chains, tick(kernel, log_prob, chains, tape, len(x), None))
 
         with borrowed(scratch):
-            run = _compile(step, self._chains, self._tape) if compiled else step
-            self._log_prob = _compile(log_prob, x.clone()) if compiled and kernel.jumps else log_prob
+            run = _trace(step, compiled, self._chains, self._tape)
+            self._log_prob = _trace(log_prob, True, x.clone()) if compiled and kernel.jumps else log_prob
             self._step: Callable[[], None] = lambda: run(self._chains, self._tape)
             if x.is_cuda:
                 self._step = _capture(self._step, x.device)
@@ -79,16 +79,17 @@ def _copy(into: Any, source: Any) -> None:
             target[: len(values)] = values[: len(target)]
 
 
-def _compile(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def _trace(function: Callable[..., Any], compiled: bool, *arguments: Any) -> Callable[..., Any]:
     """``function`` as one graph, for arguments of the same shapes as these."""
     from torch.fx.experimental.proxy_tensor import make_fx  # takes seconds to import
 
     leaves, structure = tree_flatten(arguments)
-    # Tracing first flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow.
+    # Tracing flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow. It also leaves a
+    # model's constants on the device, where a CUDA graph could not copy them, and refuses a host read before capture.
     graph = make_fx(lambda *flat: function(*tree_unflatten(flat, structure)))(*leaves)
     # torch's own samplers are faster on a CPU than the ones that the compiler would write.
-    fused = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True})
-    return lambda *given: fused(*tree_leaves(given))
+    run = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True}) if compiled else graph
+    return lambda *given: run(*tree_leaves(given))
 
 
 def _capture(step: Callable[[], None], device: torch.device) -> Callable[[], None]:

@@ -14,7 +14,8 @@ from .interceptors import Meter, NanForFailure
 # Elements in the target's largest intermediate. On a CPU, 2 MB stays in cache; on a GPU, 512 MB keeps it busy.
 CPU_ELEMENTS, GPU_ELEMENTS = 2**18, 2**26
 ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many elements, which a chunk must outweigh
-MIN_ROWS, MAX_ROWS = 8, 2**16  # with fewer, a large data matrix is read from memory once for each row
+MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
+CPU_ROWS = 2**14  # more is no faster
 
 
 class Density:
@@ -89,11 +90,14 @@ class Density:
             with NanForFailure(), self.cost:
                 self.target.log_prob(z)
             self.rows += len(z)
+            self.target.opaque = self.cost.blind
         if not self._chunk_is_fixed:
             on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.cost.calls), 16 * CPU_ELEMENTS)
-            rows = (on_cpu if z.device.type == "cpu" else GPU_ELEMENTS) // self.cost.width
+            rows = (
+                min(on_cpu // self.cost.width, CPU_ROWS) if z.device.type == "cpu" else GPU_ELEMENTS // self.cost.width
+            )
             # Nothing is known of an opaque function's memory, so it gets no more than a default population.
-            self.chunk_rows = 1024 if self.target.opaque else min(max(rows, MIN_ROWS), MAX_ROWS)
+            self.chunk_rows = 1024 if self.target.opaque else max(rows, MIN_ROWS)
         # glibc returns freed blocks to the system, to be faulted in again for the next chunk, until it has seen a
         # larger one freed. This one is never touched, and makes a float64 logistic regression twice as fast.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -25,8 +26,8 @@ class GaussianPriorTarget:
 
     def __init__(self, log_likelihood: Callable[[Tensor], Tensor], mean: Any, covariance: Any) -> None:
         self.log_likelihood = log_likelihood
-        mean = mean if isinstance(mean, Tensor) else torch.tensor(mean, dtype=torch.float64, device="cpu")
-        self.prior = Mixture([1.0], mean[None], torch.as_tensor(covariance, dtype=mean.dtype, device=mean.device)[None])
+        arrays = [each if hasattr(each, "ndim") else np.asarray(each) for each in (mean, covariance)]
+        self.prior = Mixture([1.0], arrays[0][None], arrays[1][None])
 
 
 class FunctionTarget(Target):

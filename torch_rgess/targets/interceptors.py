@@ -15,6 +15,7 @@ _CHECKED = {
     Tensor.inverse: torch.linalg.inv_ex,
     torch.linalg.solve: torch.linalg.solve_ex,
 }
+_FACTORIES = {torch.zeros, torch.ones, torch.empty, torch.full, torch.zeros_like, torch.ones_like, torch.empty_like}
 _IN_PLACE_SAMPLERS = {Tensor.normal_, Tensor.uniform_, Tensor.cauchy_, Tensor.exponential_, Tensor.log_normal_}
 
 
@@ -28,17 +29,18 @@ class NanForFailure(TorchFunctionMode):
         return torch.where(info.reshape(info.shape + (1,) * (values.dim() - info.dim())) != 0, torch.nan, values)
 
 
-class BatchedSamplers(TorchFunctionMode):
-    """Lets distributions that fill an empty tensor in place draw a different value for each row of a vmap."""
+class BatchedBuffers(TorchFunctionMode):
+    """Gives each row of a vmap its own copy of a tensor that is filled in place, by a sampler or ``out[t] = ...``."""
 
-    def __init__(self, batched_zero: Tensor) -> None:
+    def __init__(self, row: Tensor) -> None:
         super().__init__()
-        self.zero = batched_zero
+        self.zero = row.new_zeros(())  # batched, as ``row`` is
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
         if func in _IN_PLACE_SAMPLERS:
             args = (args[0] + self.zero.to(args[0]), *args[1:])
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        return result + self.zero.to(result) if func in _FACTORIES and result.is_floating_point() else result
 
 
 class Meter(TorchFunctionMode):
@@ -50,10 +52,12 @@ class Meter(TorchFunctionMode):
         super().__init__()
         self.calls = 0  # torch calls in one evaluation
         self.work = 0  # elements produced for each row
+        self.blind = False  # values left torch, so the real cost is unknown
         self.width = 1  # the largest intermediate, for each row
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        self.blind |= func in (Tensor.numpy, Tensor.__array__, Tensor.tolist) and args[0].numel() % self.ROWS == 0
         if isinstance(result, Tensor):
             self.calls += 1
             size, rest = (result.numel(), 0) if is_batchedtensor(result) else divmod(result.numel(), self.ROWS)

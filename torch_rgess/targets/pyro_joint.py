@@ -11,7 +11,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 
 from ..devices import precise_dtype
 from .base import split_sites
-from .interceptors import BatchedSamplers
+from .interceptors import BatchedBuffers
 from .pyro_discrete import Enumerator, contract, factorise, marginal_likelihood
 from .pyro_handler import Message, as_value, bijection, execute, innermost, is_masked_out, site_log_prob
 from .pyro_sites import Anatomy, changed_sites
@@ -113,7 +113,7 @@ class Joint:
                 return self.anatomy.discretes[name].values[self.first_states[name]]
             latent = self.anatomy.latents[name]
             try:
-                with BatchedSamplers(0 * spare[0]):
+                with BatchedBuffers(spare):
                     return _sample(msg["fn"]).to(latent.dtype)
             except NotImplementedError:
                 return bijection(msg["fn"])(pieces[name].to(latent.device, latent.dtype))

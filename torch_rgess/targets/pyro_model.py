@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import pyro
@@ -18,7 +19,7 @@ from ..devices import precise_dtype
 from ..errors import InputError, SamplingWarning, first_line
 from ..randomness import borrowed, categorical, make_generator, uniform
 from .base import Site, Target
-from .interceptors import NanForFailure
+from .interceptors import BatchedBuffers, NanForFailure
 from .pyro_handler import unvalidated
 from .pyro_joint import Joint, States
 from .pyro_sites import dissect
@@ -70,9 +71,11 @@ class ModelTarget(Target):
         reach = [10.0 if latent.bounded else torch.inf for latent in latents for _ in range(latent.free.size)]
         self.reach = torch.tensor(reach, dtype=precise_dtype(self.device), device=self.device)
         self.dim = len(reach)
+        self.cautions += anatomy.cautions
         if anatomy.flat_priors:
             self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
         self._bounded = any(latent.bounded for latent in latents)
+        self._buffered = False
         self._states: list[States] | None = None  # None: enumerate in one call
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
             self._choose_path()
@@ -143,9 +146,13 @@ class ModelTarget(Target):
         return states
 
     def _map(self, function: Callable, *rows: Any, loop: bool = False, randomness: str = "error") -> Any:
+        def buffered(*row: Any) -> Any:
+            with BatchedBuffers(row[0]):
+                return function(*row)
+
         with unvalidated():
             if not (loop or self.pointwise):
-                return torch.vmap(function, randomness=randomness)(*rows)
+                return torch.vmap(buffered if self._buffered else function, randomness=randomness)(*rows)
             results = [function(*tree_map(lambda leaf, i=i: leaf[i], rows)) for i in range(len(rows[0]))]
         return tree_map(lambda *leaves: torch.stack(leaves), *results)
 
@@ -160,8 +167,8 @@ class ModelTarget(Target):
         pinned = {name: _pin(states[name], len(each.values), z).movedim(-1, 0) for name, each in discretes.items()}
         faults: list[Exception] = []
         few = joint.count_states() < MAX_STATES + 1
-        for self.pointwise, enumerated in [(False, True), (False, False), (True, True), (True, False)]:
-            if (enumerated and not discretes) or not (enumerated or few):
+        for self.pointwise, enumerated, self._buffered in product((False, True), (True, False), (False, True)):
+            if (enumerated and not discretes) or not (enumerated or few) or (self.pointwise and self._buffered):
                 continue
             try:
                 values = self._map(partial(joint.log_prob, states=None if enumerated else states, tilts=pinned), z)
@@ -178,10 +185,10 @@ class ModelTarget(Target):
                 f"The discrete site {next(iter(discretes))!r} cannot be summed out: {_blame(faults[-1])}. Put it in "
                 "a vectorised plate or a pyro.markov loop, and index with it so that extra axes on the left broadcast."
             ) from faults[-1]
-        if faults:
+        if self.pointwise or (discretes and not enumerated):
             how = "one chain" if self.pointwise else "one discrete state"
             message = f"The model cannot be batched, so it runs for {how} at a time, which is right but slow: "
-            message += f"{_blame(faults[0])}. torch.where can replace an `if` on a latent."
+            message += f"{_blame(faults[1])}. torch.where can replace an `if` on a latent."
             warnings.warn(message, SamplingWarning, stacklevel=2)
         self._find_derived(z, states)
 

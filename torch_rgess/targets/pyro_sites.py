@@ -39,6 +39,7 @@ class Anatomy:
     observed: list[Site] = field(default_factory=list)
     data: dict[str, Tensor] = field(default_factory=dict)
     flat_priors: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     batch_dims: int = 0  # enumeration goes to the left of these
 
 
@@ -80,7 +81,7 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
             anatomy.observed.append(describe(site))
             # An "observation" that moves with the latents, such as a residual, is not data.
             if name in second and _same(site["value"], second[name]["value"]):
-                _check_data(site)
+                _check_data(site, anatomy)
                 anatomy.data[name] = as_value(site["value"]).detach().cpu()
     return anatomy
 
@@ -150,7 +151,7 @@ def _same(first: Any, second: Any) -> bool:
     return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
-def _check_data(site: Message) -> None:
+def _check_data(site: Message, anatomy: Anatomy) -> None:
     """The one check of Pyro's validation that the data alone can fail; validation is off from here on."""
     distribution = site["fn"]
     masked = site["mask"] is not None or _has_mask(distribution)
@@ -161,10 +162,13 @@ def _check_data(site: Message) -> None:
     except (NotImplementedError, ValueError):
         return
     if not inside.all():
-        raise InputError(
+        message = (
             f"The data observed at site {site['name']!r} has {int((~inside).sum())} value(s) that are NaN or outside "
             f"the distribution's support, {distribution.support}. Correct them, or mask them out."
         )
+        if not distribution.log_prob(site["value"]).isfinite().all():
+            raise InputError(message)
+        anatomy.cautions.append(message)  # such as fractional counts, which may be meant
 
 
 def _has_mask(distribution: Any) -> bool:

@@ -6,12 +6,13 @@ import itertools
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SamplingWarning
 
 DELIMITERS = ",;\t| "
 LOOK_AHEAD = 200  # rows in which to find the header
@@ -52,6 +53,11 @@ def read_table(
             )
     if any(_TOTALS.fullmatch(cell) for cell in body[-1].cells):
         raise InputError(f"{source}, row {body[-1].line}: this looks like a row of totals, not data. Remove it.")
+    if len(header.cells) == 1 and (
+        gaps := [a.line + 1 for a, b in itertools.pairwise([header, *body]) if b.line > a.line + 1]
+    ):
+        message = f"{source}, row {gaps[0]}: skipped as blank. With one column, that may be a missing value."
+        warnings.warn(message, SamplingWarning, stacklevel=2)
     cells = {name: [row.cells[i] if i < len(row.cells) else "" for row in body] for name, i in names.items()}
     mark = decimal or _decimal_mark(source, body, cells, delimiter if len(header.cells) > 1 else ",")
     return header, {

@@ -53,10 +53,10 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
             break
         log_mass = peaks.log_mass
         if before is None:
-            patience = min(1 + len(log_mass) // RUGGED, 4)
+            patience = min(1 + int(peaks.level.sum()) // RUGGED, 4)
         else:
             # A wave that still finds mass shows that basins can be small, so it takes a longer lull to stop.
-            news = log_mass.softmax(0)[len(before.mixture) :].sum() > 0.005
+            news = (log_mass.softmax(0) * peaks.level)[len(before.mixture) :].sum() > 0.005
             patience = min(patience + 2, 4) if news else patience - 1
             if patience == 0:
                 break
@@ -71,7 +71,7 @@ def climb_stage(context: Context, state: Warmup) -> Warmup:
         weighed = weigh(context, _joined(found, mixture, hits))
         if weighed is not None:
             found = weighed.found
-            light = weighed.efficiency > RELIABLE and state.rounds == 0 and len(mixture) < RUGGED
+            light = weighed.efficiency > RELIABLE and state.rounds == 0 and int(peaks.level.sum()) < RUGGED
     # Later rounds temper from nearer the start, where the first may have been too thinly spread.
     scales = [_widened(context, scale, width) for width in (30.0, 10.0, 3.0, 1.0, 0.3)[state.rounds :]]
     if found is not None:

@@ -23,6 +23,7 @@ FIRST_RUNGS, LATER_RUNGS = (-16, 8), (-4, 3)  # 1e-10 to 1e4 of the start's scal
 class Peaks(NamedTuple):
     mixture: Mixture  # with equal weights
     log_p: Tensor  # [K] at the means
+    level: Tensor  # [K] a true summit, as opposed to a place on a slope or a ridge where a climb gave up
 
     @property
     def log_mass(self) -> Tensor:
@@ -39,7 +40,7 @@ class Peaks(NamedTuple):
         return (steps > 1 / 32).any(1)
 
     def select(self, which: Tensor) -> "Peaks":
-        return Peaks(self.mixture.select(which), self.log_p[which])
+        return Peaks(self.mixture.select(which), self.log_p[which], self.level[which])
 
 
 def owners(peaks: Peaks, x: Tensor, log_p: Tensor) -> Tensor:
@@ -96,7 +97,8 @@ def _with_new(known: Peaks | None, new: Peaks) -> Peaks | None:
     if known is None:
         return new
     parts = [known.mixture, new.mixture]
-    return Peaks(concatenate(parts, [len(part) for part in parts]), torch.cat([known.log_p, new.log_p]))
+    fields = (torch.cat(pair) for pair in zip(known[1:], new[1:], strict=True))
+    return Peaks(concatenate(parts, [len(part) for part in parts]), *fields)
 
 
 def _fit(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Peaks:
@@ -105,10 +107,12 @@ def _fit(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Peaks:
     for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):
         axes, slope = _oriented(density, x, axes)
         axes = _resized(density, x, log_p, axes, LATER_RUNGS)
-        newton = x + (axes @ (axes.mT @ slope[..., None]))[..., 0].nan_to_num(0.0, 0.0, 0.0)
+        rise = axes.mT @ slope[..., None]  # the gradient, for each sd
+        newton = x + (axes @ rise)[..., 0].nan_to_num(0.0, 0.0, 0.0)
         higher = density.explore(newton)
         x, log_p = torch.where((higher > log_p)[:, None], newton, x), higher.maximum(log_p)
-    return Peaks(Mixture.from_fields(torch.full_like(log_p, 1 / len(x)), x, triangular_root(axes)), log_p)
+    mixture = Mixture.from_fields(torch.full_like(log_p, 1 / len(x)), x, triangular_root(axes))
+    return Peaks(mixture, log_p, rise.norm(dim=(1, 2)) < 0.2)
 
 
 def _oriented(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:

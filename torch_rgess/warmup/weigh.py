@@ -41,7 +41,9 @@ def weigh(context: Context, found: Found) -> Weighed | None:
         if not log_weights.isfinite().any():
             return None
         weights = log_weights.softmax(0)
-        mass, efficiency = joint.softmax(0) @ weights, float(1 / weights.square().sum() / len(x))
+        # Capped at 1/√n (Ionides 2008), so that one lucky draw in a tail does not condemn a good fit.
+        capped = weights.clamp_max(len(x) ** -0.5)
+        mass, efficiency = joint.softmax(0) @ weights, float(capped.sum().square() / capped.square().sum() / len(x))
         # A poor fit can understate a mass by orders of magnitude, so it needs a wider margin.
         keep = mass > (NEGLIGIBLE if efficiency > RELIABLE else NEGLIGIBLE**3)
         found = Found(proposal.reweighted(mass).select(keep), found.hits[keep])
