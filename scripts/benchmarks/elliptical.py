@@ -3,10 +3,10 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import blackjax
 import jax
 import numpy as np
 import torch
@@ -35,7 +35,9 @@ def ours(seed: int, device: str) -> np.ndarray:
 
 
 def theirs(seed: int, device: str) -> np.ndarray:
-    sampler = blackjax.elliptical_slice(likelihood("jax"), mean=jax.numpy.zeros(20), cov=jax.numpy.asarray(COVARIANCE))
+    sampler = import_module("blackjax").elliptical_slice(
+        likelihood("jax"), mean=jax.numpy.zeros(20), cov=jax.numpy.asarray(COVARIANCE)
+    )
 
     def step(state: Any, key: Any) -> Any:
         state, _ = jax.vmap(sampler.step)(jax.random.split(key, CHAINS), state)
@@ -48,6 +50,7 @@ def theirs(seed: int, device: str) -> np.ndarray:
 
 
 def measure(run: Callable, seed: int, device: str) -> dict[str, Any]:
+    import_module("blackjax")  # before the clock, but after the fork: importing it starts JAX's threads
     gauge = Gauge()
     draws = run(seed, device)
     seconds = gauge.seconds

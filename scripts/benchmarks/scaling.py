@@ -94,14 +94,19 @@ class Stopwatch:
 
 def inside_target(data: Path, device: str) -> dict[str, Any]:
     log_prob, watch = cases.covtype(data).build(cases.backend("torch", device)), Stopwatch(device)
-    warm = sample(log_prob, 9, num_samples=1, device=device)
-    options = {"init": warm.draws[:, -1], "mixture": warm.mixture, "warmup_steps": 0, "device": device}
-    result = sample(watch(log_prob), num_samples=400, execution=rg.Execution(schedule="compacted"), **options)
+    step = Driver._step
+
+    def restarting(driver: Driver, state: Any) -> Any:
+        watch.seconds *= state.transitions > 0  # warm-up does not count
+        return step(driver, state)
+
+    with mock.patch.object(Driver, "_step", restarting):
+        result = sample(
+            watch(log_prob), 9, num_samples=400, device=device, execution=rg.Execution(schedule="compacted")
+        )
+    rows = (result.num_evaluations - result.diagnostics["warmup_evaluations"]) / 1024 / 400
     share = watch.seconds / sampling_seconds(result)
-    return {
-        "share of CoverType's sampling time in the target": share,
-        "rows for each draw": result.num_evaluations / 1024 / 400,
-    }
+    return {"share of CoverType's sampling time in the target": share, "rows for each draw": rows}
 
 
 def stored(draws: int, data: Path, device: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from .evidence import Weights
 # Ranks and autocorrelations need the draws themselves. They get whole chains, up to this many values for each
 # column and in all; beyond that, an even spread of the chains stands for the rest.
 COLUMN_VALUES, ALL_VALUES = 2**17, 2**21
-MIN_CHAINS = 16
+MIN_CHAINS = 4
 
 
 @stored

@@ -24,7 +24,7 @@ from . import plots
 from .folder import RunFolder
 from .observer import Observer, Step
 
-SHARE = 0.015  # of the run's time that reports and pictures may take; the last ones come on top
+SHARE = 0.01  # of the run's time that reports and pictures may take; the last ones come on top
 HISTOGRAMS, MODES, POINTS_PER_BLOCK = 32, 8, 8
 FINAL = ("converged", "ess_bulk", "r_hat", "log_evidence", "modes", "seconds")
 

@@ -11,8 +11,8 @@ from ..errors import InputError, first_line
 from .base import Target
 from .interceptors import Meter, NanForFailure
 
-# Elements in the target's largest intermediate. On a CPU, 2 MB stays in cache; on a GPU, 512 MB keeps it busy.
-CPU_ELEMENTS, GPU_ELEMENTS = 2**18, 2**26
+# Elements in the target's largest intermediate. On a CPU, 4 MB stays in the last cache; on a GPU, 512 MB keeps it busy.
+CPU_ELEMENTS, GPU_ELEMENTS = 2**19, 2**26
 ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many elements, which a chunk must outweigh
 MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
 CPU_ROWS = 2**14  # more is no faster
@@ -92,7 +92,7 @@ class Density:
             self.rows += len(z)
             self.target.opaque = self.cost.blind
         if not self._chunk_is_fixed:
-            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.cost.calls), 16 * CPU_ELEMENTS)
+            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.cost.calls), 8 * CPU_ELEMENTS)
             rows = (
                 min(on_cpu // self.cost.width, CPU_ROWS) if z.device.type == "cpu" else GPU_ELEMENTS // self.cost.width
             )

@@ -76,8 +76,9 @@ def refine_stage(context: Context, state: Warmup) -> Warmup:
     else:
         # The worse the fit, the more slowly chains reach what it misses, and the longer a lull must last.
         patience = 0 if acceptance > GOOD_ACCEPTANCE else 1 if acceptance > 0.6 else 2 if acceptance > 0.4 else 3
-        finished = quiet >= patience or state.count >= MAX_ROUNDS * max(context.effort, 1)
-        if finished and quiet < patience and choice.gain > UNSETTLED_GAIN:
+        settled = quiet >= patience and choice.gain < 2 * SMALL_GAIN
+        finished = settled or state.count >= MAX_ROUNDS * max(context.effort, 1)
+        if finished and choice.gain > UNSETTLED_GAIN:
             doubt = (
                 "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
                 "improper, so check that every parameter is bounded by a prior or the data; or raise warmup_steps."

@@ -17,6 +17,7 @@ from .state import Context, Found, Warmup
 RELIABLE = 0.1  # the effective share of importance draws above which the masses can be believed
 NEGLIGIBLE = 1e-6  # less mass would not get one draw in a default run
 SETTLE_ROUNDS = 5
+MASS_STEPS = 30
 
 
 class Weighed(NamedTuple):
@@ -43,7 +44,8 @@ def weigh(context: Context, found: Found) -> Weighed | None:
         weights = log_weights.softmax(0)
         # Capped at 1/√n (Ionides 2008), so that one lucky draw in a tail does not condemn a good fit.
         capped = weights.clamp_max(len(x) ** -0.5)
-        mass, efficiency = joint.softmax(0) @ weights, float(capped.sum().square() / capped.square().sum() / len(x))
+        efficiency = float(capped.sum().square() / capped.square().sum() / len(x))
+        mass = _masses(joint.softmax(0), proposal.weights, weights)
         # A poor fit can understate a mass by orders of magnitude, so it needs a wider margin.
         keep = mass > (NEGLIGIBLE if efficiency > RELIABLE else NEGLIGIBLE**3)
         found = Found(proposal.reweighted(mass).select(keep), found.hits[keep])
@@ -51,6 +53,18 @@ def weigh(context: Context, found: Found) -> Weighed | None:
             break
         proposal = found.mixture.reweighted(found.mixture.weights + 0.3 / len(found.mixture))
     return Weighed(found, x, log_p, log_weights, efficiency)
+
+
+def _masses(shares: Tensor, before: Tensor, weights: Tensor) -> Tensor:
+    """EM on the mixture's weights alone, from ``[K, n]`` responsibilities under the weights ``before``.
+
+    One step gives each mode its mass. The rest hand that to whichever of the mode's components fits it best.
+    """
+    first = mass = shares @ weights
+    for _ in range(MASS_STEPS):
+        ratio = mass / before
+        mass = ratio * (shares @ (weights / (ratio @ shares).clamp_min(1e-30)))
+    return torch.lerp(mass, first, 0.02)  # a lesser fit is still a witness to its mode
 
 
 def place(context: Context, weighed: Weighed, log_weights: Tensor) -> tuple[Tensor, Tensor]:
