@@ -58,7 +58,7 @@ def draw(results: dict[str, dict[str, dict]], path: Path) -> None:
                 color="k" if right else "C3",
             )
         axes.set_yticks(range(len(rows)), list(rows))
-        axes.set(title=target, xscale="log", xlim=(0.3, 3e6), ylim=(len(rows) - 0.4, -0.6))
+        axes.set(title=target, xscale="log", xlim=(0.3, 1e7), ylim=(len(rows) - 0.4, -0.6))
     figure.supxlabel("effective draws a second, warm-up and compilation included")
     figure.savefig(path, dpi=90)
 
