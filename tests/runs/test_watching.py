@@ -17,7 +17,7 @@ def test_tensorboard_gets_everything(tmp_path):
     tags = events.Tags()
     assert set(tags["scalars"]) >= {
         *(f"sampling/{name}" for name in ("log_density", "rejections_per_draw", "jump_acceptance", "components")),
-        *(f"diagnostics/{name}" for name in ("r_hat", "ess_bulk", "log_evidence")),
+        *(f"diagnostics/{name}" for name in ("r_hat_minus_1", "ess_bulk", "log_evidence")),
         *("warmup/inverse_temperature", "sampling/evaluations_per_second", "mode_mass/1", "result/converged"),
     }
     assert events.Scalars("result/ess_bulk")[-1].value == pytest.approx(result.diagnostics["ess_bulk"])

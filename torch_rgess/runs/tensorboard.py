@@ -49,8 +49,8 @@ class Board(Observer):
             if writer is not None:
                 # The table shows only its first five columns until asked, so these are few.
                 own = {key: settings[key] for key in ("num_chains", "seed", "exploration")}
-                labels = folder.labels or {**own, "kernel": settings["sampler"]["kernel"]}
-                values = {key: _hparam(value) for key, value in labels.items()}
+                row = folder.labels or {**own, "kernel": settings["sampler"]["kernel"]}
+                values = {key: _hparam(value) for key, value in row.items()}
                 # Into this run's own events: add_hparams would make a second run beside it.
                 for summary in hparams(values, {f"result/{name}": 0 for name in FINAL}):
                     writer._get_file_writer().add_summary(summary)
@@ -123,7 +123,10 @@ class Board(Observer):
         at, evidence = step.state.transitions, report.evidence
         values = {name: report.diagnostics[name] for name in ("r_hat", "nested_r_hat", "ess_bulk", "ess_tail")}
         values |= {"log_evidence": evidence.value, "log_evidence_error": evidence.error}
-        _add(writer, "diagnostics", values, at)
+        # TensorBoard would label every tick of an axis between 1.000 and 1.005 as "1".
+        shown = {name: value for name, value in values.items() if "r_hat" not in name}
+        shown |= {f"{name}_minus_1": values[name] - 1 for name in ("r_hat", "nested_r_hat")}
+        _add(writer, "diagnostics", shown, at)
         # By label, which stays with a mode, and not by rank, which equal masses swap.
         masses = sorted(zip(report.mode_order, report.modes, strict=True))[:MODES]
         _add(writer, "mode_mass", {str(label): mode.mass for label, mode in masses}, at)
