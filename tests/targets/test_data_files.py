@@ -23,7 +23,7 @@ def read(tmp_path, content, name="data.csv", wanted=("dose", "y"), decimal=None)
         CLEAN,
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         CLEAN.replace("a,", "é,").encode("cp1252"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\n" + CLEAN.replace(",", ";").replace("1.5", "1,5").replace("1200.25", "1.200,25"),
         CLEAN.replace(",", "\t"),
