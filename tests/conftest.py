@@ -16,5 +16,6 @@ torch.set_num_threads(1)
 def seeded_double_precision():
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
+    torch.distributions.Distribution.set_default_validate_args(True)  # a test's own torch.compile turns it off
     yield
     torch.set_default_dtype(torch.float32)

@@ -159,7 +159,7 @@ class Result:
         return self._cache[name]
 
     def _mode_numbers(self, labels: Tensor) -> Tensor:
-        """Stored labels as indices into ``modes``; -1 for a mode first visited after the last summary."""
+        """Stored labels as indices into ``modes``; -1 for one that is too slight, or too recent, to be listed."""
         order = self._report.mode_order
         numbers = torch.full((2**15,), -1, device="cpu")
         numbers[torch.tensor(order, dtype=torch.long, device="cpu")] = torch.arange(len(order), device="cpu")

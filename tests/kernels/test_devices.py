@@ -86,7 +86,7 @@ def test_a_pyro_target_compiles_and_leaves_the_global_stream_alone():
     state, target = torch.get_rng_state(), rg.PyroTarget(conjugate, torch.ones(3))
     result = sample(target, num_samples=40, execution=rg.Execution(compile=True))
     assert result.diagnostics["compiled"], result.warnings
-    assert torch.equal(state, torch.get_rng_state())
+    assert torch.equal(state, torch.get_rng_state()) and torch.distributions.Distribution._validate_args
     assert_moments(result.get_samples(True)["mu"], 0.75, 0.25)
 
 

@@ -70,5 +70,7 @@ def measure(ledger: Ledger, wrap: Callable[[Tensor], Tensor]) -> tuple[list[Mode
     mean, square = ledger.mode_sums / ledger.visits.sum(0).clamp_min(1)[:, None]
     location = wrap((ledger.mode_origins + mean)[:, :-1]).cpu()
     spread = (square - mean.square()).clamp_min(0).sqrt()[:, :-1].cpu()
-    order = [index for index in mass.argsort(descending=True, stable=True).tolist() if mass[index] > 0]
+    # A handful of draws in a long run has no location or spread to speak of, and is mostly the tip of a thin tail.
+    listed = (ledger.visits.sum(0) >= 10) | (mass >= 1e-3)
+    order = [index for index in mass.argsort(descending=True, stable=True).tolist() if listed[index]]
     return [Mode(float(mass[i]), float(error[i]), location[i], spread[i]) for i in order], order
