@@ -1,15 +1,14 @@
 """The never-waiting schedule on fixed buffers: compiled as one graph, replayed as a CUDA graph, or both."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from ..randomness import borrowed, make_generator
+from ..validation import validation_restored
 from .base import Kernel
 from .schedules import blank_tape, run_until_done
 from .tick import Chains, LogProb, Tape, start_chains, tick
@@ -35,7 +34,7 @@ class Replay:
         def step(chains: Chains, tape: Tape) -> None:
             _copy(chains, tick(kernel, log_prob, chains, tape, len(x), None))
 
-        with borrowed(scratch), _validation_restored():
+        with borrowed(scratch), validation_restored():
             run = _trace(step, compiled, self._chains, self._tape)
             self._log_prob = _trace(log_prob, True, x.clone()) if compiled and kernel.jumps else log_prob
             self._step: Callable[[], None] = lambda: run(self._chains, self._tape)
@@ -70,16 +69,6 @@ class Replay:
         with borrowed(generator):
             run_until_done(run_ticks, tape.end, len(chains.slot), draws, kernel.max_tries)
         _copy(tape[3:], self._tape[3:])
-
-
-@contextmanager
-def _validation_restored() -> Iterator[None]:
-    """The compiler's first use turns torch.distributions' validation off for the whole process."""
-    before = Distribution._validate_args
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
 
 
 def _copy(into: Any, source: Any) -> None:

@@ -13,9 +13,10 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform, biject_to, constraints
+from torch.distributions import Independent, Transform, biject_to, constraints
 
 from ..errors import InputError
+from ..validation import validation_restored
 
 Message = dict[str, Any]
 Fill = Callable[[Message], Tensor | None]
@@ -64,12 +65,8 @@ def execute(model: Callable[[], Any], fill: Fill, enumerator: Messenger | None =
 @contextmanager
 def unvalidated() -> Iterator[None]:
     """Validation reads values on the host, which vmap forbids, and would raise for a whole batch."""
-    torch_default = Distribution._validate_args
-    try:
-        with pyro.validation_enabled(False):
-            yield
-    finally:
-        Distribution.set_default_validate_args(torch_default)
+    with validation_restored(), pyro.validation_enabled(False):
+        yield
 
 
 def as_value(value: Any) -> Tensor:
