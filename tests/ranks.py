@@ -8,11 +8,11 @@ import torch.distributed as dist
 
 import torch_rgess as rg
 from tests.support import assert_moments, assert_weighs, sample, spheres, standard_normal
-from torch_rgess.collectives import Group
 from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.starts import kmeans_start
-from torch_rgess.targets.problems import FOUR_MEANS
+from torch_rgess.problems import FOUR_MEANS
+from torch_rgess.support.ranks import Group
 
 SHARED = rg.Execution(distributed=True)
 

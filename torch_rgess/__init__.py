@@ -11,14 +11,14 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from .errors import InputError, SamplingWarning
     from .mixtures.mixture import Mixture
+    from .models.kernel import RGESS
+    from .models.target import PyroTarget
     from .options import Execution, Output, Sampler, Stop
-    from .pyro_kernel import RGESS
-    from .result import Result
-    from .runs.reading import load
+    from .results.loading import load
+    from .results.result import Result
     from .sampling import sample
     from .targets.black_box import NumpyTarget
     from .targets.function import GaussianPriorTarget
-    from .targets.pyro_model import PyroTarget
 
 __all__ = [
     "RGESS",
@@ -39,19 +39,19 @@ __all__ = [
 
 # Names load on first use, so that a black box's worker processes start without importing torch.
 _HOMES = {
-    "RGESS": "pyro_kernel",
+    "RGESS": "models.kernel",
     "Execution": "options",
     "GaussianPriorTarget": "targets.function",
     "InputError": "errors",
     "Mixture": "mixtures.mixture",
     "NumpyTarget": "targets.black_box",
     "Output": "options",
-    "PyroTarget": "targets.pyro_model",
-    "Result": "result",
+    "PyroTarget": "models.target",
+    "Result": "results.result",
     "Sampler": "options",
     "SamplingWarning": "errors",
     "Stop": "options",
-    "load": "runs.reading",
+    "load": "results.loading",
     "sample": "sampling",
 }
 

@@ -9,20 +9,20 @@ from typing import Any
 
 import torch
 
-from . import planning
-from .collectives import Group
-from .drawing import Drawer, State
-from .driver import Driver
+from .engine import plan as planning
+from .engine.drawing import Drawer, State
+from .engine.driver import Driver
+from .engine.observer import InMemory, Observer
 from .errors import InputError, SamplingWarning, check_amount, check_count
 from .mixtures.mixture import Mixture
 from .options import Execution, Output, Sampler, Stop
-from .randomness import make_generator
-from .result import Layout, Result
+from .results.loading import StoredDraws
+from .results.result import Layout, Result
 from .runs.folder import RunFolder
 from .runs.interrupts import Interrupts
-from .runs.observer import InMemory, Observer
 from .runs.progress import Progress
-from .runs.reading import StoredDraws
+from .support.randomness import make_generator
+from .support.ranks import Group
 from .targets.base import Target
 from .targets.binding import as_init, bind
 from .targets.density import Density

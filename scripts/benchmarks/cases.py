@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import torch
 
-from torch_rgess.targets import problems
+from torch_rgess import problems
 
 NAMES = ("four_modes", "litters", "covtype", "eight_schools", "gaussian_100d", "galaxies")
 

@@ -9,7 +9,7 @@ import torch
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal
 
 import torch_rgess as rg
-from torch_rgess.targets import problems
+from torch_rgess import problems
 
 from ..markdown import table
 from .harness import save

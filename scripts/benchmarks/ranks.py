@@ -14,8 +14,8 @@ import torch
 import torch.distributed as dist
 
 import torch_rgess as rg
-from torch_rgess.collectives import Group
-from torch_rgess.targets import problems
+from torch_rgess import problems
+from torch_rgess.support.ranks import Group
 
 from ..markdown import table
 from .harness import save

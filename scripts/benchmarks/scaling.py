@@ -15,7 +15,7 @@ import torch
 
 import torch_rgess as rg
 import torch_rgess.runs.tensorboard
-from torch_rgess.driver import Driver
+from torch_rgess.engine.driver import Driver
 
 from ..markdown import table
 from . import cases

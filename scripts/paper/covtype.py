@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from pyro.infer import MCMC, NUTS
 
-from torch_rgess.targets import problems
+from torch_rgess import problems
 
 from ..markdown import table
 from .runs import KERNELS, PROPOSED, Plan, run, run_default, span, variants

@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_rgess as rg
-from torch_rgess.targets import problems
+from torch_rgess import problems
 
 from ..markdown import table
 from .runs import KERNELS, PROPOSED, Plan, run, run_default, span, variants

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch_rgess as rg
-from torch_rgess.targets.problems import Problem
+from torch_rgess.problems import Problem
 
 CHAINS = 50
 PROPOSED = ("em_gmrgess", "vi_gmrgess", "sa_gmrgess", "em_tmrgess")

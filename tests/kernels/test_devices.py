@@ -14,7 +14,7 @@ from torch_rgess.kernels.replay import Replay
 from torch_rgess.kernels.schedules import advance, blank_tape
 from torch_rgess.kernels.tick import start_chains, tick
 from torch_rgess.options import KERNELS, PRESETS
-from torch_rgess.randomness import make_generator
+from torch_rgess.support.randomness import make_generator
 
 
 def conjugate(y):

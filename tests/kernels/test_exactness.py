@@ -7,7 +7,7 @@ from tests.support import assert_mean, assert_moments, needs_cuda, sample, stand
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
-from torch_rgess.randomness import make_generator
+from torch_rgess.support.randomness import make_generator
 
 
 def stepper(kernel, schedule=compacted):

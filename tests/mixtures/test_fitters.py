@@ -5,11 +5,11 @@ from scipy import optimize, stats
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import torch_rgess as rg
-from torch_rgess.collectives import ALONE
 from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.size import choose
 from torch_rgess.mixtures.starts import kmeans_start, overall
+from torch_rgess.support.ranks import ALONE
 
 EXACT = Fit(iterations=500, tolerance=1e-12)
 

@@ -9,7 +9,7 @@ import torch
 
 import torch_rgess as rg
 from tests.support import sample, spheres, standard_normal, unit_mixture
-from torch_rgess.runs import files
+from torch_rgess.storage import files
 
 FIXTURE = Path(__file__).parent / "format_1"
 TWO = spheres([0.6, 0.4], [[0.0, 0.0], [9.0, 0.0]], [1.0, 0.5])

@@ -5,7 +5,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_rgess as rg
 from tests.support import sample, spheres, standard_normal
-from torch_rgess.runs import plots
+from torch_rgess.results import plots
 from torch_rgess.runs.tensorboard import add_histogram
 
 TWO = spheres([0.6, 0.4], [[0.0, 0.0], [9.0, 0.0]], [1.0, 0.5])

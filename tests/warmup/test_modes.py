@@ -17,7 +17,7 @@ from tests.support import (
     spheres,
     standard_normal,
 )
-from torch_rgess.targets import problems
+from torch_rgess import problems
 
 FOUR = spheres([0.25] * 4, problems.FOUR_MEANS, [10**0.5] * 4)
 

@@ -13,12 +13,12 @@ import torch
 import torch.distributed as dist
 from omegaconf import OmegaConf
 
-from ..devices import check_device, precise_dtype
 from ..errors import InputError, SamplingWarning, check_amount, check_choice
 from ..options import Execution, Output, Sampler, Stop
-from ..result import Result
-from ..runs import files
+from ..results.result import Result
 from ..sampling import sample
+from ..storage import files
+from ..support.devices import check_device, precise_dtype
 from . import targets
 
 CONFIG = "config.yaml"

@@ -57,8 +57,8 @@ def _plain_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(f"rgess: {_one_line(error)}")
     except Exception as error:
-        from ..collectives import RankError
-        from ..runs.files import WriteError
+        from ..storage.files import WriteError
+        from ..support.ranks import RankError
 
         # An error of ours that the user's own code caused keeps its traceback, which shows the line.
         if not isinstance(error, InputError | WriteError | RankError) or (

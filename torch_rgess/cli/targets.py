@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch.distributions import Independent, Normal
 
+from .. import problems
+from ..data.files import read_data
 from ..errors import InputError, check_choice
-from ..targets import problems
+from ..problems import Problem
 from ..targets.black_box import NumpyTarget
-from ..targets.data_files import read_data
-from ..targets.problems import Problem
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     "litters": problems.litters,
@@ -52,7 +52,7 @@ def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> P
     if kind != "numpy":
         arguments = {name: _tensor(value, device, dtype) for name, value in arguments.items()}
     if kind == "pyro":
-        from ..targets.pyro_model import PyroTarget
+        from ..models.target import PyroTarget
 
         return Problem(PyroTarget(function, **arguments), {})
     options = {key: target[key] for key in ("dim", "names", "bounds", "periodic")}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..trees import stored
+from ..support.trees import stored
 
 TAIL = 1024  # the largest weights, kept for the Pareto fit
 

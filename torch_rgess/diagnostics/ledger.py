@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.schedules import Block
 from ..mixtures.grouping import sum_by
-from ..trees import stored
+from ..support.trees import stored
 from .evidence import Weights
 
 # Ranks and autocorrelations need the draws themselves. They get whole chains, up to this many values for each

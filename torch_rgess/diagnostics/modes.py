@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..collectives import ALONE
 from ..mixtures.em import fit_em
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import choose
 from ..mixtures.starts import overall
-from ..trees import stored
+from ..support.ranks import ALONE
+from ..support.trees import stored
 from .ledger import Ledger
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.trees import stored
 from ..targets.base import Target
-from ..trees import stored
 from . import chains
 from .evidence import Evidence, estimate
 from .ledger import Ledger, Tally

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from ..mixtures.mixture import Mixture
-from ..randomness import gamma, normal
+from ..support.randomness import gamma, normal
 
 
 class Points(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from ..randomness import borrowed, make_generator
-from ..validation import validation_restored
+from ..support.randomness import borrowed, make_generator
+from ..support.validation import validation_restored
 from .base import Kernel
 from .schedules import blank_tape, run_until_done
 from .tick import Chains, LogProb, Tape, start_chains, tick

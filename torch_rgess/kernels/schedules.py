@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from ..randomness import uniform
+from ..support.randomness import uniform
 from .base import Kernel, Points
 from .tick import Chains, LogProb, Tape, start_chains, take, tick
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..randomness import uniform
+from ..support.randomness import uniform
 from .base import Kernel, Points
 
 LogProb = Callable[[Tensor], Tensor]

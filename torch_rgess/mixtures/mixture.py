@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..devices import precise_dtype
 from ..errors import InputError
-from ..randomness import categorical, gamma, normal, uniform
-from ..trees import stored
+from ..support.devices import precise_dtype
+from ..support.randomness import categorical, gamma, normal, uniform
+from ..support.trees import stored
 from .linalg import identity, outer, safe_cholesky
 
 # The most elements in a [components, dim, rows] intermediate: 4 MB stays in a CPU's cache; a GPU wants large launches.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..collectives import ALONE, Group
+from ..support.ranks import ALONE, Group
 from .mixture import Mixture, relative_exp
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..collectives import Group
-from ..randomness import uniform
+from ..support.randomness import uniform
+from ..support.ranks import Group
 from .mixture import Mixture, concatenate, relative_exp
 
 PRICE = 0.002  # the log-likelihood per point that a component must earn, since each one slows every tick

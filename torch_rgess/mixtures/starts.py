@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ..collectives import ALONE, Group
-from ..randomness import permutation, uniform
+from ..support.randomness import permutation, uniform
+from ..support.ranks import ALONE, Group
 from .linalg import safe_cholesky
 from .mixture import Mixture
 

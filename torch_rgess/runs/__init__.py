@@ -1,1 +1,1 @@
-"""Observers of the driver: the run folder, TensorBoard, the progress bar and pictures."""
+"""Observers of a run: its folder, TensorBoard, the progress bar, and signals."""

@@ -15,17 +15,17 @@ import torch
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from ..collectives import Group
 from ..diagnostics.report import Report
-from ..drawing import State
+from ..engine.drawing import State
+from ..engine.observer import Observer, Step
+from ..engine.plan import Length
 from ..errors import InputError, SamplingWarning
 from ..options import Output
-from ..planning import Length
-from ..result import Layout
+from ..results.result import Layout
+from ..storage import files
+from ..support.ranks import Group
+from ..support.trees import flatten, unflatten
 from ..targets.density import Density
-from ..trees import flatten, unflatten
-from . import files
-from .observer import Observer, Step
 
 KEPT_CHECKPOINTS = 2  # the older one serves if the newer is damaged
 PROBES = 16

@@ -3,8 +3,8 @@
 from tqdm.auto import tqdm
 
 from ..diagnostics.report import Report
-from ..drawing import State
-from .observer import Observer, Step
+from ..engine.drawing import State
+from ..engine.observer import Observer, Step
 
 TITLES = {
     "climb": "climbing",

@@ -16,13 +16,13 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from ..diagnostics.report import Report
-from ..diagnostics.summary import Summary
+from ..engine.observer import Observer, Step
 from ..errors import SamplingWarning, first_line
-from ..result import Layout
+from ..results import plots
+from ..results.result import Layout
+from ..results.summary import Summary
 from ..targets.base import Target
-from . import plots
 from .folder import RunFolder
-from .observer import Observer, Step
 
 SHARE = 0.01  # of the run's time that reports and pictures may take; the last ones come on top
 HISTOGRAMS, MODES, POINTS_PER_BLOCK = 32, 8, 8

@@ -1,1 +1,1 @@
-"""Anything a user can sample, as one batched log-density on unconstrained coordinates."""
+"""The one batched density, its bounds, and functions and black boxes as sources of it."""

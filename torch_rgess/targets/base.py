@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..trees import stored
+from ..support.trees import stored
 
 
 @stored

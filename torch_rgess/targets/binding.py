@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..devices import check_device
 from ..errors import InputError, check_count
+from ..support.devices import check_device
 from .base import Target
 from .black_box import BlackBoxTarget, NumpyTarget
 from .bounds import Box

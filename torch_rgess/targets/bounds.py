@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..devices import precise_dtype
 from ..errors import InputError
+from ..support.devices import precise_dtype
 
 
 class Box:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..devices import precise_dtype
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
-from ..randomness import normal
+from ..support.devices import precise_dtype
+from ..support.randomness import normal
 from .base import Site, Target
 from .bounds import Box
 

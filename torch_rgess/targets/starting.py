@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, first_line
-from ..randomness import borrowed, normal, permutation
+from ..support.randomness import borrowed, normal, permutation
 from .density import Density
 from .interceptors import Meter
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from ..kernels.catalog import make_kernel
 from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
-from ..randomness import permutation
-from .explore import climb_stage, join_stage, temper_stage
+from ..support.randomness import permutation
 from .paper import adapt_stage
 from .refine import refine_stage
+from .search.waves import climb_stage, join_stage, temper_stage
 from .state import Context, Warmup
 from .weigh import settle
 

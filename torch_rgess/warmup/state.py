@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 
 from torch import Generator, Tensor
 
-from ..collectives import Group
 from ..kernels.base import Kernel
 from ..kernels.schedules import Block, Schedule, advance
 from ..kernels.tick import LogProb
 from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
+from ..support.ranks import Group
+from ..support.trees import stored
 from ..targets.density import Density
-from ..trees import stored
 
 
 @dataclass

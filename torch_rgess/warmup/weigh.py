@@ -11,7 +11,7 @@ from ..mixtures.em import fit_em
 from ..mixtures.grouping import sum_by
 from ..mixtures.moments import Fit
 from ..mixtures.size import floored
-from ..randomness import resample
+from ..support.randomness import resample
 from .state import Context, Found, Warmup
 
 RELIABLE = 0.1  # the effective share of importance draws above which the masses can be believed

@@ -12,12 +12,12 @@ from torch import Tensor
 from ..diagnostics.evidence import Evidence
 from ..diagnostics.modes import Mode
 from ..diagnostics.report import Report
+from ..engine.plan import check_memory
 from ..errors import InputError, check_count
 from ..mixtures.mixture import Mixture
-from ..planning import check_memory
-from ..result import Layout, Result
+from ..storage import files
 from ..targets.base import Site
-from . import files
+from .result import Layout, Result
 
 
 class StoredDraws:

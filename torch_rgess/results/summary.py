@@ -3,7 +3,7 @@
 import math
 import textwrap
 
-from .report import Report
+from ..diagnostics.report import Report
 
 COLUMNS = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
 SHOWN_MODES = 12

@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..collectives import ALONE
-from ..kernels.exact import RegionalSlice
-from ..mixtures.em import fit_em
-from ..mixtures.mixture import Mixture
-from ..mixtures.moments import Fit
-from ..mixtures.size import floored, with_births
-from ..mixtures.starts import overall
-from ..randomness import resample
-from .state import Context, Tempering
+from ...kernels.exact import RegionalSlice
+from ...mixtures.em import fit_em
+from ...mixtures.mixture import Mixture
+from ...mixtures.moments import Fit
+from ...mixtures.size import floored, with_births
+from ...mixtures.starts import overall
+from ...support.randomness import resample
+from ...support.ranks import ALONE
+from ..state import Context, Tempering
 
 MAX_STEPS, LIGHT_STEPS = 150, 24  # past these, β goes straight to 1
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
-from ..devices import precise_dtype
-from .base import split_sites
-from .interceptors import BatchedBuffers
-from .pyro_discrete import Enumerator, contract, factorise, marginal_likelihood
-from .pyro_handler import Message, as_value, bijection, execute, innermost, is_masked_out, site_log_prob
-from .pyro_sites import Anatomy, changed_sites
+from ..support.devices import precise_dtype
+from ..targets.base import split_sites
+from ..targets.interceptors import BatchedBuffers
+from .discrete import Enumerator, contract, factorise, marginal_likelihood
+from .handler import Message, as_value, bijection, execute, innermost, is_masked_out, site_log_prob
+from .sites import Anatomy, changed_sites
 
 States = dict[str, Tensor]  # for each discrete site, indices into its values
 

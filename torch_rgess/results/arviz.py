@@ -10,7 +10,7 @@ from .. import __version__
 from ..targets.base import Site
 
 if TYPE_CHECKING:
-    from ..result import Result
+    from .result import Result
 
 
 def inference_data(

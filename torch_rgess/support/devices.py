@@ -2,7 +2,7 @@
 
 import torch
 
-from .errors import InputError, first_line
+from ..errors import InputError, first_line
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:

@@ -5,16 +5,16 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .diagnostics.ledger import Tally, joined
-from .diagnostics.report import Report
-from .diagnostics.verdict import assess
+from ..diagnostics.ledger import Tally, joined
+from ..diagnostics.report import Report
+from ..diagnostics.verdict import assess
+from ..kernels.schedules import compacted
+from ..runs.interrupts import Interrupts
+from ..warmup.stages import STAGES
+from ..warmup.state import Context
 from .drawing import Drawer, State
-from .kernels.schedules import compacted
-from .planning import Length
-from .runs.interrupts import Interrupts
-from .runs.observer import Observer, Step
-from .warmup.stages import STAGES
-from .warmup.state import Context
+from .observer import Observer, Step
+from .plan import Length
 
 MAX_HISTORY = 2000  # entries; beyond it, every other one goes
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..mixtures.grouping import sum_by
-from ..mixtures.mixture import Mixture, concatenate
-from ..randomness import normal, permutation, uniform
-from ..targets.starting import spread
+from ...mixtures.grouping import sum_by
+from ...mixtures.mixture import Mixture, concatenate
+from ...support.randomness import normal, permutation, uniform
+from ...targets.starting import spread
+from ..state import Context, Found, Warmup
+from ..weigh import RELIABLE, Weighed, weigh
 from . import tempering
 from .climbs import Summits, climb
 from .laplace import Peaks, find_peaks, owners
-from .state import Context, Found, Warmup
-from .weigh import RELIABLE, Weighed, weigh
 
 WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
 SURVEY_WORK = 2**25  # elements that the target may compute for one survey: some tens of milliseconds

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import psutil
 import torch
 
-from .diagnostics.chains import MIN_DRAWS
-from .diagnostics.report import Report
-from .errors import InputError
-from .kernels.schedules import Schedule, compacted, never_waiting
-from .options import Execution, Output, Stop
-from .targets.base import Site, Target
-from .targets.density import Density
+from ..diagnostics.chains import MIN_DRAWS
+from ..diagnostics.report import Report
+from ..errors import InputError
+from ..kernels.schedules import Schedule, compacted, never_waiting
+from ..options import Execution, Output, Stop
+from ..targets.base import Site, Target
+from ..targets.density import Density
 
 COSTLY_ON_GPU = 2**17  # elements for each row, beyond which idle rows cost more than a host read each tick
 BLOCK_ELEMENTS = 2**22  # a block's draws, which are held several times over while it runs

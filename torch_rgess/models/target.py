@@ -15,14 +15,14 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ..devices import precise_dtype
 from ..errors import InputError, SamplingWarning, first_line
-from ..randomness import borrowed, categorical, make_generator, uniform
-from .base import Site, Target
-from .interceptors import BatchedBuffers, NanForFailure
-from .pyro_handler import unvalidated
-from .pyro_joint import Joint, States
-from .pyro_sites import dissect
+from ..support.devices import precise_dtype
+from ..support.randomness import borrowed, categorical, make_generator, uniform
+from ..targets.base import Site, Target
+from ..targets.interceptors import BatchedBuffers, NanForFailure
+from .handler import unvalidated
+from .joint import Joint, States
+from .sites import dissect
 
 LOOPED_STARTS = 256  # prior draws made one by one; chains may share a start
 MAX_STATES = 256  # joint discrete states that are worth one model call each

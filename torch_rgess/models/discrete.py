@@ -10,7 +10,7 @@ from pyro.ops.rings import LogRing
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
-from .pyro_handler import Message, as_value
+from .handler import Message, as_value
 
 
 class Enumerator(EnumMessenger):

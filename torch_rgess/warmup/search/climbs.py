@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..targets.density import Density
+from ...targets.density import Density
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # a climb has arrived when it expects to gain less log-density than this

@@ -14,11 +14,11 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Independent, Normal
 
-from .errors import InputError, SamplingWarning
-from .result import Result
-from .sampling import sample
-from .targets.base import split_sites
-from .targets.pyro_model import PyroTarget
+from ..errors import InputError, SamplingWarning
+from ..results.result import Result
+from ..sampling import sample
+from ..targets.base import split_sites
+from .target import PyroTarget
 
 Params = dict[str, Tensor]
 

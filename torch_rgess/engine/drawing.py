@@ -5,21 +5,21 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from . import planning
-from .diagnostics.ledger import Ledger, Tally
-from .diagnostics.modes import Atlas, fit_to_draws
-from .errors import first_line
-from .kernels.base import Kernel
-from .kernels.catalog import make_kernel
-from .kernels.replay import Replay
-from .kernels.schedules import Block, never_waiting
-from .mixtures.grouping import sum_by
-from .options import Execution, Output
-from .randomness import uniform
-from .targets.base import split_sites
-from .trees import stored
-from .warmup import paper
-from .warmup.state import Context, Warmup
+from ..diagnostics.ledger import Ledger, Tally
+from ..diagnostics.modes import Atlas, fit_to_draws
+from ..errors import first_line
+from ..kernels.base import Kernel
+from ..kernels.catalog import make_kernel
+from ..kernels.replay import Replay
+from ..kernels.schedules import Block, never_waiting
+from ..mixtures.grouping import sum_by
+from ..options import Execution, Output
+from ..support.randomness import uniform
+from ..support.trees import stored
+from ..targets.base import split_sites
+from ..warmup import paper
+from ..warmup.state import Context, Warmup
+from . import plan as planning
 
 ATLAS_POINTS = 8192
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .errors import InputError, first_line
+from ..errors import InputError, first_line
 from .trees import flatten, unflatten
 
 Tree = TypeVar("Tree")

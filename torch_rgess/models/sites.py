@@ -9,9 +9,9 @@ from pyro.distributions import Delta, ImproperUniform, MaskedDistribution, Unit
 from torch import Tensor
 
 from ..errors import InputError
-from .base import Site
-from .interceptors import NanForFailure
-from .pyro_handler import Message, as_value, bijection, execute, has_moving_support, innermost, is_masked_out
+from ..targets.base import Site
+from ..targets.interceptors import NanForFailure
+from .handler import Message, as_value, bijection, execute, has_moving_support, innermost, is_masked_out
 
 
 @dataclass

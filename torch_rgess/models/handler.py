@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Independent, Transform, biject_to, constraints
 
 from ..errors import InputError
-from ..validation import validation_restored
+from ..support.validation import validation_restored
 
 Message = dict[str, Any]
 Fill = Callable[[Message], Tensor | None]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..mixtures.linalg import identity, triangular_root
-from ..mixtures.mixture import Mixture, concatenate
-from ..randomness import uniform
-from ..targets.density import Density
+from ...mixtures.linalg import identity, triangular_root
+from ...mixtures.mixture import Mixture, concatenate
+from ...support.randomness import uniform
+from ...targets.density import Density
 from .climbs import Summits, gradient
 
 RUNG = 4.0  # the ratio between the distances tried

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 import torch
 from torch import Generator, Tensor
 
-from .diagnostics.modes import Mode
-from .diagnostics.report import Report
-from .diagnostics.summary import Summary
-from .errors import InputError
-from .mixtures.mixture import Mixture
-from .randomness import make_generator
-from .targets.base import Site, split_sites
-from .targets.density import Density
-from .trees import stored
+from ..diagnostics.modes import Mode
+from ..diagnostics.report import Report
+from ..errors import InputError
+from ..mixtures.mixture import Mixture
+from ..support.randomness import make_generator
+from ..support.trees import stored
+from ..targets.base import Site, split_sites
+from ..targets.density import Density
+from .summary import Summary
 
 if TYPE_CHECKING:
-    from .runs.plots import Picture
+    from .plots import Picture
 
 
 @stored
@@ -115,7 +115,7 @@ class Result:
 
     def to_arviz(self, *, log_likelihood: bool = False, discrete: bool = False) -> Any:
         """An ``arviz.InferenceData``; ``log_likelihood`` adds each observation's, for ``az.loo``."""
-        from .runs.arviz import inference_data
+        from .arviz import inference_data
 
         pointwise = (
             self._from_model("log_likelihood=True", lambda: self._target.log_likelihood) if log_likelihood else {}
@@ -130,7 +130,7 @@ class Result:
 
         ``names`` picks parameters, as ``summary`` lists them, or whole sites. Default: the first six.
         """
-        from .runs import plots
+        from . import plots
 
         if kind == "warmup":
             return plots.warmup(self.history)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..collectives import Group
 from ..diagnostics.report import Report
 from ..kernels.schedules import Block
+from ..support.ranks import Group
 
 if TYPE_CHECKING:
-    from ..drawing import State
+    from .drawing import State
 
 
 class Step(NamedTuple):

@@ -6,8 +6,8 @@ from sklearn.linear_model import LogisticRegression
 
 import torch_rgess as rg
 from tests.support import SHARED, needs_shared, sample
-from torch_rgess.targets import problems
-from torch_rgess.targets.data_files import read_data
+from torch_rgess import problems
+from torch_rgess.data.files import read_data
 
 CLEAN = "id,dose,y\na,1.5,-2\nb,1200.25,3e2\n"
 
