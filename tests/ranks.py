@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 
 import torch_rgess as rg
+from tests.seeds import shifted, torch_generator
 from tests.support import assert_moments, assert_weighs, sample, spheres, standard_normal
 from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
@@ -20,7 +21,7 @@ SHARED = rg.Execution(distributed=True)
 def fits_equal_those_of_one_process(group):
     points = torch.cat([torch.randn(400, 3), 4 + torch.randn(301, 3)])
     for name, df in [("em", None), ("em", 5.0), ("vi", None), ("sa", None)]:
-        start = kmeans_start(points, 3, df, torch.Generator().manual_seed(0))
+        start = kmeans_start(points, 3, df, torch_generator())
         alone = FITTERS[name](points, start, Fit(iterations=15))
         together = FITTERS[name](points[group.rows_of(len(points))], start, Fit(group, iterations=15))
         torch.testing.assert_close(together.to_fields(), alone.to_fields(), rtol=1e-8, atol=1e-10)
@@ -78,6 +79,6 @@ if __name__ == "__main__":
         a_mode_that_one_rank_starts_in_reaches_both,
         the_papers_samplers_and_caps,
     ):
-        torch.manual_seed(0)
+        torch.manual_seed(shifted())
         check(Group(distributed=True))
     dist.destroy_process_group()

@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal
 
 import torch_rgess as rg
+from tests.seeds import shifted
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -21,7 +22,7 @@ COMMAND = [sys.executable, "-m", "torch_rgess"]
 
 
 def sample(target, *args, seed=0, **options):
-    return rg.sample(target, *args, seed=seed, progress=False, **options)
+    return rg.sample(target, *args, seed=seed if seed is None else shifted(seed), progress=False, **options)
 
 
 def standard_normal(x):
@@ -67,8 +68,11 @@ def assert_weighs(result, target):
 
 def rgess(*arguments, cwd=None, launcher=COMMAND):
     quiet = ["progress=false"] if not any(a.startswith("-") and a != "--multirun" for a in map(str, arguments)) else []
+    seeded = (
+        [] if not quiet or any(str(a).startswith(("seed=", "resume=")) for a in arguments) else [f"seed={shifted()}"]
+    )
     return subprocess.run(
-        [*launcher, *map(str, arguments), *quiet], capture_output=True, text=True, cwd=cwd, timeout=300
+        [*launcher, *map(str, arguments), *quiet, *seeded], capture_output=True, text=True, cwd=cwd, timeout=300
     )
 
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torch_rgess as rg
+from tests.seeds import shifted
 from tests.support import ROOT, rgess, sample, standard_normal, wait_for
 
 
@@ -39,7 +40,7 @@ def test_a_group_must_be_started_first():
 
 
 def test_a_killed_rank_ends_the_job_and_it_resumes_to_the_same_draws(tmp_path):
-    options = ["num_chains=257", "num_samples=1000", "checkpoint_seconds=0", "plots=false"]
+    options = ["num_chains=257", "num_samples=1000", "checkpoint_seconds=0", "plots=false", f"seed={shifted()}"]
     done = rgess(*options, launcher=torchrun(), cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("Verdict: converged") == 1, done.stderr
     (unbroken,) = tmp_path.glob("outputs/*/*")

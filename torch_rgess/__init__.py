@@ -6,7 +6,9 @@ The names in ``__all__`` are the public interface; every other module is interna
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from .support import moved as _moved
+
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from .errors import InputError, SamplingWarning
@@ -54,6 +56,8 @@ _HOMES = {
     "load": "results.loading",
     "sample": "sampling",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

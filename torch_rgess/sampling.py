@@ -1,36 +1,29 @@
 """``sample``: check what the user gave, set the run up, drive it, and return the result."""
 
-import secrets
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import asdict, replace
+from contextlib import ExitStack, closing
 from typing import Any
 
 import torch
 
-from .engine import plan as planning
-from .engine.drawing import Drawer, State
 from .engine.driver import Driver
-from .engine.observer import InMemory, Observer
-from .errors import InputError, SamplingWarning, check_amount, check_count
+from .engine.observer import Observer
+from .engine.plan import Plan, make_plan
+from .engine.request import Request
+from .engine.state import State
+from .errors import SamplingWarning
 from .mixtures.mixture import Mixture
 from .options import Execution, Output, Sampler, Stop
-from .results.loading import StoredDraws
-from .results.result import Layout, Result
+from .results.result import Result
 from .runs.folder import RunFolder
 from .runs.interrupts import Interrupts
+from .runs.memory import InMemory
 from .runs.progress import Progress
-from .support.randomness import make_generator
 from .support.ranks import Group
 from .targets.base import Target
-from .targets.binding import as_init, bind
-from .targets.density import Density
-from .targets.starting import draw_starts
-from .warmup.stages import first_state
-from .warmup.state import Context
-
-DEFAULT_CHAINS = 1024
+from .targets.binding import bind
+from .warmup import order
 
 
 def sample(
@@ -83,143 +76,42 @@ def sample(
         dtype: in which the target is evaluated and draws are returned. Default: ``init``'s, else torch's default.
         progress: show a progress bar.
     """
-    stop, output = _option("stop", stop, Stop), _option("output", output, Output)
-    execution = _option("execution", execution, Execution)
-    sampler = Sampler.named(sampler) if isinstance(sampler, str) else _option("sampler", sampler, Sampler)
-    sampler = replace(sampler, kernel=sampler.kernel if kernel is None else kernel)
-    for name, value, least in [
-        ("num_chains", num_chains, 1),
-        ("num_samples", num_samples, 1),
-        ("warmup_steps", warmup_steps, 0),
-        ("seed", seed, 0),
-    ]:
-        check_count(name, value, least, optional=True)
-    check_amount("exploration", exploration)
-    init = as_init(init)
-    group = Group(distributed=execution.distributed)
+    request = Request.checked(
+        init=init, num_chains=num_chains, num_samples=num_samples, warmup_steps=warmup_steps, kernel=kernel,
+        mixture=mixture, sampler=sampler, exploration=exploration, stop=stop, output=output, execution=execution,
+        seed=seed,
+    )  # fmt: skip
+    group = Group(distributed=request.execution.distributed)
 
     with ExitStack() as stack, torch.no_grad(), group.failing_together():
-        bound = bind(target, dim, init, bounds, periodic, names, device, dtype)
-        stack.callback(bound.close)
+        bound = stack.enter_context(closing(bind(target, dim, request.init, bounds, periodic, names, device, dtype)))
         group.device = bound.device
-        folder = None if output.folder is None else stack.enter_context(RunFolder(output, group))
-        earlier = {} if folder is None else folder.earlier_settings()
-        if seed is None:
-            seed = group.decide(lambda: earlier.get("seed", secrets.randbits(63)))
-        chains = _count_chains(num_chains or earlier.get("num_chains"), init, sampler, group)
-        mixture = _fixed_mixture(mixture, sampler, bound)
-        doubts = _notices(sampler, mixture, warmup_steps, bound)
-
-        density = Density(bound, execution.chunk_rows)
-        generator = make_generator(int(seed), bound.device, group.rank)
-        length = planning.Length(num_samples, stop, chains, costly=False)
-        planning.check_device_memory(group.share_of(chains), bound.dim, 4, bound.device)
-        room = group.decide(lambda: _room(bound, output, chains, length.first))
-        # Exploration wants many starts even if few chains are asked for, and no more than these if many are.
-        explores = mixture is None and sampler.schedule == "auto" and warmup_steps != 0
-        starts = DEFAULT_CHAINS if explores and not isinstance(init, torch.Tensor) else chains
-        x, log_p = draw_starts(density, init, group.share_of(starts), generator, group.rows_of(chains))
-        length = replace(length, costly=bound.pointwise)
-
-        schedule = planning.eager_schedule(execution, density)
-        context = Context(density, generator, group, sampler, schedule, exploration, chains, warmup_steps)
-        drawer = Drawer(context, execution, output, mixture is not None, length.first * output.thin)
-        state = State(replace(first_state(context, x, log_p, mixture), doubts=doubts), length.first)
-        layout = Layout(drawer.latents, drawer.derived, bound.observed, chains, int(seed))
-
-        memory = InMemory()
-        observers: list[Observer] = [memory if folder is None else folder]
+        folder = None if request.output.folder is None else stack.enter_context(RunFolder(request.output, group))
         if folder is not None:
-            settings = {
-                "num_chains": chains,
-                "seed": int(seed),
-                "ranks": group.size,
-                "device": bound.device.type,
-                "dtype": str(bound.dtype),
-                "sampler": asdict(sampler),
-                "fixed_mixture": mixture is not None,
-                "warmup_steps": warmup_steps,
-                "exploration": exploration,
-                "thin": output.thin,
-                "sites": [site.name for site in [*drawer.latents, *drawer.derived]],
-            }
-            state = folder.begin(state, settings, layout, length, asdict(execution), density)
-            if output.tensorboard:
-                from .runs.tensorboard import Board  # takes a second to import
+            request = request.continuing(folder.earlier_settings())
 
-                observers.append(stack.enter_context(Board(folder, layout, settings, bound)))
-        observers.append(stack.enter_context(Progress(progress and group.rank == 0, state)))
+        plan, context, starts = make_plan(request, bound, group)
+        state = State(*order.begin(context, plan.route, starts), goal=plan.length.first)
+        if folder is not None:
+            state = folder.begin(plan, state, context.density)
 
-        driver = Driver(context, drawer, length, state, room)
-        report = driver.run(observers, stack.enter_context(Interrupts(folder is not None)))
-        state = driver.state
-        draws = memory.joined(group) if folder is None else StoredDraws(folder.path, state.blocks, group.size)
+        keeper = folder or InMemory(group)
+        board = _board(folder, plan, bound, stack)
+        bar = stack.enter_context(Progress(progress and group.rank == 0, state))
+        driver = Driver(plan, context, state)
+        report = driver.run([keeper, *board, bar], stack.enter_context(Interrupts(folder is not None)).deferred)
+        state, draws = driver.state, keeper.draws(driver.state)
 
-    result = Result(layout, report, state.warmup.mixture, state.history, draws, bound.data, bound)
+    result = Result(plan.layout, report, state.population.mixture, state.history, draws, bound.data, bound)
     if group.rank == 0:
         for message in result.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)
     return result
 
 
-def _option(name: str, value: Any, cls: type) -> Any:
-    if value is not None and not isinstance(value, cls):
-        raise InputError(f"{name} must be an rg.{cls.__name__}(...); got {value!r}.")
-    return cls() if value is None else value
-
-
-def _count_chains(asked: int | None, init: Any, sampler: Sampler, group: Group) -> int:
-    rows = len(init) if isinstance(init, torch.Tensor) else None
-    chains = int(asked or rows or DEFAULT_CHAINS)
-    if rows not in (None, chains):
-        raise InputError(f"init has {rows} rows but num_chains is {chains}. Its shape must be [num_chains, dim].")
-    least = group.size * (4 if sampler.schedule == "paper" and sampler.kernel == "gess" else 1)
-    if chains < least:
-        raise InputError(f"num_chains is {chains}, but this sampler on {group.size} rank(s) needs at least {least}.")
-    return chains
-
-
-def _fixed_mixture(mixture: Any, sampler: Sampler, target: Target) -> Mixture | None:
-    if mixture is None:
-        return target.prior if sampler.kernel == "ess" else None
-    if not isinstance(mixture, Mixture):
-        raise InputError(f"mixture must be an rg.Mixture(weights, means, covariances); got {type(mixture).__name__}.")
-    if mixture.dim != target.dim:
-        raise InputError(
-            f"The mixture has dim {mixture.dim}, but the target has {target.dim} unconstrained coordinates."
-        )
-    if sampler.kernel in ("ess", "gess") and (len(mixture) > 1 or (sampler.kernel == "ess" and mixture.df is not None)):
-        one = "Gaussian" if sampler.kernel == "ess" else "component"
-        target.cautions.append(f"kernel={sampler.kernel!r} uses one {one}, so the mixture was merged into one.")
-    return mixture.to(target.device)
-
-
-def _notices(sampler: Sampler, mixture: Mixture | None, warmup_steps: int | None, target: Target) -> list[str]:
-    """Add the cautions that the settings alone call for, and return the doubts."""
-    if mixture is None and (sampler.schedule == "paper" or warmup_steps == 0):
-        target.cautions.append(
-            "This run did not search for modes, so any that its chains did not reach are missing without a sign. "
-            "The default sampler, with automatic warm-up, searches."
-        )
-    if mixture is None and sampler.keep_adapting and sampler.kernel != "gess":
-        target.cautions.append(
-            "The mixture was refitted to the chains while their draws were kept, which biases them, the more the "
-            "fewer chains there are. Set keep_adapting=False for exact draws."
-        )
-    if sampler.kernel != "published":
+def _board(folder: RunFolder | None, plan: Plan, target: Target, stack: ExitStack) -> list[Observer]:
+    if folder is None or not plan.request.output.tensorboard:
         return []
-    return [
-        'kernel="published" is biased: it does not leave the target invariant. Use the default, "rgess", for results.'
-    ]
+    from .runs.tensorboard import Board  # takes a second to import
 
-
-def _room(target: Target, output: Output, chains: int, draws: int) -> int | None:
-    """How many draws for each chain fit in memory, or None if they go to a folder. Refuses if ``draws`` do not."""
-    latents, derived = planning.kept_sites(target, output)
-    if output.folder is not None:
-        return None
-    # 12 bytes of statistics go with each draw; joining the blocks at the end takes half as much again.
-    each = 1.5 * chains * (target.dtype.itemsize * sum(site.size for site in [*latents, *derived]) + 12)
-    remedy = "Store them with output=rg.Output(folder=...), keep fewer with its thin= or sites=, or lower num_samples."
-    planning.check_memory(each * draws, f"Keeping {draws:,} draws of {chains:,} chains", remedy)
-    return max(int(planning.usable_memory() / each), draws)
+    return [stack.enter_context(Board(folder, plan, target))]

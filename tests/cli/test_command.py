@@ -9,6 +9,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torch_rgess as rg
+from tests.seeds import shifted
 from tests.support import COMMAND, ROOT, Z, assert_mean, rgess, wait_for
 from torch_rgess.options import PRESETS
 
@@ -93,7 +94,14 @@ def test_own_code_and_data_then_changed_data_then_a_bug(tmp_path):
 
 
 def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
-    options = ["num_chains=256", "num_samples=1500", "checkpoint_seconds=0", "progress=false", *BARE]
+    options = [
+        "num_chains=256",
+        "num_samples=1500",
+        "checkpoint_seconds=0",
+        "progress=false",
+        f"seed={shifted()}",
+        *BARE,
+    ]
     assert rgess(*options, f"hydra.run.dir={tmp_path}/unbroken").returncode == 0
     folder = tmp_path / "broken"
     arguments = [*options, f"hydra.run.dir={folder}"]
@@ -125,11 +133,19 @@ def test_a_killed_extension_is_resumed_to_its_new_length(tmp_path):
 
 
 def test_a_killed_sweep_resumes(tmp_path):
-    sweep = ["--multirun", "seed=0,1,2", "num_chains=64", "num_samples=300", "hydra.sweep.dir=sweep", *BARE]
+    seeds = [shifted(job) for job in range(3)]
+    sweep = [
+        "--multirun",
+        f"seed={','.join(map(str, seeds))}",
+        "num_chains=64",
+        "num_samples=300",
+        "hydra.sweep.dir=sweep",
+        *BARE,
+    ]
     with subprocess.Popen([*COMMAND, *sweep], cwd=tmp_path) as process:
         wait_for((tmp_path / "sweep/1/run.json").exists, process)
         process.kill()
     done = rgess(f"resume={tmp_path}/sweep")
     assert done.returncode == 0, done.stderr
     results = [rg.load(tmp_path / "sweep" / str(job)) for job in range(3)]
-    assert [(result.seed, result.converged) for result in results] == [(0, True), (1, True), (2, True)]
+    assert [(result.seed, result.converged) for result in results] == [(seed, True) for seed in seeds]

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.seeds import numpy_generator
 from tests.support import sample, spheres, standard_normal, unit_mixture
 from torch_rgess.diagnostics import chains, evidence
 
@@ -15,7 +16,7 @@ from torch_rgess.diagnostics import chains, evidence
     st.integers(2, 9), st.sampled_from([8, 9, 51, 100, 601]), st.floats(-0.6, 0.95), st.booleans(), st.integers(0, 99)
 )
 def test_r_hat_and_ess_match_arviz(count, length, correlation, ties, seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     x = rng.normal(size=(count, length))
     for step in range(1, length):
         x[:, step] += correlation * x[:, step - 1]

@@ -5,6 +5,7 @@ import torch
 from scipy import stats
 
 import torch_rgess as rg
+from tests.seeds import numpy_generator
 
 CHAINS, STEPS = 20_000, 12
 LEVEL = 1e-4
@@ -17,7 +18,7 @@ def log_prob(x):
 
 
 def exact_draws():
-    rng = np.random.default_rng(1)
+    rng = numpy_generator(1)
     first = np.where(rng.random(CHAINS) < 0.6, rng.normal(-1, 1, CHAINS), rng.normal(2, 0.5, CHAINS))
     return torch.tensor(np.stack([first, rng.normal(0.3 * first**2, 0.7)], 1))
 

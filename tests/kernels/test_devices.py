@@ -8,6 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_rgess as rg
 from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
+from tests.seeds import shifted
 from tests.support import assert_moments, needs_cuda, sample, standard_normal, unit_mixture
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.replay import Replay
@@ -74,7 +75,10 @@ def test_the_fixed_buffers_that_a_cuda_graph_replays_are_invariant():
     kernel = make_kernel("rgess", poor_mixture(4.0))
 
     def step(x):
-        replay, generator = Replay(kernel, log_prob, x, log_prob(x), STEPS, compiled=False), make_generator(0, x.device)
+        replay, generator = (
+            Replay(kernel, log_prob, x, log_prob(x), STEPS, compiled=False),
+            make_generator(shifted(), x.device),
+        )
         for draws in (STEPS, 3):  # a short block after a full one reuses the buffers
             x = advance(kernel, log_prob, x, log_prob(x), draws, generator, replay).x[-1]
         return x

@@ -3,6 +3,7 @@ import torch
 
 import torch_rgess as rg
 from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
+from tests.seeds import shifted
 from tests.support import assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
@@ -11,7 +12,9 @@ from torch_rgess.support.randomness import make_generator
 
 
 def stepper(kernel, schedule=compacted):
-    return lambda x: advance(kernel, log_prob, x, log_prob(x), STEPS, make_generator(0, x.device), schedule).x[-1]
+    return lambda x: advance(kernel, log_prob, x, log_prob(x), STEPS, make_generator(shifted(), x.device), schedule).x[
+        -1
+    ]
 
 
 def through_sample(results, **options):
@@ -78,7 +81,7 @@ def test_published_matches_a_scalar_transcription_of_algorithm_2():
     import math
     import random
 
-    parts, rng = [(-1.0, 1.0), (1.5, 0.5)], random.Random(0)
+    parts, rng = [(-1.0, 1.0), (1.5, 0.5)], random.Random(shifted())
 
     def log_f(x, index):
         return -0.5 * ((x - parts[index][0]) / parts[index][1]) ** 2 - math.log(parts[index][1])
@@ -119,5 +122,5 @@ def test_a_capped_chain_stays_and_is_counted():
     start = torch.ones(8, 1)
     spike = lambda x: torch.where(x[:, 0] == 1, 0.0, -torch.inf)  # noqa: E731
     kernel = RegionalSlice(rg.Mixture([1.0], [[0.0]], [[[1.0]]]), max_tries=5)
-    block = advance(kernel, spike, start, spike(start), 3, make_generator(0, start.device), compacted)
+    block = advance(kernel, spike, start, spike(start), 3, make_generator(shifted(), start.device), compacted)
     assert block.capped == 24 and (block.x == 1).all() and (block.rejections == 5).all()

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import torch_rgess as rg
+from tests.seeds import shifted, torch_generator
 from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.size import choose
@@ -19,7 +20,7 @@ def clusters(count=1500):
 
 
 def start(points, size, df=None):
-    return kmeans_start(points, size, df, torch.Generator().manual_seed(0))
+    return kmeans_start(points, size, df, torch_generator())
 
 
 @pytest.mark.parametrize(
@@ -32,14 +33,14 @@ def start(points, size, df=None):
 def test_gaussian_fits_match_scikit_learn(name, peer):
     points = clusters(200)
     ours = FITTERS[name](points, start(points, 2), EXACT)
-    peer.set_params(tol=1e-12, max_iter=1000, reg_covar=0, random_state=0).fit(points.numpy())
+    peer.set_params(tol=1e-12, max_iter=1000, reg_covar=0, random_state=shifted()).fit(points.numpy())
     mine, theirs = ours.weights.argsort(), peer.weights_.argsort()
     for field in ("weights", "means", "covariances"):
         np.testing.assert_allclose(getattr(ours, field)[mine], getattr(peer, f"{field}_")[theirs], atol=1e-5)
 
 
 def test_the_student_fit_is_the_maximum_likelihood_that_scipy_finds():
-    x = stats.t.rvs(4, 2, 3, size=3000, random_state=0)
+    x = stats.t.rvs(4, 2, 3, size=3000, random_state=shifted())
     points = torch.tensor(x)[:, None]
     ours = FITTERS["em"](points, start(points, 1, 30.0), EXACT)
     best = optimize.minimize(lambda p: -stats.t.logpdf(x, *p).mean(), [4, 2, 3], method="Nelder-Mead", tol=1e-10).x
@@ -48,7 +49,7 @@ def test_the_student_fit_is_the_maximum_likelihood_that_scipy_finds():
 
 def test_each_component_gets_its_own_degrees_of_freedom():
     truth = rg.Mixture([0.5, 0.5], [[0.0] * 3, [60.0] * 3], torch.eye(3).expand(2, 3, 3), df=[3.0, 12.0])
-    points = truth.sample(20_000, torch.Generator().manual_seed(0))
+    points = truth.sample(20_000, torch_generator())
     fitted = FITTERS["em"](points, truth.replace(df=torch.full((2,), 7.0)), EXACT)
     # 4.5 standard errors, by the Fisher information of 10,000 points in three dimensions.
     assert abs(fitted.df[0] - 3) < 0.3 and abs(fitted.df[1] - 12) < 3
@@ -94,7 +95,7 @@ def test_stochastic_approximation_converges():
 
 def test_stochastic_approximation_resists_the_two_outliers_that_capture_em():
     truth = rg.Mixture([0.5, 0.5], [[0.0, 0.0], [5.0, 0.0]], torch.eye(2).expand(2, 2, 2))
-    generator = torch.Generator().manual_seed(0)
+    generator = torch_generator()
     points = torch.cat([truth.sample(48, generator), torch.tensor([[30.0, 0.0], [30.3, 0.4]])])
     em, sa = FITTERS["em"](points, start(points, 2), EXACT), FITTERS["sa"](points, truth, Fit(step=200))
     assert em.means[:, 0].max() > 30 and torch.linalg.eigvalsh(em.covariances).min() < 1e-3
@@ -104,7 +105,7 @@ def test_stochastic_approximation_resists_the_two_outliers_that_capture_em():
 @pytest.mark.parametrize("size", [1, 3])
 def test_held_out_likelihood_finds_the_number_of_components(size):
     train, held_out = (torch.randn(3000, 2) + 8 * torch.randint(size, (3000, 1)) for _ in range(2))
-    mixture, generator = overall(train), torch.Generator().manual_seed(0)
+    mixture, generator = overall(train), torch_generator()
     for _ in range(4):
         refit = lambda x, begin: FITTERS["em"](x, begin, Fit(iterations=50, tolerance=1e-4))  # noqa: E731
         mixture = choose(mixture, train, None, held_out, refit, 3, generator, ALONE).mixture

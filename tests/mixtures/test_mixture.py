@@ -6,13 +6,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torch_rgess as rg
+from tests.seeds import numpy_generator, torch_generator
 from torch_rgess.mixtures.grouping import group_modes
 from torch_rgess.mixtures.linalg import nearest_psd, safe_cholesky
 
 
 @given(st.integers(1, 4), st.integers(1, 5), st.booleans(), st.integers(0, 999))
 def test_densities_match_scipy(size, dim, student, seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     weights, means, roots = (
         rng.dirichlet(np.ones(size)),
         rng.normal(size=(size, dim)),
@@ -35,7 +36,7 @@ def test_densities_match_scipy(size, dim, student, seed):
 def test_draws_follow_the_density_across_chunks():
     mixture = rg.Mixture([0.3, 0.7], [[-3.0], [2.0]], [[[4.0]], [[0.25]]], df=[3.0, 9.0])
     mixture.chunk_rows = 999
-    x = mixture.sample(20_000, torch.Generator().manual_seed(0))[:, 0]
+    x = mixture.sample(20_000, torch_generator())[:, 0]
     assert stats.kstest(x, lambda x: 0.3 * stats.t.cdf(x, 3, -3, 2) + 0.7 * stats.t.cdf(x, 9, 2, 0.5)).pvalue > 1e-4
 
 

@@ -3,11 +3,12 @@ import sys
 
 import numpy as np
 
+from tests.seeds import numpy_generator
 from tests.support import ROOT
 
 
 def test_quick_mode_makes_every_table_and_figure(tmp_path):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator()
     rows = rng.integers(0, 200, (4000, 55))
     rows[:, -1] = 1 + (rows[:, 0] + rng.normal(0, 50, 4000) > 100)
     np.savetxt(tmp_path / "covtype.data.gz", rows, "%d", ",")

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..support.trees import stored
+from ..support.trees import portable
 
 TAIL = 1024  # the largest weights, kept for the Pareto fit
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Weights:
     """Running sums of importance weights π/q."""
@@ -33,7 +33,7 @@ class Weights:
         return Weights(self.count + other.count, *sums, largest)
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Evidence:
     value: float = math.nan

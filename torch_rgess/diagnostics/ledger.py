@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.schedules import Block
 from ..mixtures.grouping import sum_by
-from ..support.trees import stored
+from ..support.trees import portable
 from .evidence import Weights
 
 # Ranks and autocorrelations need the draws themselves. They get whole chains, up to this many values for each
@@ -18,7 +18,7 @@ COLUMN_VALUES, ALL_VALUES = 2**17, 2**21
 MIN_CHAINS = 4
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Tally:
     """Counts over all transitions, thinned ones included."""
@@ -45,7 +45,7 @@ class Tally:
         )
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Ledger:
     """Of the kept draws. The columns are the user's coordinates and then the log-density, all less ``origin``."""

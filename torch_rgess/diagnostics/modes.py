@@ -13,11 +13,11 @@ from ..mixtures.moments import Fit
 from ..mixtures.size import choose
 from ..mixtures.starts import overall
 from ..support.ranks import ALONE
-from ..support.trees import stored
+from ..support.trees import portable
 from .ledger import Ledger
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Mode:
     """One mode of the posterior, in the user's coordinates."""
@@ -28,7 +28,7 @@ class Mode:
     spread: Tensor  # [dim] their standard deviation
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Atlas:
     mixture: Mixture

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.trees import stored
+from ..support.trees import portable
 from ..targets.base import Target
 from . import chains
 from .evidence import Evidence, estimate
@@ -17,7 +17,7 @@ from .modes import Mode, measure
 SUPERCHAINS = 16
 
 
-@stored
+@portable
 @dataclass(frozen=True)
 class Report:
     table: dict[str, dict[str, float]] = field(default_factory=dict)  # parameter -> statistic -> value

@@ -2,31 +2,34 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from ..diagnostics.ledger import Tally, joined
 from ..diagnostics.report import Report
 from ..diagnostics.verdict import assess
 from ..kernels.schedules import compacted
-from ..runs.interrupts import Interrupts
-from ..warmup.stages import STAGES
-from ..warmup.state import Context
-from .drawing import Drawer, State
+from ..warmup.context import Context
+from ..warmup.order import following
+from ..warmup.stage import Stage
+from .drawing import Drawer
 from .observer import Observer, Step
-from .plan import Length
+from .plan import Plan
+from .state import State
 
 MAX_HISTORY = 2000  # entries; beyond it, every other one goes
+MAX_TRACKED = 64  # numbers in the components' means, for the history to follow them under Algorithm 4
 
 
 class Driver:
-    def __init__(self, context: Context, drawer: Drawer, length: Length, state: State, room: int | None) -> None:
-        """``room``: the draws for each chain that fit in memory, if that is where they go."""
-        self.context, self.drawer, self.length, self.room = context, drawer, length, room
-        self.state = state
+    def __init__(self, plan: Plan, context: Context, state: State) -> None:
+        self.plan, self.context, self.length, self.state = plan, context, plan.length, state
+        self.drawer = Drawer(plan, context)
         self._report: tuple[int, Report] | None = None
 
-    def run(self, observers: Sequence[Observer], interrupts: Interrupts) -> Report:
+    def run(self, observers: Sequence[Observer], uninterrupted: Callable[[], AbstractContextManager]) -> Report:
+        """``uninterrupted`` holds signals back while the observers write."""
         context, density = self.context, self.context.density
         if self.state.generator is not None:
             context.generator.set_state(self.state.generator.cpu())
@@ -39,16 +42,16 @@ class Driver:
                 step = self._step(self.state)
                 wishes = context.group.total(*(observer.wants_report(step) for observer in observers))
                 due = [bool(wish) or step.state.finished for wish in wishes]
-                with interrupts.deferred():
+                with uninterrupted():
                     for observer in observers:
                         observer.keep(step)
                     self.state = step.state
                 report = self.report(self.state) if any(due) else None
-                with interrupts.deferred():
+                with uninterrupted():
                     for observer, wanted in zip(observers, due, strict=True):
                         observer.observe(step, report if wanted else None)
         except BaseException:
-            with interrupts.deferred():
+            with uninterrupted():
                 for observer in observers:
                     observer.abort(self.state, lambda: self.report(self.state) if context.group.size == 1 else None)
             raise
@@ -56,44 +59,51 @@ class Driver:
 
     def _step(self, state: State) -> Step:
         context, stop = self.context, self.length.stop
-        context.density.target.window = state.warmup.window
-        share_left = 1.0
+        context.density.target.window = state.population.window
         if stop.seconds is not None or stop.evaluations is not None:
             rows, seconds = context.group.total(state.evaluations, state.seconds / context.group.size)
-            share_left = min(1 - seconds / (stop.seconds or math.inf), 1 - rows / (stop.evaluations or math.inf))
-        stage, block, record = state.warmup.stage, None, None
-        context.hurry = share_left <= 0
-        if stage != "done":
-            warmup = STAGES[stage](context, state.warmup)
-            cut = "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
-            if context.hurry and cut not in warmup.doubts:
-                warmup = replace(warmup, doubts=[*warmup.doubts, cut])
-            state = self._sealed(replace(state, warmup=warmup))
-            state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
-            entry: dict | None = {"stage": stage, **warmup.metrics} if warmup.metrics else None
-        else:
-            draws = self._affordable(state, state.goal * self.drawer.thin - state.transitions)
-            if draws > 0:
-                state, block, record = self.drawer.step(state, draws)
-            state = self._sealed(state)
-            if draws <= 0 or state.draws >= state.goal:
-                goal = self.length.next_goal(state.draws, self.report(state)) if state.draws >= state.goal else None
-                if goal is not None and self.room is not None:
-                    goal = min(goal, self.room) if state.draws < self.room else None
-                state = replace(state, goal=goal or state.goal, finished=goal is None)
-            entry = {"stage": "sample"} if self.drawer.adapts and block is not None else None
-        history = state.history
-        if entry is not None:
-            mixture = state.warmup.mixture
-            if entry["stage"] in ("adapt", "sample") and mixture is not None and mixture.means.numel() <= 64:
-                entry |= {"draws": state.warmup.draws, "component_means": mixture.means.tolist()}
-            history = [*(history[::2] if len(history) >= MAX_HISTORY else history), entry]
-        return Step(stage, replace(state, count=state.count + 1, history=history), block, record)
+            context.hurry = seconds >= (stop.seconds or math.inf) or rows >= (stop.evaluations or math.inf)
+        step = self._draw(state) if state.stage is None else self._warm_up(state, state.stage)
+        return step._replace(state=replace(step.state, count=state.count + 1, history=self._history(step)))
+
+    def _warm_up(self, state: State, stage: Stage) -> Step:
+        population, stage, finished, metrics = stage.step(self.context, state.population)
+        if self.context.hurry:
+            population = population.doubting(
+                "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
+            )
+        upcoming = following(self.context, stage, population) if finished else stage
+        state = self._sealed(replace(state, population=population, stage=upcoming))
+        state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
+        return Step(stage.name, state, None, None, metrics)
+
+    def _draw(self, state: State) -> Step:
+        block, record, room = None, None, self.plan.room
+        draws = self._affordable(state, state.goal * self.drawer.thin - state.transitions)
+        if draws > 0:
+            state, block, record = self.drawer.step(state, draws)
+        state = self._sealed(state)
+        if draws <= 0 or state.draws >= state.goal:
+            goal = self.length.next_goal(state.draws, self.report(state)) if state.draws >= state.goal else None
+            if goal is not None and room is not None:
+                goal = min(goal, room) if state.draws < room else None
+            state = replace(state, goal=goal or state.goal, finished=goal is None)
+        return Step("sample", state, block, record, {})
+
+    def _history(self, step: Step) -> list[dict]:
+        history, population = step.state.history, step.state.population
+        if not step.metrics and not (self.plan.adapts and step.block is not None):
+            return history
+        entry: dict = {"stage": step.stage, **step.metrics}
+        mixture = population.mixture
+        if self.plan.route == "paper" and mixture is not None and mixture.means.numel() <= MAX_TRACKED:
+            entry |= {"draws": population.adapted_draws, "component_means": mixture.means.tolist()}
+        return [*(history[::2] if len(history) >= MAX_HISTORY else history), entry]
 
     def _affordable(self, state: State, wanted: int) -> int:
         """The transitions of the next block: no more than the caps allow, at the rate seen so far."""
         stop, group = self.length.stop, self.context.group
-        draws = min(wanted, self.drawer.block_draws)
+        draws = min(wanted, self.plan.block_draws)
         if stop.seconds is None and stop.evaluations is None:
             return draws
         if state.draws == 0:  # a run returns some draws whatever the caps, and these measure the rate
@@ -149,8 +159,8 @@ class Driver:
     def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""
         context, length = self.context, self.length
-        doubts = list(state.warmup.doubts)
-        cautions = [*context.density.target.cautions, *state.warmup.cautions, *self.drawer.cautions]
+        doubts = list(state.population.doubts)
+        cautions = [*context.density.target.cautions, *state.population.cautions, *self.drawer.cautions]
         if not state.finished:
             doubts.append(f"The run is unfinished, with {state.draws} draws for each chain. Wait for it, or resume it.")
         elif length.stop.ess is not None and not report.diagnostics["ess_bulk"] >= length.stop.ess:

@@ -1,136 +1,139 @@
-"""The choices that a run makes for itself. None depends on a clock, so a seeded run repeats."""
+"""Every choice that a run makes for itself, made once."""
 
-import math
+import secrets
 from dataclasses import dataclass
 
-import psutil
 import torch
 
-from ..diagnostics.chains import MIN_DRAWS
-from ..diagnostics.report import Report
 from ..errors import InputError
-from ..kernels.schedules import Schedule, compacted, never_waiting
-from ..options import Execution, Output, Stop
-from ..targets.base import Site, Target
+from ..kernels.schedules import Schedule, never_waiting
+from ..mixtures.mixture import Mixture
+from ..options import Sampler
+from ..support.randomness import make_generator
+from ..support.ranks import Group
+from ..targets.base import Target
 from ..targets.density import Density
+from ..targets.starting import draw_starts
+from ..warmup.context import Context
+from ..warmup.order import Route
+from ..warmup.stage import Population
+from . import costs
+from .layout import Layout, kept_sites
+from .length import Length
+from .request import Request
 
-COSTLY_ON_GPU = 2**17  # elements for each row, beyond which idle rows cost more than a host read each tick
-BLOCK_ELEMENTS = 2**22  # a block's draws, which are held several times over while it runs
-BLOCK_WORK = 2**31  # elements that the target computes for a block's jumps: seconds on a CPU
-
-
-def eager_schedule(execution: Execution, density: Density) -> Schedule:
-    target = density.target
-    if execution.schedule != "auto":
-        return never_waiting if execution.schedule == "never_waiting" else compacted
-    cheap = not (target.opaque or target.pointwise) and density.cost.work < COSTLY_ON_GPU
-    return never_waiting if target.device.type != "cpu" and cheap else compacted  # a host read is free on a CPU
-
-
-def compiling_repays(density: Density, chains: int, draws: int) -> bool:
-    """By a model of the target's eager cost, measured on a CPU: 10 µs for each torch call and 1 ns for each element.
-
-    The gain is in fusing the target's chains of small operations. The tick's own arithmetic, and a target that is a
-    few large operations, run no faster compiled.
-    """
-    cost, on_cpu = density.cost, density.target.device.type == "cpu"
-    eager_seconds = 2.2 * draws * (1e-5 * cost.calls + 1e-9 * chains * cost.work * on_cpu)
-    # Compiling saves about a quarter, and takes longer for each call that it has to fuse.
-    return cost.calls >= 40 and eager_seconds / 4 > 20 + 0.1 * cost.calls
-
-
-def block_draws(density: Density, chains: int, waits: bool) -> int:
-    """Draws in a block. Where finished chains wait for the slowest, longer blocks even out their luck."""
-    target = density.target
-    if target.pointwise:
-        return max(min(2**13 // chains, 64), 2)
-    by_memory = BLOCK_ELEMENTS // (chains * (target.dim + 4))
-    by_work = BLOCK_WORK // (chains * max(density.cost.work, 1)) if target.device.type == "cpu" else by_memory
-    return max(min(by_memory, by_work, 32 if target.opaque else 128), 32 if waits else 4)
-
-
-def kept_sites(target: Target, output: Output) -> tuple[list[Site], list[Site]]:
-    """The latent and the derived sites that are kept."""
-    names = [site.name for site in [*target.sites, *target.derived]]
-    if unknown := [name for name in output.sites or [] if name not in names]:
-        raise InputError(f"There is no site {unknown[0]!r} to keep. The sites are: {', '.join(names)}.")
-    wanted = output.sites or names
-    return [s for s in target.sites if s.name in wanted], [s for s in target.derived if s.name in wanted]
-
-
-def usable_memory() -> float:
-    """Bytes, less a fifth for everything else."""
-    available = psutil.virtual_memory().available
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):  # a container's limit
-        try:
-            with open(path) as file:
-                available = min(available, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return 0.8 * available
-
-
-def check_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > (usable := usable_memory()):
-        raise InputError(f"{what} would need {needed / 1e9:,.1f} GB of memory, of {usable / 1e9:,.1f} GB. {remedy}")
-
-
-def check_device_memory(chains: int, dim: int, draws: int, device: torch.device) -> None:
-    """Refuse a population whose working tensors cannot fit: a block, its jumps, and their copies on the way out."""
-    needed = 8.0 * chains * (dim + 4) * (16 + 6 * draws)
-    remedy = "Lower num_chains, and raise num_samples to make up."
-    if device.type == "cpu":
-        check_memory(needed, f"Running {chains:,} chains in {dim} dimensions", remedy)
-    elif device.type == "cuda" and needed > torch.cuda.get_device_properties(device).total_memory:
-        raise InputError(
-            f"Running {chains:,} chains would need {needed / 1e9:,.1f} GB on {device}, more than it has. {remedy}"
-        )
+DEFAULT_CHAINS = 1024
 
 
 @dataclass(frozen=True)
-class Length:
-    """How many draws each chain keeps: as asked, or until the draws are enough."""
-
-    num_samples: int | None
-    stop: Stop
-    chains: int
-    costly: bool
-
-    @property
-    def ess(self) -> float | None:
-        """20,000 gives means to 0.007 sd and mode masses to 0.004; a costly target gets a fifth of that."""
-        if self.stop.ess is not None or self.num_samples is not None:
-            return self.stop.ess
-        return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
+class Plan:
+    request: Request
+    layout: Layout  # with the number of chains and the seed
+    route: Route  # through warm-up
+    length: Length
+    room: int | None  # the draws for each chain that fit in memory; None if they go to a folder
+    block_draws: int
+    replays: tuple[bool, ...]  # the replays to try in turn, before eager ticks: True compiles, False only captures
 
     @property
-    def most(self) -> int:
-        if self.num_samples is not None:
-            return self.num_samples
-        if self.stop.ess is None:
-            return max(256 if self.costly else 1000, 50_000 // self.chains)
-        capped = self.stop.seconds is not None or self.stop.evaluations is not None
-        return max(10_000, math.ceil(self.stop.ess * (1e6 if capped else 1e3) / self.chains))
+    def adapts(self) -> bool:
+        """Whether the mixture is still refitted while draws are kept."""
+        sampler = self.request.sampler
+        return self.route == "paper" and (sampler.keep_adapting or sampler.kernel == "gess")
 
-    @property
-    def first(self) -> int:
-        if self.ess is None:
-            return self.most
-        # R-hat needs some tens of draws in each chain, however many chains there are.
-        least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
-        return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
 
-    def next_goal(self, draws: int, report: Report) -> int | None:
-        """The number of draws at which to look again, or None if these are enough or all that is allowed."""
-        if draws >= self.most:
-            return None
-        if self.ess is None:
-            return self.most
-        reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
-        if reached >= self.ess and report.mixed:
-            return None
-        # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
-        if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
-            return None
-        growth = max(1.1 * self.ess / reached if reached > 0 else 4.0, 1.25 if report.mixed else 2.0)
-        return min(math.ceil(draws * min(growth, 4.0)), self.most)
+def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Context, Population]:
+    """The plan, with the context and the starts that it was made on: the target's cost is measured at the starts."""
+    sampler, output, execution = request.sampler, request.output, request.execution
+    seed = int(group.decide(lambda: secrets.randbits(63)) if request.seed is None else request.seed)
+    chains = _count_chains(request, group)
+    mixture = _fixed_mixture(request.mixture, sampler, target)
+    route = _route(request, mixture)
+    layout = Layout(*kept_sites(target, output), target.observed, chains, seed)
+
+    # What cannot fit is refused before the target is called, and so before it is known to be costly.
+    costs.check_device_memory(group.share_of(chains), target.dim, 4, target.device)
+    room, draws = None, Length(request.num_samples, request.stop, chains, costly=False).first
+    if output.folder is None:
+        room = group.decide(
+            lambda: costs.room_in_memory([*layout.latents, *layout.derived], target.dtype, chains, draws)
+        )
+
+    density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
+    doubts = _notices(sampler, route, target)
+    # A search wants many starts even if few chains are asked for, and no more than these if many are.
+    starts = DEFAULT_CHAINS if route == "search" and not isinstance(request.init, torch.Tensor) else chains
+    x, log_p = draw_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
+
+    length = Length(request.num_samples, request.stop, chains, costly=target.pointwise)
+    schedule = costs.eager_schedule(execution, density)
+    share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
+    waits = schedule is never_waiting or bool(execution.compile)
+    block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
+    replays = _replays(request, density, schedule, share, length.first * output.thin)
+    return (
+        Plan(request, layout, route, length, room, block, replays),
+        Context(density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps),
+        Population(x, log_p, mixture, target.window, doubts=doubts),
+    )
+
+
+def _route(request: Request, mixture: Mixture | None) -> Route:
+    if mixture is not None:
+        return "given"
+    if request.sampler.schedule == "paper":
+        return "paper"
+    return "none" if request.warmup_steps == 0 else "search"
+
+
+def _replays(request: Request, density: Density, schedule: Schedule, chains: int, draws: int) -> tuple[bool, ...]:
+    target, compiled = density.target, request.execution.compile
+    if compiled is None:
+        allowed = target.traceable and request.execution.schedule != "compacted"
+        compiled = allowed and costs.compiling_repays(density, chains, draws)
+    graphed = target.device.type == "cuda" and target.traceable and schedule is never_waiting
+    return (True,) * compiled + (False,) * graphed
+
+
+def _count_chains(request: Request, group: Group) -> int:
+    init, sampler = request.init, request.sampler
+    rows = len(init) if isinstance(init, torch.Tensor) else None
+    chains = int(request.num_chains or rows or DEFAULT_CHAINS)
+    if rows not in (None, chains):
+        raise InputError(f"init has {rows} rows but num_chains is {chains}. Its shape must be [num_chains, dim].")
+    least = group.size * (4 if sampler.schedule == "paper" and sampler.kernel == "gess" else 1)
+    if chains < least:
+        raise InputError(f"num_chains is {chains}, but this sampler on {group.size} rank(s) needs at least {least}.")
+    return chains
+
+
+def _fixed_mixture(mixture: Mixture | None, sampler: Sampler, target: Target) -> Mixture | None:
+    if mixture is None:
+        return target.prior if sampler.kernel == "ess" else None
+    if mixture.dim != target.dim:
+        raise InputError(
+            f"The mixture has dim {mixture.dim}, but the target has {target.dim} unconstrained coordinates."
+        )
+    if sampler.kernel in ("ess", "gess") and (len(mixture) > 1 or (sampler.kernel == "ess" and mixture.df is not None)):
+        one = "Gaussian" if sampler.kernel == "ess" else "component"
+        target.cautions.append(f"kernel={sampler.kernel!r} uses one {one}, so the mixture was merged into one.")
+    return mixture.to(target.device)
+
+
+def _notices(sampler: Sampler, route: Route, target: Target) -> list[str]:
+    """Add the cautions that the settings alone call for, and return the doubts."""
+    if route in ("paper", "none"):
+        target.cautions.append(
+            "This run did not search for modes, so any that its chains did not reach are missing without a sign. "
+            "The default sampler, with automatic warm-up, searches."
+        )
+    if route == "paper" and sampler.keep_adapting and sampler.kernel != "gess":
+        target.cautions.append(
+            "The mixture was refitted to the chains while their draws were kept, which biases them, the more the "
+            "fewer chains there are. Set keep_adapting=False for exact draws."
+        )
+    if sampler.kernel != "published":
+        return []
+    return [
+        'kernel="published" is biased: it does not leave the target invariant. Use the default, "rgess", for results.'
+    ]

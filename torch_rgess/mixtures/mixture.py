@@ -10,14 +10,14 @@ from torch import Generator, Tensor
 from ..errors import InputError
 from ..support.devices import precise_dtype
 from ..support.randomness import categorical, gamma, normal, uniform
-from ..support.trees import stored
+from ..support.trees import portable
 from .linalg import identity, outer, safe_cholesky
 
 # The most elements in a [components, dim, rows] intermediate: 4 MB stays in a CPU's cache; a GPU wants large launches.
 CPU_CHUNK, GPU_CHUNK = 2**19, 2**25
 
 
-@stored
+@portable
 class Mixture:
     """q(x) = Σ wₘ fₘ(x), on the sampler's unconstrained coordinates.
 

@@ -2,23 +2,21 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from .. import __version__
 from ..targets.base import Site
 
-if TYPE_CHECKING:
-    from .result import Result
-
 
 def inference_data(
-    result: "Result",
     samples: Mapping[str, Tensor],
+    stats: dict[str, Tensor],
     log_likelihood: Mapping[str, Tensor],
     data: Mapping[str, Tensor],
     sites: list[Site],
+    verdict: dict[str, str],
 ) -> Any:
     try:
         import arviz
@@ -34,15 +32,13 @@ def inference_data(
         ]
         for site in sites
     }
-    stats = result.sample_stats
     stats["lp"] = stats.pop("log_prob")
 
     def dataset(values: Mapping[str, Tensor], leading: list[str]) -> Any:
         arrays = {name: value.numpy() for name, value in values.items()}
         # A log-likelihood has no event axes, so it takes only the first of its site's names.
         names = {name: dims.get(name, [])[: array.ndim - len(leading)] for name, array in arrays.items()}
-        attrs = {"inference_library": "torch_rgess", "inference_library_version": __version__}
-        attrs |= {"converged": str(result.converged), "warnings": "\n".join(result.warnings)}
+        attrs = {"inference_library": "torch_rgess", "inference_library_version": __version__, **verdict}
         return arviz.dict_to_dataset(arrays, dims=names, default_dims=leading, attrs=attrs)
 
     groups = {"posterior": samples, "sample_stats": stats, "log_likelihood": log_likelihood}

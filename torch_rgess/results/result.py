@@ -1,47 +1,24 @@
 """What a run returns."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Generator, Tensor
 
 from ..diagnostics.modes import Mode
 from ..diagnostics.report import Report
+from ..engine.layout import Layout
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
 from ..support.randomness import make_generator
-from ..support.trees import stored
-from ..targets.base import Site, split_sites
+from ..targets.base import split_sites
 from ..targets.density import Density
+from .draws import Draws
 from .summary import Summary
 
 if TYPE_CHECKING:
     from .plots import Picture
-
-
-@stored
-@dataclass(frozen=True)
-class Layout:
-    latents: list[Site]  # the columns of the draws
-    derived: list[Site]
-    observed: list[Site]
-    num_chains: int
-    seed: int
-
-    def labels(self) -> list[str]:
-        return [label for site in self.latents for label in site.labels()]
-
-
-class Draws(Protocol):
-    """The kept blocks, wherever they are."""
-
-    def read(self, name: str, chains: slice = ..., thin: int = ...) -> Tensor:
-        """One field of all blocks, ``[chain, draw, ...]``."""
-
-    def __len__(self) -> int:
-        """Draws for each chain."""
 
 
 class Result:
@@ -123,7 +100,9 @@ class Result:
         sites = [*self._layout.latents, *self._layout.derived, *self._layout.observed]
         if discrete and hasattr(self._target, "joint"):
             sites += [each.site for each in self._target.joint.anatomy.discretes.values()]
-        return inference_data(self, self.get_samples(True, discrete=discrete), pointwise, self._data, sites)
+        samples = self.get_samples(True, discrete=discrete)
+        attrs = {"converged": str(self.converged), "warnings": "\n".join(self.warnings)}
+        return inference_data(samples, self.sample_stats, pointwise, self._data, sites, attrs)
 
     def plot(self, kind: str = "corner", names: Iterable[str] | None = None) -> "Picture":
         """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``.

@@ -3,27 +3,15 @@
 from tqdm.auto import tqdm
 
 from ..diagnostics.report import Report
-from ..engine.drawing import State
 from ..engine.observer import Observer, Step
-
-TITLES = {
-    "climb": "climbing",
-    "temper": "tempering",
-    "join": "weighing",
-    "settle": "weighing",
-    "refine": "refining",
-    "freeze": "refining",
-    "burn": "burning in",
-    "adapt": "adapting",
-    "done": "sampling",
-}
+from ..engine.state import State
 
 
 class Progress(Observer):
     def __init__(self, shown: bool, state: State) -> None:
         self.bar = None
         if shown:
-            self.bar = tqdm(desc=TITLES[state.warmup.stage], total=state.goal, initial=state.draws, unit="draw")
+            self.bar = tqdm(desc=_title(state), total=state.goal, initial=state.draws, unit="draw")
 
     def __enter__(self) -> "Progress":
         return self
@@ -35,13 +23,17 @@ class Progress(Observer):
     def observe(self, step: Step, report: Report | None) -> None:
         if self.bar is None:
             return
-        state, metrics = step.state, step.state.warmup.metrics
+        state, metrics = step.state, step.metrics
         facts = [f"{state.evaluations:,} evaluations"]
-        if step.stage == "temper":
+        if "inverse_temperature" in metrics:
             facts.append(f"β={metrics['inverse_temperature']:.2g}")
         if "components" in metrics:
             facts.append(f"{metrics['components']:.0f} components")
         self.bar.total, self.bar.miniters = state.goal, 0
         self.bar.set_postfix_str(", ".join(facts), refresh=False)
-        self.bar.set_description_str(TITLES[state.warmup.stage], refresh=state.warmup.stage != step.stage)
+        self.bar.set_description_str(_title(state), refresh=_title(state) != self.bar.desc)
         self.bar.update(state.draws - self.bar.n)
+
+
+def _title(state: State) -> str:
+    return "sampling" if state.stage is None else state.stage.title

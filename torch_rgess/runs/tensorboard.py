@@ -17,9 +17,9 @@ from torch.utils.tensorboard.summary import hparams
 
 from ..diagnostics.report import Report
 from ..engine.observer import Observer, Step
+from ..engine.plan import Plan
 from ..errors import SamplingWarning, first_line
 from ..results import plots
-from ..results.result import Layout
 from ..results.summary import Summary
 from ..targets.base import Target
 from .folder import RunFolder
@@ -32,9 +32,9 @@ FINAL = ("converged", "ess_bulk", "r_hat", "log_evidence", "modes", "seconds")
 class Board(Observer):
     """Cheap scalars after every step; diagnostics, histograms and pictures as often as ``SHARE`` allows."""
 
-    def __init__(self, folder: RunFolder, layout: Layout, settings: dict, target: Target) -> None:
+    def __init__(self, folder: RunFolder, plan: Plan, target: Target) -> None:
         self.writer = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5) if folder.leads else None
-        self.labels, self.ranks = layout.labels(), settings["ranks"]
+        self.labels, self.ranks = plan.layout.labels(), folder.group.size
         labels = [label for site in target.sites for label in site.labels()]
         self.axes = [
             f"{label}, unconstrained" if math.isfinite(reach) else label
@@ -48,8 +48,12 @@ class Board(Observer):
         with self._writing() as writer:
             if writer is not None:
                 # The table shows only its first five columns until asked, so these are few.
-                own = {key: settings[key] for key in ("num_chains", "seed", "exploration")}
-                row = folder.labels or {**own, "kernel": settings["sampler"]["kernel"]}
+                own = {
+                    "num_chains": plan.layout.num_chains,
+                    "seed": plan.layout.seed,
+                    "exploration": plan.request.exploration,
+                }
+                row = folder.labels or {**own, "kernel": plan.request.sampler.kernel}
                 values = {key: _hparam(value) for key, value in row.items()}
                 # Into this run's own events: add_hparams would make a second run beside it.
                 for summary in hparams(values, {f"result/{name}": 0 for name in FINAL}):
@@ -106,11 +110,11 @@ class Board(Observer):
             )
         self._last = state.evaluations, state.seconds
         if block is None:
-            if step.stage != "done":
-                _add(writer, "warmup", {**state.warmup.metrics, **rates}, state.count)
+            if step.stage != "sample":
+                _add(writer, "warmup", {**step.metrics, **rates}, state.count)
             return
-        assert state.warmup.mixture is not None
-        _add(writer, "sampling", {"components": len(state.warmup.mixture), **rates}, state.transitions)
+        assert state.population.mixture is not None
+        _add(writer, "sampling", {"components": len(state.population.mixture), **rates}, state.transitions)
         rows = slice(None, None, -(-len(block.x) // POINTS_PER_BLOCK))
         fields = {"log_density": block.log_p, "rejections_per_draw": block.rejections, "jump_acceptance": block.jumped}
         means = torch.stack([field[rows].to(block.log_p).mean(1) for field in fields.values()], 1).tolist()
@@ -140,10 +144,10 @@ class Board(Observer):
                 add_histogram(writer, f"posterior/{label}", column, at)
 
     def _pictures(self, writer: SummaryWriter, step: Step) -> None:
-        assert step.block is not None and step.record is not None and step.state.warmup.mixture is not None
+        assert step.block is not None and step.record is not None and step.state.population.mixture is not None
         at, draws = step.state.transitions, step.record["draws"]
         z = step.block.x[-4:].flatten(0, 1)
-        _add_figure(writer, "pictures/mixture", plots.ellipses(z, step.state.warmup.mixture, self.axes), at)
+        _add_figure(writer, "pictures/mixture", plots.ellipses(z, step.state.population.mixture, self.axes), at)
         if self.labels:
             figure = plots.traces(draws[..., :3], self.labels[:3], first=step.state.draws - draws.shape[1])
             _add_figure(writer, "pictures/traces", figure, at)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 RUN, STATUS, SUMMARY = "run.json", "status.json", "summary.json"
 MIXTURE, DATA = "mixture.safetensors", "data.safetensors"
 
@@ -29,6 +29,11 @@ def block_path(folder: Path, number: int, rank: int) -> Path:
 
 def checkpoint_path(folder: Path, number: int, rank: int) -> Path:
     return folder / "checkpoints" / f"{number:08d}-rank{rank}.safetensors"
+
+
+def checkpoint_numbers(folder: Path, rank: int, upto: float = math.inf) -> list[int]:
+    paths = (folder / "checkpoints").glob(f"[0-9]*-rank{rank}.safetensors")
+    return sorted(number for path in paths if (number := int(path.name.split("-")[0])) <= upto)
 
 
 def write_bytes(path: Path, content: bytes) -> None:

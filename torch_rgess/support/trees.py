@@ -1,6 +1,7 @@
-"""Nested state as JSON plus named tensors: the form that checkpoints and messages between ranks take.
+"""Nested state as JSON plus named tensors, for messages between ranks and for checkpoints.
 
-The names of registered classes and of their fields are part of the run folder's format.
+A flattened class can be read back only by code in which it has the same name and fields. What must outlast a release
+is first turned into plain dicts, in ``storage``.
 """
 
 import dataclasses
@@ -14,7 +15,11 @@ Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, Any] = {}
 
 
-def stored(cls: Class) -> Class:
+class StaleError(Exception):
+    """The outline holds a class that this code does not have in that shape."""
+
+
+def portable(cls: Class) -> Class:
     """Let instances be flattened: a dataclass, or a class with ``to_fields`` and ``from_fields``."""
     _CLASSES[cls.__name__] = cls
     return cls
@@ -59,5 +64,7 @@ def unflatten(outline: Any, tensors: dict[str, Tensor], device: torch.device) ->
     fields = {key: unflatten(item, tensors, device) for key, item in outline.items() if key != "$class"}
     if "$class" not in outline:
         return fields
-    cls = _CLASSES[outline["$class"]]
+    cls = _CLASSES.get(outline["$class"])
+    if cls is None or (dataclasses.is_dataclass(cls) and {each.name for each in dataclasses.fields(cls)} != {*fields}):
+        raise StaleError(outline["$class"])
     return getattr(cls, "from_fields", cls)(**fields)

@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..support.trees import stored
 
-
-@stored
 @dataclass(frozen=True)
 class Site:
     name: str
@@ -56,6 +53,11 @@ class Target:
         self.observed: list[Site] = []
         self.data: dict[str, Tensor] = {}  # the observed sites' values
         self.cautions: list[str] = []
+
+    @property
+    def traceable(self) -> bool:
+        """Whether a batch is one torch computation."""
+        return not (self.opaque or self.pointwise)
 
     def log_prob(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, Jacobian included."""

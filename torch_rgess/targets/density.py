@@ -86,7 +86,7 @@ class Density:
     def measure(self, z: Tensor) -> None:
         """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
         z = z[torch.arange(Meter.ROWS, device=z.device) % len(z)]
-        if not (self.target.opaque or self.target.pointwise):
+        if self.target.traceable:
             with NanForFailure(), self.cost:
                 self.target.log_prob(z)
             self.rows += len(z)

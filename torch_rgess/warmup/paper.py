@@ -1,6 +1,6 @@
 """Algorithm 4: refit to the chains' present positions every so many iterations."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,9 @@ from ..mixtures.linalg import identity, safe_cholesky
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.starts import kmeans_start
-from .state import Context, Warmup
+from ..support.trees import portable
+from .context import Context
+from .stage import Outcome, Population, Stage
 
 DEFAULT_STEPS = 400
 
@@ -43,19 +45,20 @@ def widened(context: Context, mixture: Mixture) -> Mixture:
     return mixture.replace(factors=safe_cholesky(mixture.covariances + added))
 
 
-def adaptive_move(context: Context, state: Warmup, draws: int) -> tuple[Warmup, Block]:
+def adaptive_move(context: Context, population: Population, draws: int) -> tuple[Population, Block]:
     """Up to ``draws`` transitions, stopping at the next refit."""
-    sampler, mixture = context.sampler, state.mixture
-    step, into = divmod(state.draws, period(context))
+    sampler, mixture = context.sampler, population.mixture
+    step, into = divmod(population.adapted_draws, period(context))
     draws = min(draws, period(context) - into)
     if sampler.kernel == "gess":
-        mixture, block = _two_groups(context, state.x, state.log_p, draws)
+        mixture, block = _two_groups(context, population.x, population.log_p, draws)
     else:
         if mixture is None or into == 0:
-            mixture = refitted(context, state.x, mixture, step)
+            mixture = refitted(context, population.x, mixture, step)
         kernel = make_kernel(sampler.kernel, widened(context, mixture), sampler.step_variance)
-        block = context.move(kernel, state.x, state.log_p, draws)
-    return replace(state, x=block.x[-1], log_p=block.log_p[-1], mixture=mixture, draws=state.draws + draws), block
+        block = context.move(kernel, population.x, population.log_p, draws)
+    population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=mixture)
+    return replace(population, adapted_draws=population.adapted_draws + draws), block
 
 
 def _two_groups(context: Context, x: Tensor, log_p: Tensor, draws: int) -> tuple[Mixture, Block]:
@@ -69,16 +72,23 @@ def _two_groups(context: Context, x: Tensor, log_p: Tensor, draws: int) -> tuple
     return mixture, Block(x, log_p, rejections, jumped, None, one.nans + two.nans, one.capped + two.capped)
 
 
-def adapt_stage(context: Context, state: Warmup) -> Warmup:
-    total = DEFAULT_STEPS if context.warmup_steps is None else context.warmup_steps
-    if state.draws >= total or context.hurry:
-        mixture = refitted(context, state.x, None, 0) if state.mixture is None else state.mixture
-        return replace(state, stage="done", mixture=mixture, metrics={})
-    state, block = adaptive_move(context, state, min(total - state.draws, 32))
-    assert state.mixture is not None
-    metrics = {
-        "log_density": float(state.log_p.median()),
-        "rejections_per_draw": context.group.mean(block.rejections),
-        "components": len(state.mixture),
-    }
-    return replace(state, metrics=metrics)
+@portable
+@dataclass(frozen=True)
+class Adapt(Stage):
+    """Its count of draws is in the population, since Algorithm 4 may go on after warm-up."""
+
+    name, title = "adapt", "adapting"
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        left = (DEFAULT_STEPS if context.warmup_steps is None else context.warmup_steps) - population.adapted_draws
+        if left <= 0 or context.hurry:
+            mixture = refitted(context, population.x, None, 0) if population.mixture is None else population.mixture
+            return Outcome(replace(population, mixture=mixture), self, True, {})
+        population, block = adaptive_move(context, population, min(left, 32))
+        assert population.mixture is not None
+        metrics = {
+            "log_density": float(population.log_p.median()),
+            "rejections_per_draw": context.group.mean(block.rejections),
+            "components": len(population.mixture),
+        }
+        return Outcome(population, self, False, metrics)

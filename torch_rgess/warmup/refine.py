@@ -1,6 +1,6 @@
 """Improving the mixture on draws of the exact kernel, until a refit gains nothing."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,8 +10,10 @@ from ..kernels.exact import RegionalSlice
 from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
-from ..mixtures.size import choose, floored
-from .state import Context, Warmup
+from ..mixtures.size import Choice, choose, floored
+from ..support.trees import portable
+from .context import Context
+from .stage import Outcome, Population, Stage
 
 MAX_ROUNDS = 24
 SMALL_GAIN = 0.02  # held-out log-likelihood per point: worth a few percent of speed at most
@@ -19,72 +21,82 @@ GOOD_ACCEPTANCE = 0.75  # of jumps; a perfect fit would be less than twice as fa
 UNSETTLED_GAIN = 0.15
 
 
-def refine_stage(context: Context, state: Warmup) -> Warmup:
-    """One round: draw, refit on three quarters of the chains, and keep what the other quarter likes best."""
-    mixture, found, group = state.mixture, state.found, context.group
-    assert mixture is not None and found is not None
-    if context.sampler.family == "gaussian":
-        mixture = mixture.replace(df=None)
-    # A covariance fitted to n draws is about d²/4n from the truth in KL.
-    draws = min(max(3 * context.dim**2 // (context.population * group.size), 6), 48)
-    if context.warmup_steps is not None:
-        draws = min(max(draws, context.warmup_steps // MAX_ROUNDS), context.warmup_steps - state.draws)
-    block = context.move(RegionalSlice(mixture, max_tries=12), state.x, state.log_p, draws)
-    _check_proper(context, block.x[-1])
-    acceptance = group.mean(block.jumped)
+@portable
+@dataclass(frozen=True)
+class Refine(Stage):
+    """A round: draw, refit on three quarters of the chains, and keep what the other quarter likes best."""
 
-    # The first draws still show where the chains were put, or the last mixture's faults.
-    fresh = [field[draws // 3 :][:: max(draws // 48, 1)] for field in (block.x, block.log_p)]
-    x, log_p = [torch.cat(pair) for pair in zip(state.pool, fresh, strict=True)] if state.pool else fresh
-    cut = 3 * x.shape[1] // 4
-    # Neighbours may be copies of one draw; whole runs of them are held out, spread over the population.
-    order = (torch.arange(x.shape[1], device=x.device) // 16 % 4 == 3).argsort(stable=True)
-    fit = Fit(group, iterations=10, tolerance=2e-3, shrink=True, max_df=context.max_df, step=state.count)
-    room = (context.sampler.components or context.max_components) - len(mixture)
-    births = min(max(len(mixture) // 2, 3), room) if acceptance < GOOD_ACCEPTANCE else 0
-    choice = choose(
-        mixture,
-        x[:, order[:cut]].flatten(0, 1),
-        log_p[:, order[:cut]].flatten(),
-        fresh[0][:, order[cut:]].flatten(0, 1),
-        lambda points, start: FITTERS[context.sampler.fitter](points, start, fit),
-        births,
-        context.generator,
-        group,
-    )
-    fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, found.mixture)))
+    name, title = "refine", "refining"
 
-    quiet = state.quiet + 1 if choice.gain < SMALL_GAIN else 0
-    state = replace(
-        state,
-        x=block.x[-1],
-        log_p=block.log_p[-1],
-        mixture=fitted,
-        pool=fresh,
-        count=state.count + 1,
-        draws=state.draws + draws,
-        quiet=quiet,
-        metrics={
+    anchors: Mixture  # a component for each mode, which comes back if a refit leaves it uncovered
+    rounds: int = 0
+    draws: int = 0  # made by each chain so far
+    pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
+    quiet: int = 0  # refits in a row that gained nothing
+    acceptance: float = 0.0  # of the last round's jumps
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        mixture, group = population.mixture, context.group
+        assert mixture is not None
+        if context.sampler.family == "gaussian":
+            mixture = mixture.replace(df=None)
+        draws = self._length(context)
+        block = context.move(RegionalSlice(mixture, max_tries=12), population.x, population.log_p, draws)
+        _check_proper(context, block.x[-1])
+        acceptance = group.mean(block.jumped)
+        # The first draws still show where the chains were put, or the last mixture's faults.
+        fresh = [values[draws // 3 :][:: max(draws // 48, 1)] for values in (block.x, block.log_p)]
+        choice = self._contest(context, mixture, fresh, acceptance)
+        fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, self.anchors)))
+
+        quiet = self.quiet + 1 if choice.gain < SMALL_GAIN else 0
+        stage = Refine(self.anchors, self.rounds + 1, self.draws + draws, fresh, quiet, acceptance)
+        population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=fitted)
+        finished = stage._enough(context, choice.gain)
+        if finished and context.warmup_steps is None and choice.gain > UNSETTLED_GAIN:
+            population = population.doubting(
+                "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
+                "improper, so check that every parameter is bounded by a prior or the data; or raise warmup_steps."
+            )
+        metrics = {
             "log_density": float(block.log_p[-1].median()),
             "jump_acceptance": acceptance,
             "rejections_per_draw": group.mean(block.rejections),
             "components": len(fitted),
-        },
-    )
-    if context.warmup_steps is not None:
-        finished = state.draws >= context.warmup_steps
-    else:
+        }
+        return Outcome(population, stage, finished or context.hurry, metrics)
+
+    def _length(self, context: Context) -> int:
+        # A covariance fitted to n draws is about d²/4n from the truth in KL.
+        draws = min(max(3 * context.dim**2 // (context.population * context.group.size), 6), 48)
+        if context.warmup_steps is None:
+            return draws
+        return min(max(draws, context.warmup_steps // MAX_ROUNDS), context.warmup_steps - self.draws)
+
+    def _contest(self, context: Context, mixture: Mixture, fresh: list[Tensor], acceptance: float) -> Choice:
+        x, log_p = [torch.cat(pair) for pair in zip(self.pool, fresh, strict=True)] if self.pool else fresh
+        cut = 3 * x.shape[1] // 4
+        # Neighbours may be copies of one draw; whole runs of them are held out, spread over the population.
+        order = (torch.arange(x.shape[1], device=x.device) // 16 % 4 == 3).argsort(stable=True)
+        fit = Fit(context.group, iterations=10, tolerance=2e-3, shrink=True, max_df=context.max_df, step=self.rounds)
+        room = (context.sampler.components or context.max_components) - len(mixture)
+        return choose(
+            mixture,
+            x[:, order[:cut]].flatten(0, 1),
+            log_p[:, order[:cut]].flatten(),
+            fresh[0][:, order[cut:]].flatten(0, 1),
+            lambda points, start: FITTERS[context.sampler.fitter](points, start, fit),
+            min(max(len(mixture) // 2, 3), room) if acceptance < GOOD_ACCEPTANCE else 0,
+            context.generator,
+            context.group,
+        )
+
+    def _enough(self, context: Context, gain: float) -> bool:
+        if context.warmup_steps is not None:
+            return self.draws >= context.warmup_steps
         # The worse the fit, the more slowly chains reach what it misses, and the longer a lull must last.
-        patience = 0 if acceptance > GOOD_ACCEPTANCE else 1 if acceptance > 0.6 else 2 if acceptance > 0.4 else 3
-        settled = quiet >= patience and choice.gain < 2 * SMALL_GAIN
-        finished = settled or state.count >= MAX_ROUNDS * max(context.effort, 1)
-        if finished and choice.gain > UNSETTLED_GAIN:
-            doubt = (
-                "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
-                "improper, so check that every parameter is bounded by a prior or the data; or raise warmup_steps."
-            )
-            state = replace(state, doubts=[*state.doubts, doubt])
-    return replace(state, stage="freeze", pool=[]) if finished or context.hurry else state
+        patience = sum(self.acceptance <= level for level in (GOOD_ACCEPTANCE, 0.6, 0.4))
+        return (self.quiet >= patience and gain < 2 * SMALL_GAIN) or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
 
 
 def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:

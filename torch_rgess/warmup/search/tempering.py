@@ -1,6 +1,6 @@
 """Sequential Monte Carlo from a wide reference p₀ to the target. It only proposes components; weighing comes after."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,14 +13,68 @@ from ...mixtures.size import floored, with_births
 from ...mixtures.starts import overall
 from ...support.randomness import resample
 from ...support.ranks import ALONE
-from ..state import Context, Tempering
+from ...support.trees import portable
+from ..context import Context
+from ..found import Found
+from ..stage import Outcome, Population, Stage
+from .starts import start_spread, widened
 
 MAX_STEPS, LIGHT_STEPS = 150, 24  # past these, β goes straight to 1
 
 
-def begin(
+# Of the start. Later rounds begin further down the list, where the first may have been too thinly spread.
+WIDTHS = (30.0, 10.0, 3.0, 1.0, 0.3)
+
+
+@portable
+@dataclass(frozen=True)
+class Particles:
+    """Draws from p₀^(1-β) π^β."""
+
+    reference: Mixture
+    mixture: Mixture
+    x: Tensor  # [draws, particles, dim]
+    log_p: Tensor
+    beta: float
+    light: bool  # the climbs have explained the target, and this is a cross-check
+    steps: int = 0
+
+
+@portable
+@dataclass(frozen=True)
+class Temper(Stage):
+    """A step is one temperature. Each rank tempers on its own, and counts as a witness of its own."""
+
+    name, title = "temper", "tempering"
+
+    found: Found | None
+    rounds: int  # of exploration, finished
+    particles: Particles
+
+    @classmethod
+    def begin(cls, context: Context, population: Population, found: Found | None, rounds: int, light: bool) -> "Temper":
+        centre, scale = start_spread(context, population)
+        scales = [widened(context, scale, width) for width in WIDTHS[rounds:]]
+        if found is not None:
+            covering = (found.mixture.means - centre).abs() + 3 * found.mixture.factors.norm(dim=2)
+            covering = covering[found.mixture.weights > 1e-4].amax(0)
+            scales[0] = scales[0].maximum(covering.minimum(context.density.target.reach))
+        return cls(found, rounds, _scattered(context, centre, scales, (population.x, population.log_p), light))
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        particles = _cooled(context, self.particles) if self.particles.beta < 1 else self.particles
+        metrics = {
+            "inverse_temperature": particles.beta,
+            "components": len(particles.mixture),
+            "log_density": float(particles.log_p[-1].median()),
+        }
+        (unfinished,) = context.group.total(particles.beta < 1)
+        return Outcome(population, replace(self, particles=particles), not unfinished, metrics)
+
+
+def _scattered(
     context: Context, centre: Tensor, scales: list[Tensor], starts: tuple[Tensor, Tensor], light: bool
-) -> Tempering:
+) -> Particles:
     """Particles from the first of ``scales`` of which enough falls inside the support, or else the starts."""
     size = 256 if light else context.population * context.group.size
     size = max(round(size * context.effort / context.group.size), 128)
@@ -35,42 +89,48 @@ def begin(
         x, log_p = starts[0][rows], starts[1][rows]
         reference = overall(x)
     mixture = reference.replace(df=centre.new_full((1,), 10.0))
-    return Tempering(reference, mixture, x[None], log_p[None], 0.0, light)
+    return Particles(reference, mixture, x[None], log_p[None], 0.0, light)
 
 
-def step(context: Context, state: Tempering) -> Tempering:
+def _cooled(context: Context, particles: Particles) -> Particles:
     """Raise β, refit to the reweighted draws, resample, and move."""
-    x, log_p, size = state.x.flatten(0, 1), state.log_p.flatten(), state.x.shape[1]
-    log_reference = state.reference.log_prob(x)
-    last = context.hurry or state.count >= (LIGHT_STEPS if state.light else MAX_STEPS * max(context.effort, 1))
-    rise = 1 - state.beta if last else _rise(log_p - log_reference, 1 - state.beta, 0.2 if state.light else 0.4)
-    beta = 1.0 if rise == 1 - state.beta else state.beta + rise
+    x, log_p, size = particles.x.flatten(0, 1), particles.log_p.flatten(), particles.x.shape[1]
+    log_reference = particles.reference.log_prob(x)
+    last = context.hurry or particles.steps >= (LIGHT_STEPS if particles.light else MAX_STEPS * max(context.effort, 1))
+    rise = (
+        1 - particles.beta
+        if last
+        else _rise(log_p - log_reference, 1 - particles.beta, 0.2 if particles.light else 0.4)
+    )
+    beta = 1.0 if rise == 1 - particles.beta else particles.beta + rise
     log_weights = rise * (log_p - log_reference)
     weights = log_weights.softmax(0) * len(x)
 
     def tilt(x: Tensor, log_p: Tensor) -> Tensor:
-        return beta * log_p + (1 - beta) * state.reference.log_prob(x)
+        return beta * log_p + (1 - beta) * particles.reference.log_prob(x)
 
     # A component needs some points for each dimension, and is replaced once it has next to none.
-    most = min(max(size // (8 * context.dim + 16), 1), 4 if state.light else context.max_components // 4)
-    mixture = state.mixture.select(state.mixture.weights > 0.5 / size)
+    most = min(max(size // (8 * context.dim + 16), 1), 4 if particles.light else context.max_components // 4)
+    mixture = particles.mixture.select(particles.mixture.weights > 0.5 / size)
     if len(mixture) < most:
         log_need = tilt(x, log_p) - mixture.log_prob(x)
         births = min(most - len(mixture), len(mixture) + 1, int(log_need.isfinite().sum()))
         mixture = with_births(mixture, x, log_need, births, context.generator, ALONE)
-    fit = Fit(iterations=2 if state.light else 3, weights=weights, shrink=True, max_df=context.max_df)
+    fit = Fit(iterations=2 if particles.light else 3, weights=weights, shrink=True, max_df=context.max_df)
     mixture = fit_em(x, mixture, fit)
 
     rows = resample(log_weights, size, context.generator)
     # Few tries, since a block lasts as long as its slowest particle and an unmoved one is no error.
-    kernel = RegionalSlice(floored(mixture), tilt=tilt, max_tries=2 if state.light else 4)
-    block = context.move(kernel, x[rows], log_p[rows], 2 if state.light else 3, context.density.far)
-    return replace(state, mixture=mixture, x=block.x, log_p=block.log_p, beta=beta, count=state.count + 1)
+    kernel = RegionalSlice(floored(mixture), tilt=tilt, max_tries=2 if particles.light else 4)
+    block = context.move(kernel, x[rows], log_p[rows], 2 if particles.light else 3, context.density.far)
+    return replace(particles, mixture=mixture, x=block.x, log_p=block.log_p, beta=beta, steps=particles.steps + 1)
 
 
-def components(context: Context, state: Tempering) -> Mixture:
+def components(context: Context, particles: Particles) -> Mixture:
     """The mixture at β = 1."""
-    mixture = fit_em(state.x.flatten(0, 1), state.mixture, Fit(iterations=5, shrink=True, max_df=context.max_df))
+    mixture = fit_em(
+        particles.x.flatten(0, 1), particles.mixture, Fit(iterations=5, shrink=True, max_df=context.max_df)
+    )
     return mixture.select(mixture.weights > 1e-6)
 
 

@@ -1,6 +1,6 @@
-"""What warm-up carries from one stage to the next. A stage returns a new state and never changes the old one."""
+"""What every stage is given, and what stays the same through a run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
@@ -11,14 +11,11 @@ from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
 from ..support.ranks import Group
-from ..support.trees import stored
 from ..targets.density import Density
 
 
 @dataclass
 class Context:
-    """What stays the same through a run."""
-
     density: Density
     generator: Generator
     group: Group
@@ -66,47 +63,3 @@ class Context:
         # A chain always accepts +inf and never leaves it, so the last draw shows any that was met.
         self.density.check_infinite(block.x[-1], block.log_p[-1])
         return block
-
-
-@stored
-@dataclass(frozen=True)
-class Found:
-    """The components that exploration has found, weighted by their estimated mass."""
-
-    mixture: Mixture
-    hits: Tensor  # [K, witnesses] how often each independent search arrived at each component
-
-
-@stored
-@dataclass(frozen=True)
-class Tempering:
-    """Particles at p₀^(1-β) π^β."""
-
-    reference: Mixture
-    mixture: Mixture
-    x: Tensor
-    log_p: Tensor
-    beta: float
-    light: bool  # the climbs have explained the target, and this is a cross-check
-    count: int = 0
-
-
-@stored
-@dataclass(frozen=True)
-class Warmup:
-    stage: str
-    x: Tensor  # [chains, dim]
-    log_p: Tensor
-    mixture: Mixture | None = None
-    window: Tensor | None = None  # see Target.window
-    count: int = 0  # steps taken in this stage
-    draws: int = 0  # made by each chain in refinement, adaptation or burn-in
-    rounds: int = 0  # of exploration, finished
-    found: Found | None = None
-    tempering: Tempering | None = None
-    pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
-    quiet: int = 0  # refits in a row that gained nothing
-    score: float = 0.0  # the stage's last measure of fit
-    doubts: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
-    metrics: dict[str, float] = field(default_factory=dict)  # of the last step, for observers

@@ -1,0 +1,28 @@
+"""Which sites a run keeps, and their shapes."""
+
+from dataclasses import dataclass
+
+from ..errors import InputError
+from ..options import Output
+from ..targets.base import Site, Target
+
+
+@dataclass(frozen=True)
+class Layout:
+    latents: list[Site]  # the columns of the draws
+    derived: list[Site]
+    observed: list[Site]
+    num_chains: int
+    seed: int
+
+    def labels(self) -> list[str]:
+        return [label for site in self.latents for label in site.labels()]
+
+
+def kept_sites(target: Target, output: Output) -> tuple[list[Site], list[Site]]:
+    """The latent and the derived sites that are kept."""
+    names = [site.name for site in [*target.sites, *target.derived]]
+    if unknown := [name for name in output.sites or [] if name not in names]:
+        raise InputError(f"There is no site {unknown[0]!r} to keep. The sites are: {', '.join(names)}.")
+    wanted = output.sites or names
+    return [s for s in target.sites if s.name in wanted], [s for s in target.derived if s.name in wanted]

@@ -1,0 +1,57 @@
+"""How long a run is."""
+
+import math
+from dataclasses import dataclass
+
+from ..diagnostics.chains import MIN_DRAWS
+from ..diagnostics.report import Report
+from ..options import Stop
+
+
+@dataclass(frozen=True)
+class Length:
+    """How many draws each chain keeps: as asked, or until the draws are enough."""
+
+    num_samples: int | None
+    stop: Stop
+    chains: int
+    costly: bool
+
+    @property
+    def ess(self) -> float | None:
+        """20,000 gives means to 0.007 sd and mode masses to 0.004; a costly target gets a fifth of that."""
+        if self.stop.ess is not None or self.num_samples is not None:
+            return self.stop.ess
+        return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
+
+    @property
+    def most(self) -> int:
+        if self.num_samples is not None:
+            return self.num_samples
+        if self.stop.ess is None:
+            return max(256 if self.costly else 1000, 50_000 // self.chains)
+        capped = self.stop.seconds is not None or self.stop.evaluations is not None
+        return max(10_000, math.ceil(self.stop.ess * (1e6 if capped else 1e3) / self.chains))
+
+    @property
+    def first(self) -> int:
+        if self.ess is None:
+            return self.most
+        # R-hat needs some tens of draws in each chain, however many chains there are.
+        least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
+        return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
+
+    def next_goal(self, draws: int, report: Report) -> int | None:
+        """The number of draws at which to look again, or None if these are enough or all that is allowed."""
+        if draws >= self.most:
+            return None
+        if self.ess is None:
+            return self.most
+        reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
+        if reached >= self.ess and report.mixed:
+            return None
+        # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
+        if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
+            return None
+        growth = max(1.1 * self.ess / reached if reached > 0 else 4.0, 1.25 if report.mixed else 2.0)
+        return min(math.ceil(draws * min(growth, 4.0)), self.most)

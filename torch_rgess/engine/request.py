@@ -1,0 +1,54 @@
+"""What the user asked for, checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import InputError, check_amount, check_count
+from ..mixtures.mixture import Mixture
+from ..options import Execution, Output, Sampler, Stop
+from ..targets.binding import as_init
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``sample`` that are not about the target. None leaves a choice to the plan."""
+
+    init: Tensor | Distribution | None
+    num_chains: int | None
+    num_samples: int | None
+    warmup_steps: int | None
+    mixture: Mixture | None
+    sampler: Sampler
+    exploration: float
+    stop: Stop
+    output: Output
+    execution: Execution
+    seed: int | None
+
+    @classmethod
+    def checked(cls, *, kernel: str | None, **given: Any) -> "Request":
+        if isinstance(given["sampler"], str):
+            given["sampler"] = Sampler.named(given["sampler"])
+        for name, group in {"stop": Stop, "output": Output, "execution": Execution, "sampler": Sampler}.items():
+            if given[name] is None:
+                given[name] = group()
+            elif not isinstance(given[name], group):
+                raise InputError(f"{name} must be an rg.{group.__name__}(...); got {given[name]!r}.")
+        if kernel is not None:
+            given["sampler"] = replace(given["sampler"], kernel=kernel)
+        for name, least in {"num_chains": 1, "num_samples": 1, "warmup_steps": 0, "seed": 0}.items():
+            check_count(name, given[name], least, optional=True)
+        check_amount("exploration", given["exploration"])
+        if not isinstance(mixture := given["mixture"], Mixture | None):
+            raise InputError(
+                f"mixture must be an rg.Mixture(weights, means, covariances); got {type(mixture).__name__}."
+            )
+        return cls(**{**given, "init": as_init(given["init"])})
+
+    def continuing(self, earlier: dict[str, Any]) -> "Request":
+        """With the seed and the chains of a stored run, where the user named none."""
+        seed = earlier.get("seed") if self.seed is None else self.seed
+        return replace(self, seed=seed, num_chains=self.num_chains or earlier.get("num_chains"))

@@ -1,0 +1,39 @@
+"""All that a run needs to go on."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..diagnostics.ledger import Ledger, Tally
+from ..diagnostics.modes import Atlas
+from ..warmup.stage import Population, Stage
+
+
+@dataclass(frozen=True)
+class State:
+    """A step makes a new one, so the last is always whole and can be saved."""
+
+    population: Population
+    stage: Stage | None  # of warm-up, which takes the next step; None once sampling has begun
+    goal: int  # the kept draws at which to decide whether to stop
+    count: int = 0  # steps taken
+    transitions: int = 0  # of each chain since warm-up, thinned ones included
+    blocks: int = 0
+    tally: Tally = field(default_factory=Tally)
+    ledger: Ledger | None = None
+    atlas: Atlas | None = None
+    history: list[dict] = field(default_factory=list)
+    finished: bool = False
+    # What lives outside the state while a step runs:
+    generator: Tensor | None = None
+    seconds: float = 0.0
+    warmup_seconds: float = 0.0
+    evaluations: int = 0
+    warmup_evaluations: int = 0
+    nans: int = 0
+    failure: str | None = None
+    far_infinity: str | None = None
+
+    @property
+    def draws(self) -> int:
+        return 0 if self.ledger is None else self.ledger.draws

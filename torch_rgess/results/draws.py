@@ -1,0 +1,86 @@
+"""The kept draws, in memory or in a run folder."""
+
+import math
+from pathlib import Path
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..storage import files
+from ..support.memory import check_memory
+
+
+class Draws(Protocol):
+    """The kept blocks, wherever they are."""
+
+    def read(self, name: str, chains: slice = ..., thin: int = ...) -> Tensor:
+        """One field of all blocks, ``[chain, draw, ...]``."""
+
+    def __len__(self) -> int:
+        """Draws for each chain."""
+
+
+class HeldDraws:
+    def __init__(self, fields: dict[str, Tensor]) -> None:
+        self.fields = fields
+
+    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
+        return self.fields[name][chains, ::thin]
+
+    def __len__(self) -> int:
+        return self.fields["log_prob"].shape[1]
+
+
+class StoredDraws:
+    def __init__(self, folder: Path, blocks: int, ranks: int, partial: bool = False) -> None:
+        self.folder, self.ranks = folder, ranks
+        self.lengths: list[int] = []
+        self.damage: str | None = None
+        for block in range(blocks):
+            try:
+                for rank in range(ranks):
+                    with files.open_tensors(files.block_path(folder, block, rank)) as file:
+                        length = file.get_slice("log_prob").get_shape()[1]
+            except InputError as error:
+                if not partial:
+                    raise InputError(f"{error} rg.load(folder, partial=True) opens the draws before it.") from None
+                self.damage = str(error)
+                break
+            self.lengths.append(length)
+
+    def __len__(self) -> int:
+        return sum(self.lengths)
+
+    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
+        whole, done, kept = None, 0, 0
+        for block, length in enumerate(self.lengths):
+            first, done = -done % thin, done + length
+            if first >= length:
+                continue
+            shards = []
+            for rank in range(self.ranks):
+                with files.open_tensors(files.block_path(self.folder, block, rank)) as file:
+                    shards.append(file.get_tensor(name)[:, first::thin])
+            part = torch.cat(shards)[chains]
+            if whole is None:
+                shape = len(part), math.ceil(len(self) / thin), *part.shape[2:]
+                remedy = "Open the run with rg.load(folder, thin=...)."
+                check_memory(math.prod(shape) * part.element_size(), f"Reading {name} of shape {list(shape)}", remedy)
+                whole = part.new_empty(shape)
+            whole[:, kept : kept + part.shape[1]] = part
+            kept += part.shape[1]
+        assert whole is not None
+        return whole
+
+
+class Thinned:
+    def __init__(self, draws: StoredDraws, thin: int) -> None:
+        self.draws, self.thin = draws, thin
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.draws) / self.thin)
+
+    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
+        return self.draws.read(name, chains, thin * self.thin)

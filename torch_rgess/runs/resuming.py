@@ -1,0 +1,97 @@
+"""Picking a run up from its folder: that it is the same run, and where it stood. Nothing here writes."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..engine.length import Length
+from ..engine.state import State
+from ..errors import InputError, SamplingWarning
+from ..storage import checkpoints, files
+from ..storage.checkpoints import Checkpoint
+from ..support.ranks import Group
+from ..targets.density import Density
+
+PROBES = 16  # saved points, and as many chains, at which the log-density is compared
+RESTARTED = (
+    "The run was saved within the warm-up of another release of torch_rgess, so its warm-up started again. "
+    "It had kept no draws yet."
+)
+
+
+def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
+    for name, value in run["settings"].items():
+        before = earlier["settings"].get(name, value)
+        if isinstance(value, dict):
+            key = next((key for key in before if before[key] != value.get(key)), None)
+            name, before, value = f"{name}.{key}", before.get(key), value.get(key)
+        if before != value:
+            raise InputError(
+                f"The run in {path} was started with {name}={before!r}, and cannot go on with {value!r}. "
+                "Resume it as it was, or start a new run in another folder."
+            )
+    if earlier["layout"] != run["layout"]:
+        raise _changed_target(path, "its sites have other shapes")
+
+
+def _changed_target(path: Path, how: str) -> InputError:
+    return InputError(
+        f"The target or its data has changed since the run in {path} was saved: {how}. "
+        "Restore them, or start a new run in another folder."
+    )
+
+
+def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
+    population, target = saved.state.population, density.target
+    if population.x.shape[1] != target.dim:
+        raise _changed_target(path, "it has another dimension")
+    chains, given = (population.x[:PROBES], population.log_p[:PROBES]), target.window
+    eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
+    # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
+    for (x, before), window, slack in ((saved.probe, given, 32), (chains, population.window, 1e4)):
+        target.window = window
+        change = (density(x) - before).abs().nan_to_num(torch.inf)
+        if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
+            raise _changed_target(path, f"its log-density at saved points differs by up to {change.max():.3g}")
+
+
+def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, request: dict[str, Any]) -> State:
+    """The state to go on from, given the ``fresh`` one that a new run would start with."""
+    state = saved.state
+    if saved.stale:
+        population = replace(fresh.population, cautions=[*fresh.population.cautions, RESTARTED])
+        # Steps go on counting, so that new checkpoints follow the old ones. The abandoned work counts toward no cap.
+        return replace(fresh, population=population, count=state.count)
+    if length.num_samples is not None and length.num_samples < state.draws:
+        raise InputError(f"The run in {path} already has {state.draws} draws for each chain. Ask for no fewer.")
+    if saved.request != request:
+        state = replace(state, goal=max(length.first, state.draws))
+    # A kill may have come between the last checkpoint and its summary, so a finished run repeats its last step.
+    return replace(state, finished=False)
+
+
+def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpoint | None:
+    """The newest that every rank has, with all the draws that it counts."""
+    rank = group.rank
+    common = sorted(set.intersection(*map(set, group.gather(files.checkpoint_numbers(path, rank)))), reverse=True)
+    faults: list[str] = []
+    for number in common:
+        saved, fault = None, None
+        try:
+            saved = checkpoints.read(files.checkpoint_path(path, number, rank), device)
+            for block in range(saved.state.blocks):
+                with files.open_tensors(files.block_path(path, block, rank)):
+                    pass
+        except InputError as error:
+            fault = str(error)
+        if not (new := [each for each in group.gather(fault) if each]):
+            if faults:
+                warnings.warn(f"{faults[0]} The run goes on from an older checkpoint.", SamplingWarning, stacklevel=2)
+            return saved
+        faults += new
+    if faults:
+        raise InputError(f"The run cannot be resumed. {faults[0]}")
+    return None

@@ -1,0 +1,82 @@
+"""A run's state as it is stored.
+
+What sampling needs is written under the keys below, and opens in every later release. A stage of warm-up is written
+as its classes happen to be, and only the release that wrote it reads it back; any other starts warm-up again.
+"""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import __version__
+from ..diagnostics.evidence import Weights
+from ..diagnostics.ledger import Ledger, Tally
+from ..diagnostics.modes import Atlas
+from ..engine.state import State
+from ..support.trees import StaleError, flatten, unflatten
+from ..warmup.stage import Population
+from . import files
+from .migrations import migrated
+from .records import fields, mixture_record, picked, read_mixture
+
+PROGRESS = (
+    "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
+    "evaluations", "warmup_evaluations", "nans", "failure", "far_infinity",
+)  # fmt: skip
+CHAINS = ("x", "log_p", "window", "adapted_draws", "doubts", "cautions")
+TALLY = ("transitions", "rejections", "jumps", "capped")
+WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
+LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
+
+
+class Checkpoint(NamedTuple):
+    state: State
+    probe: list[Tensor]  # some points and their log-densities, by which a changed target is noticed
+    request: dict[str, Any]  # the length that was asked for
+    stale: bool = False  # it was taken within another release's warm-up, and ``state`` lacks that stage
+
+
+def write(path: Path, checkpoint: Checkpoint) -> None:
+    state = checkpoint.state
+    mixture, weights, atlas = state.population.mixture, state.tally.weights, state.atlas
+    outline, tensors = flatten(
+        {
+            "format": files.FORMAT,
+            "probe": checkpoint.probe,
+            "request": checkpoint.request,
+            "progress": fields(state, PROGRESS),
+            "chains": fields(state.population, CHAINS),
+            "mixture": mixture and mixture_record(mixture),
+            "tally": fields(state.tally, TALLY),
+            "weights": weights and fields(weights, WEIGHTS),
+            "ledger": state.ledger and fields(state.ledger, LEDGER),
+            "atlas": atlas and {"mixture": mixture_record(atlas.mixture), "modes": atlas.modes},
+            "warmup": state.stage and {"release": __version__, "stage": state.stage},
+        }
+    )
+    text = torch.frombuffer(bytearray(json.dumps(outline).encode()), dtype=torch.uint8)
+    files.write_tensors(path, {**tensors, "outline": text})
+
+
+def read(path: Path, device: torch.device) -> Checkpoint:
+    tensors = files.read_tensors(path)
+    outline = migrated(json.loads(tensors["outline"].numpy().tobytes()))
+    warmup, stage = outline.pop("warmup"), None
+    if warmup is not None and warmup["release"] == __version__:
+        with suppress(StaleError):
+            stage = unflatten(warmup["stage"], tensors, device)
+    record = unflatten(outline, tensors, device)
+    mixture, weights, ledger, atlas = (record[key] for key in ("mixture", "weights", "ledger", "atlas"))
+    state = State(
+        Population(**picked(record["chains"], CHAINS), mixture=mixture and read_mixture(mixture)),
+        stage,
+        tally=Tally(**picked(record["tally"], TALLY), weights=weights and Weights(**picked(weights, WEIGHTS))),
+        ledger=ledger and Ledger(**picked(ledger, LEDGER)),
+        atlas=atlas and Atlas(read_mixture(atlas["mixture"]), atlas["modes"]),
+        **picked(record["progress"], PROGRESS),
+    )
+    return Checkpoint(state, record["probe"], record["request"], stale=warmup is not None and stage is None)

@@ -1,0 +1,33 @@
+"""Older checkpoints' outlines in the present format. A folder may hold several formats, so each file names its own."""
+
+from typing import Any
+
+
+def migrated(outline: dict[str, Any]) -> dict[str, Any]:
+    return outline if "format" in outline else _from_1(outline)
+
+
+def _from_1(outline: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 was one tree of that release's classes, with the chains inside the state of warm-up."""
+    state = _without_classes(outline["state"])
+    warmup, tally, ledger, atlas = (state.pop(key) for key in ("warmup", "tally", "ledger", "atlas"))
+    chains = {key: warmup[key] for key in ("x", "log_p", "window", "doubts", "cautions")}
+    return {
+        "format": 2,
+        "probe": outline["probe"],
+        "request": outline["request"],
+        "progress": state,
+        "chains": {**chains, "adapted_draws": warmup["draws"]},
+        "mixture": warmup["mixture"],
+        "weights": tally.pop("weights"),
+        "tally": tally,
+        "ledger": ledger,
+        "atlas": atlas,
+        "warmup": None if warmup["stage"] == "done" else {"release": "0.1.0"},
+    }
+
+
+def _without_classes(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _without_classes(value) for key, value in node.items() if key != "$class"}
+    return node

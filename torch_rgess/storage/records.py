@@ -1,0 +1,111 @@
+"""The run's description and summary as they are stored. Both are the same in formats 1 and 2."""
+
+import math
+import platform
+from collections.abc import Iterable
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+from .. import __version__
+from ..diagnostics.evidence import Evidence
+from ..diagnostics.modes import Mode
+from ..diagnostics.report import Report
+from ..engine.layout import Layout
+from ..engine.plan import Plan
+from ..mixtures.mixture import Mixture
+from ..targets.base import Site, Target
+from .files import FORMAT
+
+# The stored keys. Each is read from, and given to, the attribute of its name; to rename an attribute, map it here.
+SITE = ("name", "shape", "dims")
+SITE_LISTS = ("latents", "derived", "observed")
+MIXTURE = ("weights", "means", "factors", "df")
+MODE = ("mass", "mass_error", "location", "spread")
+EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
+REPORT = ("table", "diagnostics", "mode_order", "doubts", "cautions", "mixed")
+
+
+def fields(source: Any, keys: Iterable[str]) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys}
+
+
+def picked(record: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    return {key: record[key] for key in keys}
+
+
+def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | None) -> dict[str, Any]:
+    """The option groups go in whole: their fields are public, and so as lasting as the format."""
+    request, layout = plan.request, plan.layout
+    sites = {key: [fields(site, SITE) for site in getattr(layout, key)] for key in SITE_LISTS}
+    return {
+        "format": FORMAT,
+        "versions": {"torch_rgess": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("torch", "pyro-ppl", "numpy")},
+        "settings": {
+            "num_chains": layout.num_chains,
+            "seed": layout.seed,
+            "ranks": ranks,
+            "device": target.device.type,
+            "dtype": str(target.dtype),
+            "sampler": asdict(request.sampler),
+            "fixed_mixture": plan.route == "given",
+            "warmup_steps": request.warmup_steps,
+            "exploration": request.exploration,
+            "thin": request.output.thin,
+            "sites": [site.name for site in [*layout.latents, *layout.derived]],
+        },
+        "request": {"num_samples": request.num_samples, "stop": asdict(request.stop)},
+        "execution": asdict(request.execution),
+        "labels": labels,
+        "layout": {**sites, "num_chains": layout.num_chains, "seed": layout.seed},
+    }
+
+
+def read_layout(record: dict[str, Any]) -> Layout:
+    sites = {key: [Site(**picked(site, SITE)) for site in record[key]] for key in SITE_LISTS}
+    return Layout(**sites, num_chains=record["num_chains"], seed=record["seed"])
+
+
+def mixture_record(mixture: Mixture) -> dict[str, Any]:
+    return {key: value for key, value in fields(mixture, MIXTURE).items() if value is not None}
+
+
+def read_mixture(record: dict[str, Any]) -> Mixture:
+    return Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
+
+
+def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str, Any]:
+    return {
+        "converged": not report.doubts,
+        "draws": draws,
+        **fields(report, REPORT),
+        "modes": [fields(mode, MODE) for mode in report.modes],
+        "evidence": fields(report.evidence, EVIDENCE),
+        "history": history,
+    }
+
+
+def read_summary(record: dict[str, Any]) -> tuple[Report, list[dict]]:
+    """The report and the history."""
+    modes = [
+        Mode(
+            mode["mass"],
+            mode["mass_error"],
+            *(torch.tensor(mode[key], dtype=torch.float64, device="cpu") for key in ("location", "spread")),
+        )
+        for mode in _numbers(record["modes"])
+    ]
+    evidence = Evidence(**{**_numbers(picked(record["evidence"], EVIDENCE)), "note": record["evidence"]["note"]})
+    return Report(**_numbers(picked(record, REPORT)), modes=modes, evidence=evidence), _numbers(record["history"])
+
+
+def _numbers(node: Any) -> Any:
+    """Undo JSON's spelling of NaN and infinity."""
+    if isinstance(node, dict):
+        return {key: _numbers(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_numbers(value) for value in node]
+    return math.nan if node is None else float(node) if node in ("inf", "-inf") else node

@@ -1,0 +1,36 @@
+"""Where released pickles look for classes that have since moved. A move of a picklable class adds a line here."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+PACKAGE = __name__.partition(".")[0]
+
+# Old module -> old name -> its present place.
+MOVED = {
+    "result": {"Result": "results.result:Result", "Layout": "engine.layout:Layout"},
+    "diagnostics.summary": {"Summary": "results.summary:Summary"},
+    "runs.observer": {"HeldDraws": "results.draws:HeldDraws"},
+    "runs.reading": {"StoredDraws": "results.draws:StoredDraws", "_Thinned": "results.draws:Thinned"},
+    "targets.pyro_model": {"PyroTarget": "models.target:PyroTarget"},
+    "pyro_kernel": {"RGESS": "models.kernel:RGESS"},
+}
+
+
+class _Signpost(ModuleType):
+    """Stands in for an old module, and imports nothing until pickle asks it for a class."""
+
+    def __getattr__(self, name: str) -> Any:
+        place = MOVED[self.__name__.partition(".")[2]].get(name)
+        if place is None:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, present = place.partition(":")
+        return getattr(import_module(f"{PACKAGE}.{module}"), present)
+
+
+def install() -> None:
+    for old in MOVED:
+        signpost = sys.modules[f"{PACKAGE}.{old}"] = _Signpost(f"{PACKAGE}.{old}")
+        signpost.__spec__ = ModuleSpec(signpost.__name__, None)

@@ -1,0 +1,56 @@
+"""The end of adaptation: the chains that were asked for, and draws that are dropped."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..kernels.catalog import make_kernel
+from ..support.randomness import permutation
+from ..support.trees import portable
+from .context import Context
+from .stage import Outcome, Population, Stage
+
+MAX_BURN_IN = 32  # after refinement, whose chains are already close to the target
+BLOCK_ELEMENTS = 2**22  # of one step's draws
+
+
+@portable
+@dataclass(frozen=True)
+class Freeze(Stage):
+    """Hand over from the warm-up's population to the chains that were asked for."""
+
+    name, title = "freeze", "refining"
+
+    acceptance: float  # of jumps, under the last mixture but one
+    burn_in: int = 0  # once finished, the draws that the new chains need
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        count, have = context.group.share_of(context.num_chains), len(population.x)
+        rows = permutation(have, context.generator)[torch.arange(count, device=population.x.device) % have]
+        rows = rows.sort().values
+        # The mixture was fitted to these very chains, and copies of one chain need more jumps to part.
+        jumps = 4 if context.num_chains > have * context.group.size else 1.5
+        stage = replace(self, burn_in=min(round(jumps / max(self.acceptance, 0.01)) + 1, MAX_BURN_IN))
+        return Outcome(replace(population, x=population.x[rows], log_p=population.log_p[rows]), stage, True, {})
+
+
+@portable
+@dataclass(frozen=True)
+class Burn(Stage):
+    """Draws under the frozen mixture, none of them kept."""
+
+    name, title = "burn", "burning in"
+
+    draws_left: int
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        assert population.mixture is not None
+        if self.draws_left == 0 or context.hurry:
+            return Outcome(population, self, True, {})
+        kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
+        draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
+        block = context.move(kernel, population.x, population.log_p, draws)
+        population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
+        return Outcome(
+            population, Burn(self.draws_left - draws), False, {"log_density": float(population.log_p.median())}
+        )

@@ -1,0 +1,43 @@
+"""What a stage is: a small frozen state of its own, and a step that returns a new one."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..mixtures.mixture import Mixture
+from .context import Context
+
+
+@dataclass(frozen=True)
+class Population:
+    """What the stages hand to each other, and the last of them to sampling."""
+
+    x: Tensor  # [chains, dim]
+    log_p: Tensor  # [chains]
+    mixture: Mixture | None = None
+    window: Tensor | None = None  # see Target.window
+    adapted_draws: int = 0  # made by each chain under Algorithm 4, which times its refits by them
+    doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def doubting(self, *doubts: str) -> "Population":
+        return replace(self, doubts=[*self.doubts, *(each for each in doubts if each not in self.doubts)])
+
+
+class Outcome(NamedTuple):
+    population: Population
+    stage: "Stage"  # the same stage, a step further
+    finished: bool
+    metrics: dict[str, float]  # for the history and for observers
+
+
+class Stage:
+    """A subclass is a ``portable`` dataclass, with a line in ``order``. Its fields may change between releases."""
+
+    name: ClassVar[str]  # in a run's history
+    title: ClassVar[str]  # on the progress bar
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        """Work that a checkpoint can follow. Every stage caps the number of its steps."""
+        raise NotImplementedError
