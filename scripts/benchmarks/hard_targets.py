@@ -1,4 +1,4 @@
-"""How often default runs are right, and whether they say so, on two hard targets and for the evidence's error."""
+"""How often default runs are right, and whether they say so, on two hard targets."""
 
 import argparse
 import warnings
@@ -9,7 +9,6 @@ import torch
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal
 
 import torch_rgess as rg
-from torch_rgess import problems
 
 from ..markdown import table
 from .harness import save
@@ -26,23 +25,15 @@ def funnel(seed: int) -> tuple[rg.Result, float, bool]:
     return result, sd, abs(sd - 3) < 0.3
 
 
-def narrow_modes(seed: int, exploration: float = 1.0) -> tuple[rg.Result, float, bool]:
+def narrow_modes(seed: int) -> tuple[rg.Result, float, bool]:
     """Sds 1, 0.7 and 0.5 in 16-D, with new means from N(0, 9I) for each seed. Right: masses within 0.02."""
     means = 3 * torch.randn(3, 16, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     weights, sds = means.new_tensor([0.6, 0.3, 0.1]), means.new_tensor([[1.0], [0.7], [0.5]])
     target = MixtureSameFamily(Categorical(weights), Independent(Normal(means, sds), 1))
-    result = sample(target.log_prob, 16, seed=seed, exploration=exploration, num_samples=32)
+    result = sample(target.log_prob, 16, seed=seed, num_samples=32)
     labels = torch.cdist(result.draws.flatten(0, 1), means).argmin(1)
     error = float((torch.bincount(labels, minlength=3) / len(labels) - weights).abs().sum() / 2)
     return result, error, error < 0.02
-
-
-def litters_evidence(seed: int) -> tuple[rg.Result, float, bool]:
-    """Right: within two standard errors of the value by quadrature."""
-    problem = problems.litters(dtype=torch.float64)
-    result = sample(problem.target, **problem.options, seed=seed)
-    score = (result.log_evidence + 701.1036) / result.log_evidence_error
-    return result, score, abs(score) < 2
 
 
 def main() -> None:
@@ -53,8 +44,6 @@ def main() -> None:
     for name, trial, seeds in [
         ("funnel: sd of the scale", funnel, 10),
         ("narrow modes: mass error", narrow_modes, 30),
-        ("the same, exploration=4", partial(narrow_modes, exploration=4), 30),
-        ("litters: evidence error in standard errors", litters_evidence, 50),
     ]:
         runs = [(figure, right, result.converged) for result, figure, right in map(trial, range(seeds))]
         figures = [run[0] for run in runs]

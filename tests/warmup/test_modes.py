@@ -116,7 +116,7 @@ def test_exploration_scales_the_effort():
 def test_modes_found_only_once_raise_a_doubt():
     means = 400 * torch.rand(150, 2) - 200
     result = sample(spheres([1 / 150] * 150, means, [0.05] * 150).log_prob, 2, exploration=0.1, num_samples=20)
-    assert not result.converged and any("searches disagree" in each for each in result.warnings)
+    assert not result.converged and any("search is incomplete" in each for each in result.warnings)
 
 
 @pytest.mark.parametrize("name", ["em_gmrgess", "vi_gmrgess", "sa_gmrgess", "em_tmrgess", "gess", "regional_mh"])

@@ -18,6 +18,7 @@ from ..targets.base import split_sites
 from ..warmup import paper
 from ..warmup.context import Context
 from ..warmup.stage import Population
+from .outliers import probed
 from .plan import Plan
 from .state import State
 
@@ -47,6 +48,8 @@ class Drawer:
             if self.replay is not None:
                 context.density.rows += self.replay.rows
                 self.replay.rows = 0
+        if self.plan.route == "search":
+            population, block = probed(context, population, block, state.tally)
         kept = slice((-state.transitions - 1) % self.thin, None, self.thin)
         state = replace(
             state,
@@ -58,7 +61,9 @@ class Drawer:
             return state, block, None
 
         z, log_p, target = block.x[kept], block.log_p[kept], context.density.target
-        x = torch.cat([target.constrain(rows) for rows in z.flatten(0, 1).split(context.density.chunk_rows * 4)])
+        x = torch.cat(
+            [target.constrain(rows) for rows in target.gathered(z.flatten(0, 1)).split(context.density.chunk_rows * 4)]
+        )
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         if state.atlas is None:
             state = replace(state, population=population.doubting(*self._rounding(population)))

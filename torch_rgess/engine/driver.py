@@ -143,6 +143,8 @@ class Driver:
         compacting = self.drawer.replay is None and context.schedule is compacted
         facts = {
             **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
+            **state.population.search,
+            "uncovered_mass": state.population.uncovered,
             "seconds": state.seconds,
             "warmup_seconds": state.warmup_seconds,
             "schedule": "compacted" if compacting else "never_waiting",
@@ -152,6 +154,8 @@ class Driver:
         return replace(
             report,
             diagnostics={**report.diagnostics, **facts},
+            # The proposals' own scatter cannot show mass that they hardly ever reach.
+            evidence=replace(report.evidence, error=math.hypot(report.evidence.error, state.population.uncovered)),
             doubts=[*doubts, *report.doubts],
             cautions=[*report.cautions, *cautions],
         )

@@ -11,7 +11,9 @@ from .mixture import Mixture
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
 DEEP = 5.0  # a dip in q beyond which the target is not asked
 MAX_CROSSINGS = 32  # paths searched on the target, each for a few hundred evaluations
+FAR = 30.0  # sds: components further apart than this, by the measure of each, can be joined only through others
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
+PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
 
 def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = None) -> Tensor:
@@ -25,9 +27,11 @@ def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = 
     if size > 1:
         apart = mixture.distances(mixture.means)
         apart = apart.minimum(apart.T).fill_diagonal_(torch.inf)
-        near = apart.topk(min(NEIGHBOURS, size - 1), largest=False).indices
+        tried = min(max(PATH_WORK // (size**2 * mixture.dim), 3), NEIGHBOURS)
+        near = apart.topk(min(tried, size - 1), largest=False).indices
         own = torch.arange(size, device=near.device)[:, None].expand_as(near)
         pairs = torch.stack([own, near], -1).flatten(0, 1).sort(1).values.unique(dim=0)
+        pairs = pairs[apart[pairs[:, 0], pairs[:, 1]] < FAR**2]
         paths = _ridgelines(mixture, *pairs.T)
         saddles, heights = mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means)
         _merge(labels, pairs, saddles, heights)

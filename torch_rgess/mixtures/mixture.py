@@ -15,6 +15,7 @@ from .linalg import identity, outer, safe_cholesky
 
 # The most elements in a [components, dim, rows] intermediate: 4 MB stays in a CPU's cache; a GPU wants large launches.
 CPU_CHUNK, GPU_CHUNK = 2**19, 2**25
+FEW = 24  # components
 
 
 @portable
@@ -78,7 +79,7 @@ class Mixture:
     def log_prob(self, x: Tensor) -> Tensor:
         """``[..., dim] -> [...]``."""
         flat = x.reshape(-1, self.dim).to(self.means)
-        parts = [self.log_joint(rows).logsumexp(0) for rows in flat.split(self.chunk_rows)]
+        parts = [log_total(self.log_joint(rows)) for rows in flat.split(self.chunk_rows)]
         return torch.cat(parts).view(x.shape[:-1])
 
     def sample(self, count: int, generator: Generator | None = None) -> Tensor:
@@ -103,9 +104,13 @@ class Mixture:
         return torch.addmm(self._shifts, self.whiteners.flatten(0, 1), x.T).view(len(self), self.dim, len(x))
 
     def colour(self, component: Tensor, noise: Tensor) -> Tensor:
-        """Lₘ · noise with each row's own m. All K products are formed, so that no row needs a copy of a matrix."""
+        """Lₘ · noise with each row's own m. With few components, all K products cost less than a copy of a matrix."""
         if len(self) == 1:
             return noise @ self.factors[0].T
+        if len(self) > FEW:
+            step = max(self.chunk_rows * len(self) // self.dim, 16)
+            pieces = zip(component.split(step), noise.split(step), strict=True)
+            return torch.cat([(self.factors.index_select(0, m) * rows[:, None]).sum(2) for m, rows in pieces])
         parts = []
         for chosen, rows in zip(component.split(self.chunk_rows), noise.split(self.chunk_rows), strict=True):
             products = (rows @ self.factors.flatten(0, 1).T).view(-1, self.dim)
@@ -170,6 +175,12 @@ class Mixture:
 def relative_exp(log_ratios: Tensor) -> Tensor:
     """exp of log-ratios to a maximum. The clamp, far below rounding error, avoids a CPU's slow path for underflow."""
     return log_ratios.clamp_min(-80.0).exp()
+
+
+def log_total(log_terms: Tensor) -> Tensor:
+    """``logsumexp`` over the first axis, without that slow path."""
+    top = log_terms.detach().amax(0)
+    return top + relative_exp(log_terms - top.clamp_min(torch.finfo(top.dtype).min)).sum(0).log()
 
 
 def concatenate(parts: Sequence[Mixture], shares: Sequence[float]) -> Mixture:

@@ -8,9 +8,11 @@ from torch import Generator, Tensor
 
 from ..support.randomness import uniform
 from ..support.ranks import Group
+from .grouping import sum_by
 from .mixture import Mixture, concatenate, relative_exp
 
 PRICE = 0.002  # the log-likelihood per point that a component must earn, since each one slows every tick
+MANY = 64  # components
 
 
 class Choice(NamedTuple):
@@ -48,23 +50,30 @@ def with_births(
 
 
 def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
-    """Drop components one at a time, while the others make up for the loss to within ``PRICE``."""
+    """Drop components, one at a time unless there are many, while the others make up for the loss to within ``PRICE``."""
     log_f = mixture.log_components(mixture.distances(points))
-    f, weights = relative_exp(log_f - log_f.amax(0)), mixture.weights.clone()
+    f, weights = relative_exp(log_f - log_f.amax(0)), mixture.weights
     count, overlap = group.sum(points.new_full((), len(points)), (f / (weights @ f)) @ (f / (weights @ f)).T)
     likeness = (overlap / overlap.diagonal().clamp_min(1e-30).sqrt()).fill_diagonal_(-1)
     rows = torch.arange(len(mixture), device=weights.device)
-    for _ in range(len(mixture) - 1):
+    for _ in range(len(mixture)):
+        if len(rows) == 1:
+            break
         # A dropped component's weight goes either to the one most like it, or to all in proportion.
         heir, ratio = likeness.max(1).indices, f / (weights @ f)
         left = 1 - weights[:, None] * ratio
         kept = torch.stack([left + weights[:, None] * ratio[heir], left / (1 - weights).clamp_min(1e-6)[:, None]])
         loss, shared = (-group.sum(kept.clamp_min(1e-12).log().sum(2))[0] / count).min(0)
-        cheapest = loss.argmin()
-        if loss[cheapest] > PRICE:
+        cheapest = loss.topk(max(len(rows) // 4 * (len(rows) > MANY), 1), largest=False).indices
+        cheapest = cheapest[loss[cheapest] <= PRICE]
+        if len(cheapest) == 0:
             break
-        weights[heir[cheapest]] += weights[cheapest] * (1 - shared[cheapest])
-        left_over = (torch.arange(len(rows), device=rows.device) != cheapest).nonzero()[:, 0]
+        # Each loss supposes that the component most like it stays, so of two such only the cheaper goes.
+        turn = torch.full_like(heir, len(rows)).index_copy(0, cheapest, torch.arange(len(cheapest), device=heir.device))
+        cheapest = cheapest[turn[heir[cheapest]] > turn[cheapest]]
+        cheapest = cheapest[~torch.isin(cheapest, heir[cheapest])]
+        weights = weights + sum_by(heir[cheapest], (weights * (1 - shared))[cheapest], len(rows))
+        left_over = torch.ones_like(rows).index_fill(0, cheapest, 0).nonzero()[:, 0]
         rows, f, likeness = rows[left_over], f[left_over], likeness[left_over][:, left_over]
         weights = weights[left_over] / weights[left_over].sum()
     return mixture.select(rows).reweighted(weights)

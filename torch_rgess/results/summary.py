@@ -43,6 +43,12 @@ class Summary(dict[str, dict[str, float]]):
         evidence = report.evidence
         figure = [f"{evidence.value:.4f} ± {evidence.error:.4f}"] if math.isfinite(evidence.value) else []
         lines += ["", f"Log evidence: {'; '.join([*figure, *filter(None, [evidence.note])]) or 'not yet known'}"]
+        if "searches" in (facts := report.diagnostics):
+            times = "once" if facts["rarest_mode_finds"] == 1 else f"{facts['rarest_mode_finds']:,} times"
+            lines.append(
+                f"Search: {facts['searches']:,} searches; the rarest mode was found {times}; "
+                f"estimated unseen mass {facts['unseen_mass']:.2%}"
+            )
         lines.append(f"Verdict: {'NOT converged' if report.doubts else 'converged'}")
         for warning in [*report.doubts, *report.cautions]:
             lines += textwrap.wrap(warning, 110, initial_indent="  - ", subsequent_indent="    ")

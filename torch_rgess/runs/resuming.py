@@ -48,11 +48,10 @@ def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
     population, target = saved.state.population, density.target
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
-    chains, given = (population.x[:PROBES], population.log_p[:PROBES]), target.window
+    chains, target.window = (population.x[:PROBES], population.log_p[:PROBES]), None  # each step sets its own
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
-    for (x, before), window, slack in ((saved.probe, given, 32), (chains, population.window, 1e4)):
-        target.window = window
+    for (x, before), slack in ((saved.probe, 32), (chains, 1e4)):
         change = (density(x) - before).abs().nan_to_num(torch.inf)
         if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
             raise _changed_target(path, f"its log-density at saved points differs by up to {change.max():.3g}")

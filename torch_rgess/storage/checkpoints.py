@@ -18,6 +18,7 @@ from ..diagnostics.ledger import Ledger, Tally
 from ..diagnostics.modes import Atlas
 from ..engine.state import State
 from ..support.trees import StaleError, flatten, unflatten
+from ..targets.window import Window
 from ..warmup.stage import Population
 from . import files
 from .migrations import migrated
@@ -27,7 +28,8 @@ PROGRESS = (
     "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
     "evaluations", "warmup_evaluations", "nans", "failure", "far_infinity",
 )  # fmt: skip
-CHAINS = ("x", "log_p", "window", "adapted_draws", "doubts", "cautions")
+CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cautions")
+WINDOW = ("cuts", "start", "shear")
 TALLY = ("transitions", "rejections", "jumps", "capped")
 WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
 LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
@@ -50,6 +52,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "request": checkpoint.request,
             "progress": fields(state, PROGRESS),
             "chains": fields(state.population, CHAINS),
+            "window": state.population.window and fields(state.population.window, WINDOW),
             "mixture": mixture and mixture_record(mixture),
             "tally": fields(state.tally, TALLY),
             "weights": weights and fields(weights, WEIGHTS),
@@ -70,9 +73,15 @@ def read(path: Path, device: torch.device) -> Checkpoint:
         with suppress(StaleError):
             stage = unflatten(warmup["stage"], tensors, device)
     record = unflatten(outline, tensors, device)
-    mixture, weights, ledger, atlas = (record[key] for key in ("mixture", "weights", "ledger", "atlas"))
+    window, mixture, weights, ledger, atlas = (
+        record[key] for key in ("window", "mixture", "weights", "ledger", "atlas")
+    )
     state = State(
-        Population(**picked(record["chains"], CHAINS), mixture=mixture and read_mixture(mixture)),
+        Population(
+            **picked(record["chains"], CHAINS),
+            window=window and Window(**picked(window, WINDOW)),
+            mixture=mixture and read_mixture(mixture),
+        ),
         stage,
         tally=Tally(**picked(record["tally"], TALLY), weights=weights and Weights(**picked(weights, WEIGHTS))),
         ledger=ledger and Ledger(**picked(ledger, LEDGER)),

@@ -11,13 +11,14 @@ def _from_1(outline: dict[str, Any]) -> dict[str, Any]:
     """Format 1 was one tree of that release's classes, with the chains inside the state of warm-up."""
     state = _without_classes(outline["state"])
     warmup, tally, ledger, atlas = (state.pop(key) for key in ("warmup", "tally", "ledger", "atlas"))
-    chains = {key: warmup[key] for key in ("x", "log_p", "window", "doubts", "cautions")}
+    chains = {key: warmup[key] for key in ("x", "log_p", "doubts", "cautions")}
     return {
         "format": 2,
         "probe": outline["probe"],
         "request": outline["request"],
         "progress": state,
-        "chains": {**chains, "adapted_draws": warmup["draws"]},
+        "chains": {**chains, "adapted_draws": warmup["draws"], "search": {}, "uncovered": 0.0},
+        "window": warmup["window"] and {"cuts": warmup["window"], "start": warmup["window"], "shear": None},
         "mixture": warmup["mixture"],
         "weights": tally.pop("weights"),
         "tally": tally,

@@ -27,6 +27,15 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: Generator | None) ->
     return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
+def rough_normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:
+    """With a float32's resolution, which is several times faster on a CPU. For searching, never for a kernel."""
+    return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
+
+
+def log_uniform(low: float, high: float, shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:
+    return low * (uniform(shape, like, generator) * math.log(high / low)).exp()
+
+
 def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
     """Gamma(shape, 1). torch.distributions has no way to pass a generator to this sampler."""
     return torch._standard_gamma(shape, generator)

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from .window import Window
+
 
 @dataclass(frozen=True)
 class Site:
@@ -44,7 +46,7 @@ class Target:
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
     period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
-    window: Tensor | None = None  # [dim] where each angle's one turn begins; None lifts the limit
+    window: Window | None = None  # the turn of each angle in which the density is not zero; None lifts the limit
     prior: Any = None  # a Gaussian prior, as a Mixture
     no_evidence: str | None = None  # why the log evidence is undefined
 
@@ -83,11 +85,18 @@ class Target:
         """The ``derived`` sites at ``[n, size]``."""
         return {}
 
-    def turned(self, z: Tensor) -> Tensor:
-        """``z`` with its angles moved by whole turns into the window."""
-        if self.period is None or self.window is None:
+    def turned(self, z: Tensor, window: Window | None = None) -> Tensor:
+        """``z`` with its angles moved by whole turns into ``window``, by default the target's own."""
+        window = self.window if window is None else window
+        if self.period is None or window is None:
             return z
-        return torch.where(self.period.isfinite(), self.window + (z - self.window) % self.period, z)
+        return window.turned(z, self.period)
+
+    def gathered(self, z: Tensor) -> Tensor:
+        """``z`` with each angle within one turn after its own cut, where its mean and sd make sense."""
+        if self.window is None or self.window.shear is None:
+            return z
+        return self.turned(z, Window(self.window.cuts, self.window.cuts))
 
     def close(self) -> None:
         """Release any workers."""

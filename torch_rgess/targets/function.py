@@ -13,6 +13,7 @@ from ..support.devices import precise_dtype
 from ..support.randomness import normal
 from .base import Site, Target
 from .bounds import Box
+from .window import Window
 
 
 class GaussianPriorTarget:
@@ -47,7 +48,7 @@ class FunctionTarget(Target):
         # e^±15 spans thirteen decades, and a logit of ±6 is within 0.3% of a bound.
         self.reach = box.by_kind(torch.inf, half_line=15.0, interval=6.0, turns=0.3)
         if box.has_angles:
-            self.period, self.window = box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), box.low
+            self.period, self.window = box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), Window(box.low, box.low)
 
     def log_prob(self, z: Tensor) -> Tensor:
         x, log_jacobian = self.box.forward(z)
@@ -58,8 +59,7 @@ class FunctionTarget(Target):
         if self.prior is not None:
             log_p = log_p + self.prior.log_prob(x)
         if self.period is not None and self.window is not None:
-            outside = self.box.angle & ((z < self.window) | (z >= self.window + self.period))
-            log_p = log_p.masked_fill(outside.any(1), -torch.inf)
+            log_p = log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
         return log_p
 
     def constrain(self, z: Tensor) -> Tensor:

@@ -42,8 +42,19 @@ class Context:
 
     @property
     def max_components(self) -> int:
-        """A tick costs K·d² for each chain."""
+        """That a fit may add to those of the modes. A tick costs K·d² for each chain."""
         return round(min(max(2**14 // self.dim**2, 8), 128) * max(self.effort, 1))
+
+    @property
+    def max_modes(self) -> int:
+        """The summits that a search keeps: at this many, a default run spends about a minute on the mixture."""
+        return round(min(max(2**21 // self.dim**2, 16), 2048) * max(self.effort, 1))
+
+    @property
+    def row_work(self) -> int:
+        """Elements that the target computes for a row. Outside torch it is unknown, and taken to be large."""
+        target = self.density.target
+        return 2**19 if target.pointwise else 2**14 if target.opaque else self.density.cost.work + 1
 
     def modes_of(self, mixture: Mixture) -> Tensor:
         """``[K]``: the mode that each component belongs to."""

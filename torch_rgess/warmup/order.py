@@ -11,12 +11,14 @@ from typing import Literal
 
 import torch
 
+from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
 from .context import Context
 from .freeze import Burn, Freeze
 from .paper import Adapt
 from .refine import Refine
 from .search.join import Join
+from .search.seams import with_seams_around
 from .search.tempering import Temper
 from .search.waves import Climb
 from .settle import Settle
@@ -30,6 +32,8 @@ UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 
 def begin(context: Context, route: Route, population: Population) -> tuple[Population, Stage | None]:
     if route == "given":
+        if population.window is not None and population.mixture is not None:
+            population = with_seams_around(context, population, population.mixture)
         return population, Burn(GIVEN_BURN_IN if context.warmup_steps is None else context.warmup_steps)
     if route == "none":
         mixture = overall(population.x, context.group)
@@ -42,15 +46,15 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
     """What comes after a finished stage; None is sampling."""
     match stage:
         case Climb():
-            return Temper.begin(context, population, stage.found, stage.rounds, stage.explained)
+            return Temper.begin(context, population, stage.record)
         case Temper():
-            return Join(stage.found, stage.rounds, stage.particles)
-        case Join(found=found, again=True):
-            return Climb(found, stage.rounds)
-        case Join(found=found) if found is not None:
+            return Join(stage.record)
+        case Join(found=None):
+            return Climb(stage.record, stage.leads)
+        case Join(found=Mixture() as found):
             return Settle(found)
         case Settle():
-            return Refine(stage.found.mixture)
+            return Refine(stage.found)
         case Refine():
             return Freeze(stage.acceptance)
         case Freeze():

@@ -7,18 +7,24 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.exact import RegionalSlice
+from ..kernels.schedules import Block
 from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
 from ..mixtures.size import Choice, choose, floored
 from ..support.trees import portable
 from .context import Context
+from .patching import SMALL_HOLES, patched
 from .stage import Outcome, Population, Stage
 
 MAX_ROUNDS = 24
 SMALL_GAIN = 0.02  # held-out log-likelihood per point: worth a few percent of speed at most
 GOOD_ACCEPTANCE = 0.75  # of jumps; a perfect fit would be less than twice as fast
 UNSETTLED_GAIN = 0.15
+FAIR_ACCEPTANCE = 0.6  # below it, a round draws enough to fit every component well
+FIT_WORK = 2**23  # fresh points · components · dim, for one step of a fit
+LARGE_HOLES = 0.01  # the share of the mass that the chains may lack in the last round, under a clean verdict
+RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
 
 
 @portable
@@ -33,14 +39,16 @@ class Refine(Stage):
     draws: int = 0  # made by each chain so far
     pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
     quiet: int = 0  # refits in a row that gained nothing
-    acceptance: float = 0.0  # of the last round's jumps
+    acceptance: float = 1.0  # of the last round's jumps
+    calm: int | None = None  # rounds since the chains last lacked mass that the scouts found, if they ever did
+    doublings: int = 0  # rounds in a row in which they lacked most of it
 
     def step(self, context: Context, population: Population) -> Outcome:
         mixture, group = population.mixture, context.group
         assert mixture is not None
         if context.sampler.family == "gaussian":
             mixture = mixture.replace(df=None)
-        draws = self._length(context)
+        draws = self._length(context, len(mixture))
         block = context.move(RegionalSlice(mixture, max_tries=12), population.x, population.log_p, draws)
         _check_proper(context, block.x[-1])
         acceptance = group.mean(block.jumped)
@@ -49,9 +57,16 @@ class Refine(Stage):
         choice = self._contest(context, mixture, fresh, acceptance)
         fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, self.anchors)))
 
-        quiet = self.quiet + 1 if choice.gain < SMALL_GAIN else 0
-        stage = Refine(self.anchors, self.rounds + 1, self.draws + draws, fresh, quiet, acceptance)
+        quiet, calm = self.quiet + 1 if choice.gain < SMALL_GAIN else 0, None if self.calm is None else self.calm + 1
+        stage = replace(self, rounds=self.rounds + 1, draws=self.draws + draws, pool=fresh, quiet=quiet)
+        stage = replace(stage, acceptance=acceptance, calm=calm)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=fitted)
+        # Scouts go out at first, while they find holes, and before the end.
+        if not context.hurry and (self.rounds == 0 or calm == 1 or stage._enough(context, choice.gain)):
+            population, stage = stage._scouted(context, population, block, choice.gain)
+        assert population.mixture is not None
+        if (fitted := population.mixture).df is not None:
+            population = replace(population, mixture=fitted.replace(df=fitted.df.clamp_max(stage._max_df(context))))
         finished = stage._enough(context, choice.gain)
         if finished and context.warmup_steps is None and choice.gain > UNSETTLED_GAIN:
             population = population.doubting(
@@ -63,12 +78,38 @@ class Refine(Stage):
             "jump_acceptance": acceptance,
             "rejections_per_draw": group.mean(block.rejections),
             "components": len(fitted),
+            "uncovered_mass": population.uncovered,
         }
         return Outcome(population, stage, finished or context.hurry, metrics)
 
-    def _length(self, context: Context) -> int:
-        # A covariance fitted to n draws is about d²/4n from the truth in KL.
-        draws = min(max(3 * context.dim**2 // (context.population * context.group.size), 6), 48)
+    def _scouted(
+        self, context: Context, population: Population, block: Block, gain: float
+    ) -> tuple[Population, "Refine"]:
+        assert population.mixture is not None
+        room = (context.sampler.components or context.max_modes) - len(population.mixture)
+        population, unvisited = patched(context, population, block, room)
+        calm = 0 if unvisited > SMALL_HOLES and room > 0 else self.calm
+        stage = replace(self, calm=calm, doublings=self.doublings + 1 if unvisited > 0.5 else 0)
+        if unvisited > LARGE_HOLES and stage._enough(context, gain):
+            population = population.doubting(
+                f"Warm-up ended while it was still finding mass that the mixture had missed, {unvisited:.0%} in its "
+                "last round, as along a thin curved ridge or in a funnel. Raise warmup_steps, exploration or any "
+                "limit on components; reparameterise; and check that the target is not improper."
+            )
+        return population, stage
+
+    def _max_df(self, context: Context) -> float:
+        """A poor fit, or one with holes, has other holes that no scout found. Heavy tails bound the weights there."""
+        return context.max_df if self.calm is None and self.acceptance >= FAIR_ACCEPTANCE else context.dim + 4.0
+
+    def _length(self, context: Context, components: int) -> int:
+        # Each covariance fitted to n draws is about d²/4n from the truth in KL.
+        size, wanted = components * context.dim**2, 3 * context.dim**2
+        if self.acceptance < FAIR_ACCEPTANCE:
+            wanted = max(
+                wanted, min(round(4 * size / max(self.acceptance, 0.1)), FIT_WORK // (components * context.dim))
+            )
+        draws = min(max(wanted // (context.population * context.group.size), 6), 48)
         if context.warmup_steps is None:
             return draws
         return min(max(draws, context.warmup_steps // MAX_ROUNDS), context.warmup_steps - self.draws)
@@ -78,7 +119,9 @@ class Refine(Stage):
         cut = 3 * x.shape[1] // 4
         # Neighbours may be copies of one draw; whole runs of them are held out, spread over the population.
         order = (torch.arange(x.shape[1], device=x.device) // 16 % 4 == 3).argsort(stable=True)
-        fit = Fit(context.group, iterations=10, tolerance=2e-3, shrink=True, max_df=context.max_df, step=self.rounds)
+        fit = Fit(
+            context.group, iterations=10, tolerance=2e-3, shrink=True, max_df=self._max_df(context), step=self.rounds
+        )
         room = (context.sampler.components or context.max_components) - len(mixture)
         return choose(
             mixture,
@@ -96,7 +139,8 @@ class Refine(Stage):
             return self.draws >= context.warmup_steps
         # The worse the fit, the more slowly chains reach what it misses, and the longer a lull must last.
         patience = sum(self.acceptance <= level for level in (GOOD_ACCEPTANCE, 0.6, 0.4))
-        return (self.quiet >= patience and gain < 2 * SMALL_GAIN) or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
+        settled = self.quiet >= patience and gain < 2 * SMALL_GAIN and (self.calm is None or self.calm >= 2)
+        return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
 
 
 def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:

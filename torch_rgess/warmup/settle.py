@@ -8,12 +8,12 @@ from torch import Tensor
 from ..kernels.exact import RegionalSlice
 from ..mixtures.em import fit_em
 from ..mixtures.grouping import sum_by
+from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import floored
 from ..support.randomness import resample
 from ..support.trees import portable
 from .context import Context
-from .found import Found
 from .stage import Outcome, Population, Stage
 from .weigh import RELIABLE, Weighed, weigh
 
@@ -32,7 +32,7 @@ class Settle(Stage):
 
     name, title = "settle", "weighing"
 
-    found: Found  # once finished, what must not be lost: the heaviest component of each mode
+    found: Mixture  # once finished, what must not be lost: the heaviest component of each mode
     rounds: int = 0
     efficiency: float = 0.0  # of the last round's importance draws
 
@@ -40,20 +40,20 @@ class Settle(Stage):
         weighed = weigh(context, self.found)
         if weighed is None:
             rows = torch.arange(context.population, device=population.x.device) % len(population.x)
-            x, log_p, mixture = population.x[rows], population.log_p[rows], floored(self.found.mixture)
+            x, log_p, mixture = population.x[rows], population.log_p[rows], floored(self.found)
             return Outcome(replace(population, x=x, log_p=log_p, mixture=mixture), self, True, {})
-        found = weighed.found
-        modes = context.modes_of(found.mixture)
-        metrics = {"components": len(found.mixture), "importance_efficiency": weighed.efficiency}
+        found = weighed.mixture
+        modes = context.modes_of(found)
+        metrics = {"components": len(found), "importance_efficiency": weighed.efficiency}
         stalled = self.rounds >= MAX_ROUNDS or (self.rounds > 1 and weighed.efficiency < MIN_GAIN * self.efficiency)
         if not (weighed.efficiency > RELIABLE or modes.max() == 0 or stalled or context.hurry):
             stage = Settle(_refitted(context, weighed, modes), self.rounds + 1, weighed.efficiency)
             return Outcome(population, stage, False, metrics)
         x, log_p = _placed(context, weighed, weighed.log_weights)
-        weights = found.mixture.weights
+        weights = found.weights
         heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
-        stage = replace(self, found=Found(found.mixture.select(heaviest), found.hits[heaviest]))
-        return Outcome(replace(population, x=x, log_p=log_p, mixture=floored(found.mixture)), stage, True, metrics)
+        stage = replace(self, found=found.select(heaviest))
+        return Outcome(replace(population, x=x, log_p=log_p, mixture=floored(found)), stage, True, metrics)
 
 
 def _placed(context: Context, weighed: Weighed, log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,12 +61,12 @@ def _placed(context: Context, weighed: Weighed, log_weights: Tensor) -> tuple[Te
     return weighed.x[rows], weighed.log_p[rows]
 
 
-def _refitted(context: Context, weighed: Weighed, modes: Tensor) -> Found:
-    mixture = weighed.found.mixture
+def _refitted(context: Context, weighed: Weighed, modes: Tensor) -> Mixture:
+    mixture = weighed.mixture
     labels = modes[mixture.assign(weighed.x)]
     mass = sum_by(labels, weighed.log_weights.softmax(0), len(modes)).clamp_min(1e-300)
     x, log_p = _placed(context, weighed, weighed.log_weights - FLATTENING * mass.log()[labels])
     flattened = mixture.reweighted(mixture.weights * sum_by(modes, mixture.weights)[modes] ** -FLATTENING)
     block = context.move(RegionalSlice(floored(flattened), jumps=False, max_tries=8), x, log_p, 8, context.density.far)
     fit = Fit(context.group, iterations=5, shrink=True, max_df=context.max_df)
-    return Found(fit_em(block.x[2:].flatten(0, 1), flattened, fit), weighed.found.hits)
+    return fit_em(block.x[2:].flatten(0, 1), flattened, fit)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from ..mixtures.mixture import Mixture
+from ..targets.window import Window
 from .context import Context
 
 
@@ -16,10 +17,15 @@ class Population:
     x: Tensor  # [chains, dim]
     log_p: Tensor  # [chains]
     mixture: Mixture | None = None
-    window: Tensor | None = None  # see Target.window
+    window: Window | None = None
     adapted_draws: int = 0  # made by each chain under Algorithm 4, which times its refits by them
+    search: dict[str, float] = field(default_factory=dict)  # how much was searched, for the diagnostics
+    uncovered: float = 0.0  # the share of the mass last measured where the mixture is far too thin
     doubts: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+
+    def lacking(self, mass: float) -> "Population":
+        return replace(self, uncovered=max(self.uncovered, mass))
 
     def doubting(self, *doubts: str) -> "Population":
         return replace(self, doubts=[*self.doubts, *(each for each in doubts if each not in self.doubts)])

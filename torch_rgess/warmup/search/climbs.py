@@ -9,12 +9,18 @@ from ...targets.density import Density
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # a climb has arrived when it expects to gain less log-density than this
+SHOULDER = 5.0  # in log-density
 
 
 class Summits(NamedTuple):
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n]
     arrived: Tensor  # [n] False where the rounds ran out first
+    # Where each climb came to within ``SHOULDER`` of its end. On a long ridge, that is anywhere along it.
+    shoulder_x: Tensor
+    shoulder_log_p: Tensor
+    start_x: Tensor
+    start_log_p: Tensor
 
 
 def gradient(density: Density, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +42,9 @@ def climb(density: Density, x: Tensor, axes: Tensor, rounds: int) -> Summits:
     """BFGS from ``[n, dim]`` starts, in coordinates where ``axes``, ``[n, dim, dim]``, are the first guess at an sd."""
     dim = x.shape[1]
     log_p, slope = gradient(density, x, axes.norm(dim=2))
-    ends = Summits(x.clone(), log_p.clone(), torch.zeros_like(log_p, dtype=torch.bool))
+    ends = Summits(
+        x.clone(), log_p.clone(), torch.zeros_like(log_p, dtype=torch.bool), x.clone(), log_p.clone(), x, log_p
+    )
     rows = (log_p.isfinite() & slope.isfinite().all(1)).nonzero()[:, 0]
     ends.log_p.fill_(-torch.inf)
     x, log_p, slope, inverse = x[rows], log_p[rows], slope[rows], axes[rows] @ axes[rows].mT
@@ -69,6 +77,8 @@ def climb(density: Density, x: Tensor, axes: Tensor, rounds: int) -> Summits:
         flat = accepted & ((direction * slope).sum(1) < TOLERANCE) & (gained < TOLERANCE)
         finished = (flat & (failures > 0)) | (failures >= 12 + dim // 8) | (x.abs().amax(1) > 1e30)
         ends.x[rows], ends.log_p[rows], ends.arrived[rows] = x, log_p, finished
+        risen = log_p > ends.shoulder_log_p[rows] + SHOULDER
+        ends.shoulder_x[rows[risen]], ends.shoulder_log_p[rows[risen]] = x[risen], log_p[risen]
         if finished.any():
             left = (~finished).nonzero()[:, 0]
             rows, x, log_p, slope, inverse, direction, step, failures = (

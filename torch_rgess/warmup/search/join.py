@@ -1,20 +1,20 @@
-"""Weighing what the climbs and the tempering found together, and deciding whether to look again."""
+"""Weighing all that was found, judging how complete it is, and looking again if that could help."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
-from ...mixtures.grouping import sum_by
+from ...mixtures.mixture import Mixture, concatenate
 from ...support.trees import portable
 from ..context import Context
-from ..found import Found, joined
 from ..stage import Outcome, Population, Stage
 from ..weigh import weigh
+from .census import Origins, take_census
+from .record import CONTENT, Record
 from .seams import with_seams_moved
-from .tempering import Particles, components
 
-MAX_ROUNDS = 3
-UNCONFIRMED = 0.03  # the mass that may lie in modes which only one search has found
+MAX_ROUNDS = 3  # of climbing and tempering
 
 
 @portable
@@ -22,27 +22,43 @@ UNCONFIRMED = 0.03  # the mass that may lie in modes which only one search has f
 class Join(Stage):
     name, title = "join", "weighing"
 
-    found: Found | None
-    rounds: int  # of exploration, finished
-    particles: Particles
-    again: bool = False  # once finished: another round is called for
+    record: Record
+    # Once finished, either the components by mass, or the places from which another round is to climb.
+    found: Mixture | None = None
+    leads: Tensor | None = None
 
     def step(self, context: Context, population: Population) -> Outcome:
-        found = self.found
-        for mixture in context.group.gather(components(context, self.particles)):
-            found = joined(found, mixture, torch.ones_like(mixture.weights)[:, None])
-        assert found is not None
-        unconfirmed, rounds = 0.0, self.rounds + 1
-        if (weighed := weigh(context, found)) is not None:
-            population, found = with_seams_moved(context, population, weighed)
-            modes = context.modes_of(found.mixture)
-            witnesses = (sum_by(modes, found.hits) > 0).sum(1)
-            unconfirmed = float(sum_by(modes, found.mixture.weights)[witnesses < 2].sum())
-        again = unconfirmed >= UNCONFIRMED and rounds < MAX_ROUNDS and not context.hurry
-        if unconfirmed >= UNCONFIRMED and not again:
+        record = self.record
+        mixture, origins = _pooled(context, record)
+        weighed = weigh(context, mixture)
+        if weighed is not None and population.window is not None:
+            population = with_seams_moved(context, population, weighed)
+            weighed = weigh(context, mixture.replace(means=context.density.target.turned(mixture.means)))
+        if weighed is None:
             population = population.doubting(
-                f"Independent searches disagree: {unconfirmed:.0%} of the mass is in modes that only one of them "
-                f"found, so others may have been missed. Raise exploration (now {context.effort:g}), or give an init "
-                "that covers them."
+                "No draw from around the summits fell inside the support, so the modes could not be weighed. If the "
+                "support is a thin set, reparameterise the target to fill its space."
             )
-        return Outcome(population, Join(found, rounds, self.particles, again), True, {})
+            return Outcome(population, replace(self, found=mixture), True, {})
+        origins = Origins(*(column[weighed.kept] for column in origins))
+        census = take_census(context, record, weighed, origins)
+        leads = weighed.mixture.means[census.unconfirmed & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
+        # What only tempering found, tempering can confirm, even if the climbs have spent their budget.
+        worthwhile = not record.exhausted(context) or (len(leads) > 0 and not context.hurry)
+        if census.in_doubt and worthwhile and record.rounds(context) < MAX_ROUNDS:
+            return Outcome(population, replace(self, leads=leads if len(leads) else None), True, {})
+        population = replace(population, search=census.figures()).doubting(*census.doubts(context))
+        return Outcome(population, replace(self, found=weighed.mixture), True, {})
+
+
+def _pooled(context: Context, record: Record) -> tuple[Mixture, Origins]:
+    """The components of every run of tempering, then the peaks."""
+    parts = list(record.tempered)
+    run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], device=parts[0].means.device))
+    origins = Origins(run, torch.zeros_like(run), torch.zeros_like(run))
+    if record.peaks is not None and (candidates := record.candidates(context)):
+        mixture, rows = candidates
+        parts.append(mixture)
+        climbed = Origins(torch.full_like(rows, -1), record.peaks.finds[rows], record.peaks.born[rows])
+        origins = Origins(*map(torch.cat, zip(origins, climbed, strict=True)))
+    return concatenate(parts, [1.0] * len(parts)), origins

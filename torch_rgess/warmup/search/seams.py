@@ -1,28 +1,66 @@
 """Where each angle's circle is cut."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from ...mixtures.mixture import Mixture
+from ...targets.window import Window
 from ..context import Context
-from ..found import Found
 from ..stage import Population
 from ..weigh import Weighed
 
+CUTS = 32  # tried on a circle
+SHARPNESS = 10  # of a von Mises window: about a twentieth of a turn wide, with tails that point to an arc's middle
+CROWDED = math.log(1e-3)  # the mass by a cut, above which a shear is tried
+WORTHWHILE = 2.0  # the log of the factor by which a shear must lower that
+MAX_DRAWS, MAX_PARTNERS = 4096, 8  # the heaviest draws; the angles just before this one
 
-def with_seams_moved(context: Context, population: Population, weighed: Weighed) -> tuple[Population, Found]:
-    """Cut each angle's circle where there is least mass, so that a mode on the user's seam becomes one piece."""
-    target = context.density.target
-    if target.period is None or population.window is None:
-        return population, weighed.found
-    angle = target.period.isfinite()
-    cuts = torch.linspace(0, 1, 33, dtype=population.x.dtype, device=population.x.device)[:-1]
-    turns = ((weighed.x - population.window) / target.period)[:, angle]
-    # A von Mises window: about a twentieth of a turn wide, with tails that point to the middle of an empty arc.
-    nearness = 10 * (2 * torch.pi * (turns[..., None] - cuts)).cos()
-    emptiest = (weighed.log_weights[:, None, None] + nearness).logsumexp(0).argmin(1)
-    window = population.window.clone()
-    window[angle] += cuts[emptiest] * target.period[angle]
-    target.window = window
-    mixture = weighed.found.mixture.replace(means=target.turned(weighed.found.mixture.means))
-    return replace(population, window=window, x=target.turned(population.x)), Found(mixture, weighed.found.hits)
+Judge = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""For each column of ``[n, m]`` angles in turns: the log of the mass that its best cut harms, and that cut."""
+
+
+def with_seams_moved(context: Context, population: Population, weighed: Weighed) -> Population:
+    """Cut where there is least mass, so that a mode on the user's seam, or a band, becomes one piece."""
+    heavy = weighed.log_weights.log_softmax(0).topk(min(MAX_DRAWS, len(weighed.x)))
+    return _within(context, population, weighed.x[heavy.indices], lambda turns: _emptiest(turns, heavy.values))
+
+
+def with_seams_around(context: Context, population: Population, mixture: Mixture) -> Population:
+    """The turn that holds a given mixture, which may have been fitted under other cuts than the user's bounds."""
+    x = context.group.decide(lambda: mixture.sample(MAX_DRAWS, context.generator))
+    return _within(context, population, x, _tightest)
+
+
+def _within(context: Context, population: Population, x: Tensor, judge: Judge) -> Population:
+    target, period = context.density.target, context.density.target.period
+    assert period is not None and population.window is not None
+    turns, angles = x / period, period.isfinite().nonzero()[:, 0].tolist()
+    cuts, start, shear = population.window.cuts.clone(), population.window.cuts.clone(), torch.ones_like(period).diag()
+    for number, angle in enumerate(angles):
+        partners = angles[max(number - MAX_PARTNERS, 0) : number]
+        own, others = turns[:, angle, None], turns[:, partners]
+        crowds, places = judge(torch.cat([own, own + others, own - others], 1))
+        best = int(crowds.argmin())
+        best = best if crowds[0] > (crowds[best] + WORTHWHILE).clamp_min(CROWDED) else 0
+        cuts[angle], start[angle] = places[0] * period[angle], places[best] * period[angle]
+        if best:
+            sign, partner = (1 if best <= len(partners) else -1), partners[(best - 1) % len(partners)]
+            shear[angle, partner] = sign * period[angle] / period[partner]
+    target.window = Window(cuts, start, shear if shear.tril(-1).any() else None)
+    return replace(population, window=target.window, x=target.turned(population.x))
+
+
+def _tightest(turns: Tensor) -> tuple[Tensor, Tensor]:
+    starts = turns.quantile(turns.new_tensor([0.02, 0.98]), dim=0).mean(0) - 0.5
+    return ((turns - starts - 0.5).abs() > 0.5).to(turns).mean(0).log(), starts
+
+
+def _emptiest(turns: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    cuts = torch.arange(CUTS, dtype=turns.dtype, device=turns.device) / CUTS
+    nearness = SHARPNESS * ((2 * torch.pi * (turns[..., None] - cuts)).cos() - 1)
+    crowds, best = (log_weights[:, None, None] + nearness).logsumexp(0).min(1)
+    return crowds, cuts[best]

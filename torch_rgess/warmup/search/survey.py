@@ -1,60 +1,117 @@
-"""Starts at the places that the known summits explain least, among many more that are tried.
+"""Starts at the places that the known peaks explain least, among many more that are tried.
 
-In many dimensions a narrow mode's basin is a ten-thousandth of the space around a wide one: too little for a few
-hundred climbs, but a value alone is cheap, and one far above what the known modes predict gives the basin away.
+In many dimensions a narrow mode's basin is a millionth of the space around a wide one: too little for a few hundred
+climbs, but a value alone is cheap, and one above what the known modes predict gives the basin away.
 """
+
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...mixtures.mixture import Mixture
-from ...support.randomness import normal, uniform
-from ..context import Context
-from .laplace import Peaks
-from .starts import Starts, climb_count, widened
+from ...support.randomness import log_uniform, rough_normal, uniform
+from .peaks import shortest
+from .terrain import Starts, Terrain, made_from, rank_within
 
-SURVEY_WORK = 2**25  # elements that the target may compute for one survey: some tens of milliseconds
-NEAREST, RANGE = 1.5, 66  # around a summit: from just outside its bulk to 100 of its sds
-EVENING = 4  # summits are surveyed by this root of their mass, so that light ones get some points too
+WORK = 2**29  # elements for one survey: about a second on a CPU
+RUGGED_SHARE = 1 / 8  # of that, where the other searches have plenty to find
+NARROWING = 2.3  # the ratio of widths that a survey allows for; with more, a 10-D run would spend a tenth on it
+HITS = 32  # points for each time that a basin goes into the space
+SMALL_WORK, SMALL_ROWS = 2**25, 2**15  # a survey that is never missed, in elements and in rows
+LEAST_ROWS = 2**10
+EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
+NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
+CHUNK_ELEMENTS = 2**18
 
 
-def from_survey(context: Context, peaks: Peaks, centre: Tensor, scale: Tensor) -> Starts:
-    count, mixture, rows = climb_count(context, 0.5), peaks.mixture, _rows(context)
-    shares, known = (peaks.log_mass / EVENING).softmax(0), mixture.reweighted(peaks.log_mass.softmax(0))
-    wide = _between(context, mixture.means, shares, centre, scale, rows // 4 + 1)
-    x = torch.cat([_around(context, mixture.reweighted(shares), max(rows // 4, count)), wide])
-    log_p, predicted = context.density.explore(x), known.log_prob(x) - known.log_prob(mixture.means).max()
-    # As a share of the predicted fall, or the farthest points would win wherever tails are heavier than a Gaussian's.
-    surprise = (log_p - peaks.log_p.max() - predicted) / (context.dim - predicted)
-    surprise[: count // 2] = torch.inf  # half the climbs start unselected
-    chosen = surprise.nan_to_num(-torch.inf).topk(count).indices
-    nearest = known.assign(x[chosen])
+def surveyed(terrain: Terrain, count: int) -> Starts:
+    context = terrain.context
+    rows = _rows(terrain)
+    # Each place has climbs of its own, since a Gaussian's error is far larger in some than in others.
+    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, 0.15), (_among, 0.4)]
+    parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
+    x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
+    mixture = terrain.peaks.mixture
     # A third of the way to the nearest summit, in its own shape, is the first guess at an sd.
-    stretch = (known.distances(x[chosen]).gather(0, nearest[None])[0] / context.dim).sqrt() / 3
-    return Starts(x[chosen], mixture.factors[nearest] * stretch.clamp_min(1)[:, None, None], nearest)
-
-
-def _rows(context: Context) -> int:
-    target, cost = context.density.target, context.density.cost
-    rows = 2**10 if target.pointwise else 2**13 if target.opaque else SURVEY_WORK // (cost.work + 1)
-    return round(min(max(rows, 2**10), 2**11 * context.dim**2, 2**16) * context.effort / context.group.size)
-
-
-def _between(context: Context, means: Tensor, shares: Tensor, centre: Tensor, scale: Tensor, count: int) -> Tensor:
-    """``[3 count, dim]`` at 0.3 to 3 times the start's scale, or the summits' spread axis by axis, or as a whole."""
-    middle = shares @ means
-    apart = (shares @ (means - middle).square()).sqrt().maximum((middle - centre).abs())
-    scales = torch.stack([scale, apart, apart.square().mean().sqrt().expand_as(apart)]).repeat(count, 1)
-    widths = 0.3 * 10 ** uniform((len(scales), 1), centre, context.generator)
-    middles = torch.lerp(centre, middle, uniform(widths.shape, centre, context.generator))
-    return middles + widened(context, scales, widths) * normal(scales.shape, centre, context.generator)
-
-
-def _around(context: Context, mixture: Mixture, count: int) -> Tensor:
-    """``[count, dim]`` in the summits' own shapes, more of them near than far."""
-    origins, sds = mixture.pick(count, context.generator), mixture.factors.norm(dim=2)
-    widths = NEAREST * RANGE ** uniform((count, 1), sds, context.generator).square()
-    widths = widths.minimum((context.density.target.reach / sds).amin(1, keepdim=True)[origins])
-    return mixture.means[origins] + mixture.colour(
-        origins, widths * normal((count, context.dim), sds, context.generator)
+    away = (mixture.whiteners[nearest] @ shortest(x - mixture.means[nearest], terrain.peaks.period)[..., None]).norm(
+        dim=(1, 2)
     )
+    axes = mixture.factors[nearest] * (away / context.dim**0.5 / 3)[:, None, None]
+    return Starts(x, axes, made_from(len(x), x.device, nearest))
+
+
+def _rows(terrain: Terrain) -> float:
+    """This rank's points: what a narrow mode would take to find, if the target is cheap enough."""
+    context = terrain.context
+    # Beside a wider mode, the share of space that a basin fills falls by the ratio of their widths with each
+    # dimension. If the known modes differ by more than that, there may be another as narrow as the narrowest.
+    log_rarity = max(context.dim * math.log(NARROWING), terrain.peaks.volume_range)
+    needed = HITS * math.exp(min(log_rarity, 30)) * context.effort / context.group.size
+    cheap = min(terrain.rows_for(SMALL_WORK), SMALL_ROWS * context.effort / context.group.size)
+    return max(min(needed, terrain.rows_for(WORK) * (RUGGED_SHARE if terrain.rugged else 1)), cheap, LEAST_ROWS)
+
+
+def _most_surprising(
+    terrain: Terrain, place: Callable[[Terrain, int], Tensor], rows: int, count: int
+) -> tuple[Tensor, Tensor]:
+    """Up to ``count`` of ``rows`` points, and the peak nearest to each."""
+    step, kept = max(CHUNK_ELEMENTS // terrain.context.dim, 64), []
+    for first in range(0, rows, step):
+        x = place(terrain, min(step, rows - first))
+        surprise, nearest = terrain.surprise(x, terrain.context.density.explore(x))
+        best = surprise.topk(min(16 * count, len(x))).indices
+        best = best[surprise[best] > NOTABLE]
+        kept.append((x[best], surprise[best], nearest[best]))
+    x, surprise, nearest = (torch.cat(field) for field in zip(*kept, strict=True))
+    # The best of all and the best near each peak take turns, or one heavy tail could get every climb.
+    overall = rank_within(torch.zeros_like(nearest), surprise)
+    local = (rank_within(nearest, surprise) * len(x) + overall).argsort().argsort()
+    chosen = overall.minimum(local).argsort(stable=True)[:count]
+    return x[chosen], nearest[chosen]
+
+
+def _inside(terrain: Terrain, count: int) -> Tensor:
+    """Nearer a summit than its own draws come, where a spike can stand on it."""
+    return _in_own_shape(terrain, log_uniform(0.05, 1.2, (count, 1), terrain.region.scale, terrain.context.generator))
+
+
+def _around(terrain: Terrain, count: int) -> Tensor:
+    """From just outside a peak's bulk to 100 of its sds, more of them near than far."""
+    u = uniform((count, 1), terrain.region.scale, terrain.context.generator)
+    return _in_own_shape(terrain, 1.5 * (100 / 1.5) ** u.square())
+
+
+def _in_own_shape(terrain: Terrain, widths: Tensor) -> Tensor:
+    mixture, generator = terrain.known.mixture.reweighted(_shares(terrain)), terrain.context.generator
+    origins = mixture.pick(len(widths), generator)
+    widths = widths.minimum((terrain.region.reach / mixture.factors.norm(dim=2)).amin(1, keepdim=True)[origins])
+    noise = widths * rough_normal((len(widths), mixture.dim), widths, generator)
+    return mixture.means[origins] + mixture.colour(origins, noise)
+
+
+def _anywhere(terrain: Terrain, count: int) -> Tensor:
+    """At 0.3 to 5 times the start's scale."""
+    region, generator = terrain.region, terrain.context.generator
+    scales = region.limited(region.scale * log_uniform(0.3, 5, (count, 1), region.scale, generator))
+    return region.centre + scales * rough_normal(scales.shape, scales, generator)
+
+
+def _among(terrain: Terrain, count: int) -> Tensor:
+    """As far out as the known peaks lie, or up to twice that: a narrow mode's basin opens away from its neighbours."""
+    region, generator, shares = terrain.region, terrain.context.generator, _shares(terrain)
+    offsets = terrain.known.mixture.means - region.centre
+    by_axis = (shares @ offsets.square()).sqrt()
+    as_a_whole = (by_axis / region.scale).square().mean().sqrt() * region.scale
+    u = uniform((count, 2), shares, generator)
+    # A few peaks say little about each axis, so three in four take the start's shape.
+    scales = torch.where(u[:, :1] < 0.25, by_axis, as_a_whole) * log_uniform(0.8, 2, (count, 1), shares, generator)
+    # Mostly about the start's centre; but peaks that lie together, far from it, have their own.
+    middles = region.centre + u[:, 1:].square() * (shares @ offsets)
+    apart = (shares @ (offsets - shares @ offsets).square()).sqrt()
+    scales = torch.lerp(scales, apart.maximum(0.1 * scales), u[:, 1:] ** 8)
+    return middles + region.limited(scales) * rough_normal(scales.shape, scales, generator)
+
+
+def _shares(terrain: Terrain) -> Tensor:
+    return (terrain.known.log_mass / EVENING).softmax(0)

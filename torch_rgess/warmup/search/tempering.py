@@ -15,9 +15,10 @@ from ...support.randomness import resample
 from ...support.ranks import ALONE
 from ...support.trees import portable
 from ..context import Context
-from ..found import Found
 from ..stage import Outcome, Population, Stage
-from .starts import start_spread, widened
+from ..weigh import RELIABLE, weigh
+from .record import Record
+from .terrain import SLIGHT, Region
 
 MAX_STEPS, LIGHT_STEPS = 150, 24  # past these, β goes straight to 1
 
@@ -47,19 +48,20 @@ class Temper(Stage):
 
     name, title = "temper", "tempering"
 
-    found: Found | None
-    rounds: int  # of exploration, finished
+    record: Record
     particles: Particles
 
     @classmethod
-    def begin(cls, context: Context, population: Population, found: Found | None, rounds: int, light: bool) -> "Temper":
-        centre, scale = start_spread(context, population)
-        scales = [widened(context, scale, width) for width in WIDTHS[rounds:]]
-        if found is not None:
-            covering = (found.mixture.means - centre).abs() + 3 * found.mixture.factors.norm(dim=2)
-            covering = covering[found.mixture.weights > 1e-4].amax(0)
-            scales[0] = scales[0].maximum(covering.minimum(context.density.target.reach))
-        return cls(found, rounds, _scattered(context, centre, scales, (population.x, population.log_p), light))
+    def begin(cls, context: Context, population: Population, record: Record) -> "Temper":
+        region, rounds, light = Region.of(context, population), record.rounds(context), False
+        scales = [region.limited(region.scale * width) for width in WIDTHS[rounds:]]
+        if (candidates := record.candidates(context)) and (weighed := weigh(context, candidates[0])):
+            found, light = weighed.mixture, weighed.efficiency > RELIABLE and rounds == 0
+            covering = ((found.means - region.centre).abs() + 3 * found.factors.norm(dim=2))[
+                found.weights > SLIGHT * found.weights.max()
+            ]
+            scales[0] = scales[0].maximum(covering.amax(0).minimum(region.reach))
+        return cls(record, _scattered(context, region.centre, scales, (population.x, population.log_p), light))
 
     def step(self, context: Context, population: Population) -> Outcome:
         particles = _cooled(context, self.particles) if self.particles.beta < 1 else self.particles
@@ -68,8 +70,12 @@ class Temper(Stage):
             "components": len(particles.mixture),
             "log_density": float(particles.log_p[-1].median()),
         }
-        (unfinished,) = context.group.total(particles.beta < 1)
-        return Outcome(population, replace(self, particles=particles), not unfinished, metrics)
+        record, finished = self.record, not context.group.total(particles.beta < 1)[0]
+        if finished:
+            record = replace(
+                record, tempered=[*record.tempered, *context.group.gather(_components(context, particles))]
+            )
+        return Outcome(population, Temper(record, particles), finished, metrics)
 
 
 def _scattered(
@@ -126,7 +132,7 @@ def _cooled(context: Context, particles: Particles) -> Particles:
     return replace(particles, mixture=mixture, x=block.x, log_p=block.log_p, beta=beta, steps=particles.steps + 1)
 
 
-def components(context: Context, particles: Particles) -> Mixture:
+def _components(context: Context, particles: Particles) -> Mixture:
     """The mixture at β = 1."""
     mixture = fit_em(
         particles.x.flatten(0, 1), particles.mixture, Fit(iterations=5, shrink=True, max_df=context.max_df)

@@ -1,4 +1,4 @@
-"""Waves of climbs: from the start, then from what the summits leave unexplained, while new ones turn up."""
+"""The one loop of the search: each way of searching proposes starts, and a wave climbs, records and decides."""
 
 from dataclasses import dataclass, replace
 
@@ -6,79 +6,105 @@ import torch
 from torch import Tensor
 
 from ...support.trees import portable
+from ...targets.window import Window
 from ..context import Context
-from ..found import Found, joined
 from ..stage import Outcome, Population, Stage
-from ..weigh import RELIABLE, weigh
 from .climbs import Summits, climb
-from .laplace import Peaks, find_peaks, owners
-from .starts import Starts, from_start, start_spread
-from .survey import from_survey
-
-MAX_WAVES = 12
-MAX_PATIENCE = 4  # waves in a row that may find nothing
-NEWS = 0.005  # the share of the mass that a wave must add to count as a find
-RUGGED = 12  # summits, however slight: a surface with this many is likely to hide more
+from .crosses import crossed
+from .laplace import find_peaks
+from .peaks import Peaks
+from .record import CONTENT, Record
+from .scans import choose_bases, scanned
+from .scatter import scattered
+from .shoulders import with_shoulders
+from .slabs import with_slabs
+from .survey import surveyed
+from .terrain import SLIGHT, Region, Starts, Terrain
 
 
 @portable
 @dataclass(frozen=True)
 class Climb(Stage):
+    """A step is one wave."""
+
     name, title = "climb", "climbing"
 
-    found: Found | None = None
-    rounds: int = 0  # of exploration, finished
-    explained: bool = False  # once finished: a few summits account for the target
+    record: Record = Record()
+    leads: Tensor | None = None  # [n, dim] places with mass that tempering found and the climbs did not
 
     def step(self, context: Context, population: Population) -> Outcome:
-        population, peaks, ends = _waves(context, population, first=self.rounds == 0)
-        found, explained = self.found, False
+        density, record, region = context.density, self.record, Region.of(context, population)
+        before, density.target.window = density.rows, None  # a climb may go round an angle's seam
+        record, starts = _proposed(context, region, population, record)
+        summits, origins = _climbed(context, starts, population.window)
+        peaks = _with_summits(context, record.peaks, summits, region, origins)
+        if (leads := self.leads) is not None:
+            axes = (region.scale / 100).diag().expand(len(leads), -1, -1)
+            ends = context.group.decide(lambda: _ends(context, leads, axes, population.window))
+            peaks = _with_summits(context, peaks, Summits(*ends), region, None)
+        density.target.window = population.window
+
+        rows = record.rows + int(context.group.total(density.rows - before)[0])
+        record = replace(record, peaks=peaks, waves=record.waves + 1, climbs=record.climbs + len(origins), rows=rows)
         if peaks is not None:
-            hits = torch.stack([_hits(peaks, summits, origins) for summits, origins in ends]).sum(0)
-            mixture = peaks.mixture.replace(df=torch.full_like(peaks.log_p, context.max_df))
-            if (weighed := weigh(context, joined(found, mixture, hits))) is not None:
-                found = weighed.found
-                explained = weighed.efficiency > RELIABLE and self.rounds == 0 and int(peaks.level.sum()) < RUGGED
-        metrics = {"components": 0.0 if found is None else len(found.mixture)}
-        return Outcome(population, Climb(found, self.rounds, explained), True, metrics)
+            peaks = replace(peaks, born=peaks.born.masked_fill(peaks.born == 0, record.waves))
+            population, resolved = _without_spikes(context, population, peaks)
+            record = _within_room(context, replace(record, peaks=resolved))
+        metrics = {"components": 0 if record.peaks is None else float((record.peaks.shares > SLIGHT).sum())}
+        return Outcome(population, Climb(record), record.pauses(context), metrics)
 
 
-def _waves(
-    context: Context, population: Population, first: bool
-) -> tuple[Population, Peaks | None, list[tuple[Summits, Tensor]]]:
-    """The distinct peaks, and where each wave's climbs ended and came from."""
-    centre, scale = start_spread(context, population)
-    context.density.target.window = None  # a climb may go round an angle's seam
-    peaks: Peaks | None = None
-    starts, ends, patience = from_start(context, population, centre, scale, first), [], 1
-    for _ in range(MAX_WAVES):
-        ends.append(_climbed(context, starts, population.window))
-        before, peaks = peaks, _add_peaks(context, ends[-1][0], peaks, scale)
-        if peaks is not None:
-            population, peaks = _without_spikes(context, population, peaks)
-        if peaks is None or context.hurry:
-            break
-        if before is None:
-            patience = min(1 + int(peaks.level.sum()) // RUGGED, MAX_PATIENCE)
-        else:
-            # A wave that still finds mass shows that basins can be small, so it takes a longer lull to stop.
-            news = (peaks.log_mass.softmax(0) * peaks.level)[len(before.mixture) :].sum() > NEWS
-            patience = min(patience + 2, MAX_PATIENCE) if news else patience - 1
-            if patience == 0:
-                break
-        starts = from_survey(context, peaks, centre, scale)
-    context.density.target.window = population.window
-    return population, peaks, ends
+def _proposed(context: Context, region: Region, population: Population, record: Record) -> tuple[Record, Starts]:
+    count, peaks = _climbs(context), record.peaks
+    if peaks is None:
+        return record, scattered(context, region, population, count, first=record.waves == 0)
+    # Each way gets an eighth as many climbs as the first wave had, or up to as many where there are many modes.
+    count = round(count * min(max(int((peaks.shares > CONTENT / 10).sum()) / 128, 1 / 8), 1))
+    terrain = Terrain(context, region, peaks, record.rugged)
+    bases = choose_bases(terrain)
+    ways = [
+        scattered(context, region, population, max(count, 2), first=False),
+        surveyed(terrain, max(2 * count, 4)),
+        scanned(terrain, bases, max(2 * count, 4)),
+        crossed(terrain, max(count // 2, 2)),
+    ]
+    (scans,) = context.group.sum(torch.bincount(bases, minlength=len(peaks)))
+    record = replace(record, peaks=replace(peaks, scans=peaks.scans + scans))
+    return record, Starts(*map(torch.cat, zip(*ways, strict=True)))
 
 
-def _climbed(context: Context, starts: Starts, window: Tensor | None) -> tuple[Summits, Tensor]:
-    """All ranks' summits, with their angles in the window, and their origins."""
-    target = context.density.target
-    summits = climb(context.density, starts.x, starts.axes, rounds=min(60 + 6 * context.dim, 1500))
-    target.window = window
-    *fields, origins = context.group.join(target.turned(summits.x), *summits[1:], starts.origins)
-    target.window = None
+def _climbs(context: Context) -> int:
+    """This rank's number in the first wave: 256 in all, less where each holds a large matrix or pays 2d rows a step."""
+    count = min(256, 2**20 // context.dim**2)
+    if not context.density.differentiable:
+        count = min(count, max((512 if context.density.target.pointwise else 4096) // context.dim, 16))
+    return max(round(max(count, 16) * context.effort / context.group.size), 4)
+
+
+def _ends(context: Context, x: Tensor, axes: Tensor, window: Window | None) -> Summits:
+    summits = climb(context.density, x, axes, rounds=min(60 + 6 * context.dim, 1500))
+    return summits._replace(x=context.density.target.turned(summits.x, window))
+
+
+def _climbed(context: Context, starts: Starts, window: Window | None) -> tuple[Summits, Tensor]:
+    """All ranks' summits and origins."""
+    *fields, origins = context.group.join(*_ends(context, starts.x, starts.axes, window), starts.origins)
     return Summits(*fields), origins
+
+
+def _with_summits(
+    context: Context, known: Peaks | None, summits: Summits, region: Region, origins: Tensor | None
+) -> Peaks | None:
+    """With no ``origins`` the climbs were sent where they went, and none counts as a find."""
+    peaks = context.group.decide(lambda: find_peaks(context.density, summits, known, region.scale, context.generator))
+    if peaks is None or origins is None:
+        return peaks
+    owner = peaks.owners(summits.x, summits.log_p)
+    found = owner[(owner >= 0) & (owner[:, None] != origins).all(1)]
+    counted = replace(peaks, finds=peaks.finds + torch.bincount(found, minlength=len(peaks)))
+    return context.group.decide(
+        lambda: with_shoulders(context, with_slabs(context, counted, summits, region), summits, region)
+    )
 
 
 def _without_spikes(context: Context, population: Population, peaks: Peaks) -> tuple[Population, Peaks | None]:
@@ -96,17 +122,13 @@ def _without_spikes(context: Context, population: Population, peaks: Peaks) -> t
     return population, None if spikes.all() else peaks.select(~spikes)
 
 
-def _add_peaks(context: Context, summits: Summits, known: Peaks | None, scale: Tensor) -> Peaks | None:
-    limit = context.max_components
-    if not context.density.differentiable:
-        limit = min(limit, max(round(context.effort * 2**14) // context.dim**2, 4))
-    peaks = context.group.decide(lambda: find_peaks(context.density, summits, known, scale, limit, context.generator))
-    return None if peaks is None else Peaks(*peaks)
-
-
-def _hits(peaks: Peaks, summits: Summits, origins: Tensor) -> Tensor:
-    """``[K, 2]``: arrivals of the even and the odd climbs. Falling back to the summit of departure is no evidence."""
-    owner = owners(peaks, summits.x, summits.log_p)
-    cell = 2 * owner + torch.arange(len(owner), device=owner.device) % 2
-    counts = torch.bincount(cell[(owner >= 0) & (owner != origins)], minlength=2 * len(peaks.mixture))
-    return counts.view(-1, 2).to(peaks.log_p)
+def _within_room(context: Context, record: Record) -> Record:
+    """The heaviest peaks. The others are noted, for the verdict to count."""
+    if record.peaks is None or len(record.peaks) <= context.max_modes:
+        return record
+    order = record.peaks.log_mass.argsort(descending=True, stable=True)
+    rest = record.peaks.select(order[context.max_modes :])
+    dropped = [rest.mixture.means, rest.log_p, rest.log_mass]
+    if record.dropped:
+        dropped = [torch.cat(pair) for pair in zip(record.dropped, dropped, strict=True)]
+    return replace(record, peaks=record.peaks.select(order[: context.max_modes].sort().values), dropped=dropped)

@@ -1,0 +1,60 @@
+"""Mass where the mixture is too thin is found and measured."""
+
+import dataclasses
+import math
+
+import pytest
+import torch
+
+import torch_rgess as rg
+from tests.seeds import shifted
+from tests.support import Z, sample, spheres, standard_normal, unit_mixture
+from torch_rgess.diagnostics.ledger import Tally
+from torch_rgess.engine.outliers import probed
+from torch_rgess.engine.plan import make_plan
+from torch_rgess.engine.request import Request
+from torch_rgess.kernels.exact import RegionalSlice
+from torch_rgess.support.ranks import ALONE
+from torch_rgess.targets.binding import bind
+from torch_rgess.warmup.holes import Coverage
+
+
+def started(log_prob):
+    """A context, and chains at standard normal draws under the mixture that fits those."""
+    given = {field.name: None for field in dataclasses.fields(Request)}
+    given |= {"init": torch.randn(1024, 2), "mixture": unit_mixture(2), "exploration": 1, "seed": shifted()}
+    return make_plan(Request.checked(kernel=None, **given), bind(log_prob, 2, *[None] * 6), ALONE)[1:]
+
+
+def test_scouts_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():
+    context, chains = started(standard_normal)
+    log_evidence = torch.tensor(math.log(2 * math.pi))
+    assert Coverage(context, unit_mixture(2), log_evidence).holes_near(chains.x, chains.log_p).mass == 0
+    thin = unit_mixture(2, 0.5)
+    x = thin.sample(1024)
+    holes = Coverage(context, thin, log_evidence).holes_near(x, standard_normal(x))
+    # The weight is exp(1.5 r²)/4, so it passes 100 at r² = log(400)/1.5, and the excess is 3/4 of the tail beyond.
+    truth = 0.75 * 400 ** (-1 / 3)
+    assert abs(holes.deep - truth / (1 + truth)) < Z * holes.deep_error < truth
+
+
+@pytest.mark.parametrize("mass", [0.2, 0.001])
+def test_an_outstanding_weight_is_replaced_by_the_mass_that_is_there(mass):
+    target = spheres([1 - mass, mass], [[0.0, 0.0], [7.0, 0.0]], [1.0, 0.5])
+    context, chains = started(target.log_prob)
+    block = context.move(RegionalSlice(chains.mixture), chains.x, chains.log_p, 16)
+    lucky, offers = torch.tensor([7.0, 0.0]), block.offers
+    offers.x[0], offers.log_p[0] = lucky, target.log_prob(lucky)
+    offers.log_r[0] = offers.log_p[0] - chains.mixture.log_prob(lucky)
+    population, after = probed(context, chains, block, Tally())
+    assert 0.5 * mass < population.uncovered < 2 * mass and after.x is block.x
+    assert bool(population.doubts) == (mass > 0.02)
+    assert (after.offers.log_r.softmax(0).max() < 0.01) == (mass < 0.02)
+
+
+def test_a_limit_on_components_that_leaves_holes_reaches_the_verdict():
+    def banana(x):
+        return -x[:, 0].square() / 18 - (x[:, 1] - x[:, 0].square()).square() / 0.02
+
+    result = sample(banana, 2, sampler=rg.Sampler(components=1), num_samples=200)
+    assert not result.converged or abs(result.draws[..., 0].std() - 3) < 0.1

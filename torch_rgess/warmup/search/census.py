@@ -1,0 +1,91 @@
+"""How much mass the search may have missed, and what the user is told of it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...mixtures.grouping import sum_by
+from ..context import Context
+from ..weigh import Weighed
+from .record import Record
+from .vouching import earliest, vouching
+
+TOLERATED = 0.01  # the share of the mass that may be unseen, late or dropped under a clean verdict
+NOTED = 1e-3  # the lightest mode that can count as the rarest
+COVERED = math.log(30)  # a point with a lower importance weight, over the mean, is reached by jumps
+
+
+class Origins(NamedTuple):
+    """Where each component came from; ``[K]`` each."""
+
+    run: Tensor  # the run of tempering that fitted it, or -1 for a summit
+    finds: Tensor  # by climbs
+    born: Tensor  # the wave that first found it; 0 for tempering's
+
+
+class Census(NamedTuple):
+    searches: int  # climbs, and runs of tempering
+    rarest: int  # the fewest of them that arrived at one mode
+    # Good and Turing: the mass of the modes that were found once estimates that of those which were never found.
+    once: float
+    late: float  # the mass of the modes that were first found in the second half of the search
+    dropped: float  # the mass that was found, and left uncovered for lack of room
+    unconfirmed: Tensor  # [K] the components that were found once
+
+    @property
+    def in_doubt(self) -> bool:
+        return max(self.once, self.late) > TOLERATED
+
+    def figures(self) -> dict[str, float]:
+        unseen = self.dropped + (1 - self.dropped) * self.once
+        return {"searches": self.searches, "rarest_mode_finds": self.rarest, "unseen_mass": unseen}
+
+    def doubts(self, context: Context) -> Iterator[str]:
+        advice = f"Raise exploration (now {context.effort:g})"
+        if self.once > TOLERATED:
+            yield (
+                f"The search is incomplete: {self.once:.0%} of the mass is in modes that only one of {self.searches:,} "
+                f"searches found, so as much may be in modes that none did. {advice}, or give an init that covers them."
+            )
+        elif self.late > TOLERATED:
+            yield (
+                f"The search is incomplete: it was still finding modes when it ended, with {self.late:.0%} of the mass "
+                f"in its second half. {advice}, or give an init that covers them."
+            )
+        if self.dropped > TOLERATED:
+            yield (
+                f"There are more modes than the {context.max_modes:,} that there is room for, and those left out hold "
+                f"{self.dropped:.0%} of the mass. {advice}, which makes more room, or break the model's symmetries."
+            )
+
+
+def take_census(context: Context, record: Record, weighed: Weighed, origins: Origins) -> Census:
+    mixture = weighed.mixture
+    modes, vouches = vouching(context, mixture)
+    runs = origins.run[:, None] == torch.arange(len(record.tempered), device=modes.device)
+    finds = vouches @ origins.finds.to(vouches) + (vouches @ runs.to(vouches) > 0).sum(1)
+    born = earliest(vouches, origins.born)
+    mass, mode_mass = mixture.weights, sum_by(modes, mixture.weights)[modes]
+    noted = (mode_mass >= min(NOTED, float(mode_mass.max()) / 10)) & (
+        mass >= mode_mass / 10 / torch.bincount(modes)[modes]
+    )
+    return Census(
+        record.climbs + len(record.tempered),
+        int(finds[noted].min().clamp_min(1)),
+        float(mass[finds < 2].sum()),
+        float(mass[record.is_recent(born)].sum()),
+        _dropped(record, weighed),
+        finds < 2,
+    )
+
+
+def _dropped(record: Record, weighed: Weighed) -> float:
+    """Ripples on a wider component need no room of their own."""
+    if not record.dropped:
+        return 0.0
+    x, log_p, log_mass = record.dropped
+    uncovered = log_p - weighed.mixture.log_prob(x) - weighed.log_evidence > COVERED
+    return float((log_mass[uncovered].logsumexp(0) - weighed.log_evidence).sigmoid())

@@ -1,0 +1,106 @@
+"""The distinct summits that a search knows, and what it has seen of each."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...mixtures.mixture import Mixture, concatenate
+from ...support.trees import portable
+
+HEAVY = 1e-3  # of the mass
+COLUMNS = ("log_p", "level", "finds", "born", "scans")
+
+
+@portable
+@dataclass(frozen=True)
+class Peaks:
+    mixture: Mixture  # a Gaussian for each; the weights mean nothing
+    log_p: Tensor  # [K] at the means
+    level: Tensor  # [K] a true summit, as opposed to a place on a slope or a ridge where a climb gave up
+    finds: Tensor  # [K] the climbs that arrived here without having been sent here
+    born: Tensor  # [K] the wave that first found it, counted from 1
+    scans: Tensor  # [K] how often lines through it have been swept
+    period: Tensor | None  # see Target.period
+
+    def __len__(self) -> int:
+        return len(self.log_p)
+
+    @property
+    def log_volume(self) -> Tensor:
+        log_sds = self.mixture.factors.diagonal(dim1=1, dim2=2).log()
+        return log_sds.sum(1) + self.mixture.dim / 2 * math.log(2 * math.pi)
+
+    @property
+    def log_mass(self) -> Tensor:
+        """``[K]``, if each peak were its Gaussian."""
+        return self.log_p + self.log_volume
+
+    @property
+    def shares(self) -> Tensor:
+        return self.log_mass.softmax(0)
+
+    @property
+    def volume_range(self) -> float:
+        """The log of the ratio between the widest and the narrowest summit that hold mass."""
+        volumes = self.log_volume[self.level & (self.shares > HEAVY)]
+        return float(volumes.max() - volumes.min()) if len(volumes) else 0.0
+
+    def distances(self, x: Tensor) -> Tensor:
+        """``[K, n]`` squared Mahalanobis distances, the short way round each angle."""
+        if self.period is None:
+            return self.mixture.distances(x)
+        parts = []
+        for rows in x.split(self.mixture.chunk_rows):
+            offsets = shortest(rows - self.mixture.means[:, None], self.period)
+            parts.append((offsets @ self.mixture.whiteners.mT).square().sum(2))
+        return torch.cat(parts, 1)
+
+    def heights(self, x: Tensor) -> Tensor:
+        """``[K, n]``: the log-density that each peak predicts at each point."""
+        return self.log_p[:, None] - self.distances(x) / 2
+
+    def owners(self, x: Tensor, log_p: Tensor) -> Tensor:
+        """``[n]``: the peak that explains each point, by its place and its height, or -1."""
+        distances = self.distances(x)
+        surprise = (self.log_p[:, None] - distances / 2 - log_p).abs()
+        # Half a unit of slack at the summit, more further out where a Gaussian is a worse guide, and none beyond the
+        # bulk of its mass. Nearness alone will not do for a point that is higher: a spike may stand on a wide peak.
+        on_slope = (surprise < 0.5 + 0.15 * distances) & (distances < 2 * x.shape[1] + 6)
+        near = (distances < 1) & (log_p < self.log_p[:, None] + 0.5)
+        nearest = distances.masked_fill(~(on_slope | near), torch.inf).min(0)
+        return torch.where(nearest.values.isfinite() & log_p.isfinite(), nearest.indices, -1)
+
+    def unresolved(self, dtype: torch.dtype) -> Tensor:
+        """``[K]``: peaks that are only some rounding steps wide, with the other coordinates held.
+
+        At the tip of a hierarchical model's funnel, rounding makes an effect equal its mean exactly. The density then
+        grows without limit over a cell that does not shrink, and this artefact would outweigh the whole posterior.
+        """
+        steps = torch.finfo(dtype).eps * self.mixture.means.abs() * self.mixture.whiteners.norm(dim=1)
+        return (steps > 1 / 32).any(1)
+
+    def established(self, owner: Tensor) -> Tensor:
+        """``[n]``: whether each of ``owners``' answers is a peak that was found again, and is worth a closer look."""
+        return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
+
+    def belonging_to(self, peaks: "Peaks", summits: Tensor) -> "Peaks":
+        """As parts of the modes of these ``summits``, and no discoveries."""
+        return replace(self, level=torch.zeros_like(self.level), finds=peaks.finds[summits], born=peaks.born[summits])
+
+    def select(self, which: Tensor) -> "Peaks":
+        return replace(
+            self, mixture=self.mixture.select(which), **{name: getattr(self, name)[which] for name in COLUMNS}
+        )
+
+    def followed_by(self, other: "Peaks") -> "Peaks":
+        mixture = concatenate([self.mixture, other.mixture], [len(self), len(other)])
+        columns: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in COLUMNS}
+        return replace(self, mixture=mixture, **columns)
+
+
+def shortest(offsets: Tensor, period: Tensor | None) -> Tensor:
+    """``[..., dim]`` offsets, less any whole turns."""
+    return offsets if period is None else offsets - (offsets / period).round() * period.nan_to_num(posinf=0.0)

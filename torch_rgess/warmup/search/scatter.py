@@ -1,0 +1,30 @@
+"""Starts scattered over the user's start, and over wider copies of it."""
+
+import torch
+
+from ...support.randomness import normal, permutation
+from ..context import Context
+from ..stage import Population
+from .terrain import Region, Starts, made_from
+
+WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
+GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
+
+
+def scattered(context: Context, region: Region, population: Population, count: int, first: bool) -> Starts:
+    """The ``first`` wave takes the user's own points where it can; taking them again would be no new search."""
+    widths = region.scale.new_tensor(WIDTHS).repeat(count)[:count, None]
+    scales = region.limited(region.scale * widths)
+    x = region.centre + scales * normal(scales.shape, scales, context.generator)
+    if first:
+        own = population.x.unique(dim=0)
+        rows = (widths[:, 0] == 1).nonzero()[: len(own), 0]
+        x[rows] = own[permutation(len(own), context.generator)[: len(rows)]]
+        # A user who knows of a mode may have put just one start there: the highest and the farthest always climb.
+        few = min(max(count // 32, 1), len(population.x))
+        away = ((population.x - region.centre) / region.scale).norm(dim=1)
+        special = population.x[torch.cat([population.log_p.topk(few).indices, away.topk(few).indices])]
+        special = special.unique(dim=0)
+        special = special[~(special[:, None] == x[rows]).all(2).any(1)]
+        x, scales = torch.cat([x, special]), torch.cat([scales, region.scale.expand(len(special), -1)])
+    return Starts(x, torch.diag_embed(GUESS * scales), made_from(len(x), x.device))

@@ -1,0 +1,93 @@
+"""What every way of searching is given, and what it hands back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...targets.starting import spread
+from ..context import Context
+from ..stage import Population
+from .peaks import Peaks
+
+ORIGINS = 3  # the most peaks that one start is made from
+SETTLED = 3  # finds, after which a peak need not be found again
+SLIGHT = 1e-4  # the share of the mass below which it need not be either
+
+
+class Starts(NamedTuple):
+    x: Tensor  # [n, dim]
+    axes: Tensor  # [n, dim, dim] a first guess at the sds there
+    origins: Tensor  # [n, ORIGINS] the peaks that each start is made from, or -1: falling back to one is no find
+
+
+def made_from(count: int, device: torch.device, *peaks: Tensor) -> Tensor:
+    """``Starts.origins``, from up to ``ORIGINS`` tensors of ``[count]`` peaks."""
+    return torch.stack([*peaks, *[torch.full((count,), -1, device=device)] * (ORIGINS - len(peaks))], 1)
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where the user's start says to look."""
+
+    centre: Tensor  # [dim]
+    scale: Tensor  # [dim]
+    reach: Tensor  # [dim] see Target.reach
+
+    @classmethod
+    def of(cls, context: Context, population: Population) -> "Region":
+        (starts,) = context.group.join(population.x[:: max(len(population.x) // 2048, 1)])
+        return cls(*spread(starts), context.density.target.reach)
+
+    def limited(self, scales: Tensor) -> Tensor:
+        """``[..., dim]`` scales, cut to what is worth exploring."""
+        return scales.minimum(self.reach.maximum(self.scale))
+
+
+@dataclass(frozen=True)
+class Terrain:
+    context: Context
+    region: Region
+    peaks: Peaks
+    rugged: bool  # there are many more summits than have been seen
+
+    @cached_property
+    def settled(self) -> Tensor:
+        """The peaks that the searches take as known.
+
+        They act as if the others had never been seen, and so find each again about as often as they would have at
+        first. That rate is what tells how much is still unseen. The heaviest serves if there is no other.
+        """
+        shares = self.peaks.shares
+        settled = (self.peaks.finds >= SETTLED) | (shares < SLIGHT)
+        return (settled if settled.any() else shares == shares.max()).nonzero()[:, 0]
+
+    @cached_property
+    def known(self) -> Peaks:
+        return self.peaks.select(self.settled)
+
+    def surprise(self, x: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
+        """``[n]`` each: how far the log-density is above what the settled peaks predict, and the likeliest of them.
+
+        It is a share of the predicted fall, or the farthest points would win wherever tails are heavy.
+        """
+        parts = [self.known.heights(rows).max(0) for rows in x.split(self.known.mixture.chunk_rows)]
+        predicted, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
+        surprise = (log_p - predicted) / (self.context.dim + self.known.log_p[nearest] - predicted)
+        return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
+
+    def rows_for(self, work: int) -> int:
+        """This rank's share of the rows that take about ``work`` elements, to evaluate and to be surprised at."""
+        context = self.context
+        own = context.dim * (12 + len(self.settled) * (2 + context.dim // 16))
+        return round(work * context.effort / (context.row_work + own) / context.group.size)
+
+
+def rank_within(groups: Tensor, scores: Tensor) -> Tensor:
+    """``[n]``: how many of the same group score higher."""
+    order = scores.argsort(descending=True, stable=True)
+    order = order[groups[order].argsort(stable=True)]
+    ranks = torch.arange(len(order), device=order.device) - torch.searchsorted(groups[order], groups[order])
+    return torch.empty_like(ranks).index_copy_(0, order, ranks)

@@ -1,0 +1,24 @@
+"""Which finds count for which component."""
+
+import torch
+from torch import Tensor
+
+from ...mixtures.mixture import Mixture
+from ..context import Context
+
+SPIKE = 4.0  # the log-density by which a component must stand above another's draws, to be a find of its own
+
+
+def vouching(context: Context, mixture: Mixture) -> tuple[Tensor, Tensor]:
+    """The mode of each component, ``[K]``, and ``[K, K]``: 1 where a find of the second is one of the first too.
+
+    Whoever found one component has found its whole mode, except for a spike that stands far above it. A component's
+    mean may lie as low as a typical draw, d/2 below the summit.
+    """
+    modes, heights = context.modes_of(mixture), context.density.explore(mixture.means)
+    vouches = (modes[:, None] == modes) & (heights[:, None] < heights + SPIKE + context.dim / 2)
+    return modes, (vouches | torch.eye(len(modes), dtype=torch.bool, device=modes.device)).to(heights)
+
+
+def earliest(vouches: Tensor, born: Tensor) -> Tensor:
+    return born.masked_fill(vouches == 0, born.max()).amin(1)
