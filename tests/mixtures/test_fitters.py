@@ -7,6 +7,7 @@ from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 import torch_rgess as rg
 from tests.seeds import shifted, torch_generator
 from torch_rgess.mixtures.fitters import FITTERS
+from torch_rgess.mixtures.grouping import group_modes
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.size import choose
 from torch_rgess.mixtures.starts import kmeans_start, overall
@@ -103,10 +104,17 @@ def test_stochastic_approximation_resists_the_two_outliers_that_capture_em():
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_held_out_likelihood_finds_the_number_of_components(size):
+def test_held_out_likelihood_finds_the_clusters_with_few_components(size):
+    """EM can settle with a cluster shared between two components, of which neither can be dropped."""
     train, held_out = (torch.randn(3000, 2) + 8 * torch.randint(size, (3000, 1)) for _ in range(2))
     mixture, generator = overall(train), torch_generator()
     for _ in range(4):
         refit = lambda x, begin: FITTERS["em"](x, begin, Fit(iterations=50, tolerance=1e-4))  # noqa: E731
         mixture = choose(mixture, train, None, held_out, refit, 3, generator, ALONE).mixture
-    assert len(mixture) == size
+    truth = rg.Mixture(
+        [1 / size] * size, 8.0 * torch.arange(size)[:, None].expand(-1, 2), torch.eye(2).expand(size, 2, 2)
+    )
+    x = truth.sample(20_000, generator)
+    # Twice 3,000 times the loss is chi-squared with 6 degrees of freedom for each component: 120 is far beyond 36.
+    assert (truth.log_prob(x) - mixture.log_prob(x)).mean() < 120 / 6000
+    assert group_modes(mixture).max() + 1 == size and len(mixture) <= 2 * size
