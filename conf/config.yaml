@@ -39,7 +39,7 @@ hydra:
         rgess resume=<folder of a run or a sweep>
         rgess --config-dir my_conf target=my_target
 
-      target:  litters, four_modes, covtype; for your own code pyro, torch, numpy
+      target:  litters, four_modes, covtype, planets; for your own code pyro, torch, numpy
       sampler: auto, em_gmrgess, vi_gmrgess, sa_gmrgess, em_tmrgess, ess, gess, regional_mh, random_walk
 
       The keys and their values (rgess target=numpy --help shows that target's keys):

@@ -29,6 +29,17 @@ class CoverType:
 
 
 @dataclass
+class Planets:
+    kind: str = "planets"
+    data: str | None = None
+    decimal: str | None = None
+    count: int = MISSING
+    shortest: float = MISSING
+    longest: float = MISSING
+    activity: list[float] | None = None
+
+
+@dataclass
 class Model:
     kind: str = "pyro"
     source: str | None = None
@@ -80,7 +91,9 @@ class Config:
 
 
 OPTION_GROUPS: dict[str, Any] = {"sampler": Sampler, "stop": Stop, "execution": Execution}
-TARGETS: dict[str, Any] = {cls().kind: cls for cls in (Litters, FourModes, CoverType, Model, Function, BlackBox)}
+TARGETS: dict[str, Any] = {
+    cls().kind: cls for cls in (Litters, FourModes, CoverType, Planets, Model, Function, BlackBox)
+}
 
 
 def register() -> None:

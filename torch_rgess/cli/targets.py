@@ -24,6 +24,7 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "litters": problems.litters,
     "four_modes": problems.four_modes,
     "covtype": problems.covtype,
+    "planets": problems.planets,
 }
 MARKS = {None: None, "point": ".", "comma": ","}
 
@@ -43,6 +44,9 @@ def with_absolute_paths(target: dict[str, Any]) -> dict[str, Any]:
 def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> Problem:
     kind = target["kind"]
     check_choice("target.kind", kind, [*BUILT_IN, "pyro", "torch", "numpy"])
+    if "decimal" in target:
+        check_choice("target.decimal", target["decimal"], MARKS)
+        target = {**target, "decimal": MARKS[target["decimal"]]}
     if kind in BUILT_IN:
         return BUILT_IN[kind](
             **{key: value for key, value in target.items() if key != "kind"}, device=device, dtype=dtype
@@ -98,7 +102,6 @@ def _load(source: str | None, kind: str) -> Callable[..., Any]:
 
 def _arguments(function: Callable[..., Any], target: dict[str, Any], skip: int) -> dict[str, Any]:
     """The function's arguments after the first ``skip``, from target.args and then from the data file."""
-    check_choice("target.decimal", target["decimal"], MARKS)
     parameters = list(inspect.signature(getattr(function, "forward", function)).parameters.values())[skip:]
     named = {each.name: each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
@@ -117,7 +120,7 @@ def _arguments(function: Callable[..., Any], target: dict[str, Any], skip: int) 
                 f"The function needs {', '.join(required)}. Give a file as target.data=..., or target.args."
             )
         return given
-    data = read_data(Path(target["data"]), required, None if takes_any else optional, MARKS[target["decimal"]])
+    data = read_data(Path(target["data"]), required, None if takes_any else optional, target["decimal"])
     if not data:
         raise InputError(f"Nothing in {target['data']} is named as an argument of the function ({', '.join(named)}).")
     # An argument such as y=None is a model's data; left out by a slip of spelling, the run would sample the prior.

@@ -25,9 +25,16 @@ _MARKS = [  # UTF-32's marks begin with UTF-16's, so they come first
 
 
 def read_data(
-    path: Path, required: Collection[str], optional: Collection[str] | None, decimal: str | None = None
+    path: Path,
+    required: Collection[str],
+    optional: Collection[str] | None,
+    decimal: str | None = None,
+    unnamed: bool = False,
 ) -> dict[str, Any]:
-    """The ``required`` columns or fields, and those of ``optional`` that are there; None means all the rest."""
+    """The ``required`` columns or fields, and those of ``optional`` that are there; None means all the rest.
+
+    With ``unnamed``, a table may lack a header if it has just the required columns, in their order.
+    """
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".json", ".npz"):
         fields = _json_fields(path) if suffix == ".json" else _npz_fields(path)
@@ -37,7 +44,7 @@ def read_data(
         return {name: _checked(path, name, fields[list(fields)[index]]) for name, index in names.items()}
     if suffix not in (".csv", ".tsv", ".txt", ".dat", ".data", ""):
         raise InputError(f"{path}: cannot read {suffix} files. Save the data as CSV, JSON or npz.")
-    header, columns = read_table(read_text(path), str(path), required, optional, decimal)
+    header, columns = read_table(read_text(path), str(path), required, optional, decimal, unnamed)
     for name in required:
         if name not in columns:
             raise missing(path, "column", name, header.cells, f", row {header.line}")

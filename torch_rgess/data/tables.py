@@ -8,6 +8,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,16 @@ class Row(NamedTuple):
 
 
 def read_table(
-    text: str, source: str, required: Collection[str], optional: Collection[str] | None, decimal: str | None
+    text: str,
+    source: str,
+    required: Collection[str],
+    optional: Collection[str] | None,
+    decimal: str | None,
+    unnamed: bool = False,
 ) -> tuple[Row, dict[str, np.ndarray]]:
     """The header, and the wanted columns that it has. Other columns may hold anything."""
-    wanted = [*required, *(optional or [])]
-    # The first delimiter wins a tie, so that a one-column file is not split at its spaces.
-    layouts = [(_layout(text, source, delimiter, wanted), delimiter) for delimiter in DELIMITERS]
-    (_, start), delimiter = max(layouts, key=lambda layout: layout[0][0])
-    table = list(itertools.islice(split_rows(text, source, delimiter), start, None))
+    bare = _bare_table(text, source, list(required)) if unnamed else None
+    table, delimiter = bare or _named_table(text, source, [*required, *(optional or [])])
     if len(table) < 2:
         raise InputError(f"{source} needs a row of column names and then at least one row of data.")
     header, body = table[0], [row for row in table[1:] if row.cells != table[0].cells]
@@ -64,6 +67,30 @@ def read_table(
         name: np.array([_number(cell, mark, source, row, name) for row, cell in zip(body, column, strict=True)])
         for name, column in cells.items()
     }
+
+
+def _named_table(text: str, source: str, wanted: list[str]) -> tuple[list[Row], str]:
+    """The rows from the header on, and their delimiter."""
+    # The first delimiter wins a tie, so that a one-column file is not split at its spaces.
+    layouts = [(_layout(text, source, delimiter, wanted), delimiter) for delimiter in DELIMITERS]
+    (_, start), delimiter = max(layouts, key=lambda layout: layout[0][0])
+    return list(itertools.islice(split_rows(text, source, delimiter), start, None)), delimiter
+
+
+def _bare_table(text: str, source: str, names: list[str]) -> tuple[list[Row], str] | None:
+    """The same under a header of ``names``, if the file opens with that many numbers."""
+    for delimiter in DELIMITERS:
+        with suppress(InputError):
+            first = next(split_rows(text, source, delimiter), Row(0, []))
+            if len(first.cells) == len(names) and all(map(_is_number, first.cells)):
+                break
+    else:
+        return None
+    for comment in text.splitlines()[: first.line - 1]:  # NumPy writes its header as one
+        words = re.findall(r"[a-z]+", comment.casefold())
+        if set(names) <= set(words):
+            names = sorted(names, key=words.index)
+    return [Row(0, names), *split_rows(text, source, delimiter)], delimiter
 
 
 def match_names(present: list[str], required: Collection[str], optional: Collection[str] | None) -> dict[str, int]:
