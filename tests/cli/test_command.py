@@ -18,13 +18,16 @@ BARE = ["plots=false", "tensorboard=false"]
 
 def test_the_main_job_from_a_wheel_in_an_empty_folder(tmp_path):
     source, site, empty = (tmp_path / name for name in ("source", "site", "empty"))
-    shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "outputs", "multirun", "results")
-    )
+    for folder in ("torch_rgess", "conf"):
+        shutil.copytree(ROOT / folder, source / folder)
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, source)
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
     )
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    wanted = [path for pattern in ("*.py", "*.csv") for path in (ROOT / "torch_rgess").rglob(pattern)]
+    assert all((site / path.relative_to(ROOT)).exists() for path in wanted)
     empty.mkdir()
     code = f"import sys; sys.path.insert(0, {str(site)!r}); import torch_rgess.conf as conf; print(conf.__file__)"
     done = rgess(cwd=empty, launcher=[sys.executable, "-c", f"{code}; from torch_rgess.cli.main import main; main()"])

@@ -50,7 +50,7 @@ def with_births(
 
 
 def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
-    """Drop components, one at a time unless there are many, while the others make up for the loss to within ``PRICE``."""
+    """Drop components, singly unless there are many, while the others make up for the loss to within ``PRICE``."""
     log_f = mixture.log_components(mixture.distances(points))
     f, weights = relative_exp(log_f - log_f.amax(0)), mixture.weights
     count, overlap = group.sum(points.new_full((), len(points)), (f / (weights @ f)) @ (f / (weights @ f)).T)

@@ -34,6 +34,7 @@ class Census(NamedTuple):
     late: float  # the mass of the modes that were first found in the second half of the search
     dropped: float  # the mass that was found, and left uncovered for lack of room
     unconfirmed: Tensor  # [K] the components that were found once
+    newest: int  # the last wave that found a mode with mass
 
     @property
     def in_doubt(self) -> bool:
@@ -69,9 +70,9 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
     finds = vouches @ origins.finds.to(vouches) + (vouches @ runs.to(vouches) > 0).sum(1)
     born = earliest(vouches, origins.born)
     mass, mode_mass = mixture.weights, sum_by(modes, mixture.weights)[modes]
-    noted = (mode_mass >= min(NOTED, float(mode_mass.max()) / 10)) & (
-        mass >= mode_mass / 10 / torch.bincount(modes)[modes]
-    )
+    # The components that matter to their mode, of the modes that matter.
+    noted = mass >= mode_mass / torch.bincount(modes)[modes] / 10
+    noted &= mode_mass >= min(NOTED, float(mode_mass.max()) / 10)
     return Census(
         record.climbs + len(record.tempered),
         int(finds[noted].min().clamp_min(1)),
@@ -79,6 +80,7 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
         float(mass[record.is_recent(born)].sum()),
         _dropped(record, weighed),
         finds < 2,
+        int(born[noted].max()),
     )
 
 

@@ -11,7 +11,7 @@ from ..context import Context
 from ..stage import Outcome, Population, Stage
 from ..weigh import weigh
 from .census import Origins, take_census
-from .record import CONTENT, Record
+from .record import CONTENT, PLAIN_WAVES, Record
 from .seams import with_seams_moved
 
 MAX_ROUNDS = 3  # of climbing and tempering
@@ -46,7 +46,8 @@ class Join(Stage):
         # What only tempering found, tempering can confirm, even if the climbs have spent their budget.
         worthwhile = not record.exhausted(context) or (len(leads) > 0 and not context.hurry)
         if census.in_doubt and worthwhile and record.rounds(context) < MAX_ROUNDS:
-            return Outcome(population, replace(self, leads=leads if len(leads) else None), True, {})
+            record = replace(record, promised=max(2 * census.newest, record.waves + PLAIN_WAVES))
+            return Outcome(population, Join(record, leads=leads if len(leads) else None), True, {})
         population = replace(population, search=census.figures()).doubting(*census.doubts(context))
         return Outcome(population, replace(self, found=weighed.mixture), True, {})
 

@@ -32,6 +32,7 @@ class Record:
     peaks: Peaks | None = None
     waves: int = 0
     climbs: int = 0
+    promised: int = 0  # the waves that a census has called for
     rows: int = 0  # evaluated for the waves, on all ranks
     # The peaks for which there was no room: their places [n, dim], log-densities and log masses.
     dropped: list[Tensor] = field(default_factory=list)
@@ -63,7 +64,7 @@ class Record:
         peaks = self.peaks
         shares = peaks.shares * peaks.level
         least = RUGGED_WAVES if self.rugged else UNEQUAL_WAVES if peaks.volume_range > UNEQUAL else PLAIN_WAVES
-        if self.waves < least:
+        if self.waves < max(least, self.promised):
             return False
         if self._doubtful(shares, peaks.finds, peaks.born) < CONTENT:
             return True

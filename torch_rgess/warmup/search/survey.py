@@ -19,6 +19,7 @@ RUGGED_SHARE = 1 / 8  # of that, where the other searches have plenty to find
 NARROWING = 2.3  # the ratio of widths that a survey allows for; with more, a 10-D run would spend a tenth on it
 HITS = 32  # points for each time that a basin goes into the space
 SMALL_WORK, SMALL_ROWS = 2**25, 2**15  # a survey that is never missed, in elements and in rows
+LARGE_ROWS = 2**19  # what unequal modes alone can call for
 LEAST_ROWS = 2**10
 EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
@@ -45,9 +46,10 @@ def _rows(terrain: Terrain) -> float:
     """This rank's points: what a narrow mode would take to find, if the target is cheap enough."""
     context = terrain.context
     # Beside a wider mode, the share of space that a basin fills falls by the ratio of their widths with each
-    # dimension. If the known modes differ by more than that, there may be another as narrow as the narrowest.
-    log_rarity = max(context.dim * math.log(NARROWING), terrain.peaks.volume_range)
-    needed = HITS * math.exp(min(log_rarity, 30)) * context.effort / context.group.size
+    # dimension. Where the known modes differ much, another may be as much narrower again than the narrowest.
+    by_dimension = HITS * NARROWING ** min(context.dim, 40)
+    by_volumes = min(HITS * math.exp(min(2 * terrain.peaks.volume_range, 40)), LARGE_ROWS)
+    needed = max(by_dimension, by_volumes) * context.effort / context.group.size
     cheap = min(terrain.rows_for(SMALL_WORK), SMALL_ROWS * context.effort / context.group.size)
     return max(min(needed, terrain.rows_for(WORK) * (RUGGED_SHARE if terrain.rugged else 1)), cheap, LEAST_ROWS)
 
