@@ -23,6 +23,7 @@ PAUSE_WAVES, CROWDED = 12, 600
 WORK, LEAST_ROWS, MOST_ROWS = 2**35, 2**19, 2**25  # the budget: about a minute on a CPU, within these numbers of rows
 HOPELESS = 1e-12  # a share of the mass that no error of a Gaussian fit would make matter
 GROUPED, MAX_GROUPED = 1e-6, 256  # lighter peaks are not worth joining to others; and so many take seconds
+OVERFLOW = 0.1  # of the mass that is kept
 CONTENT = 0.003  # the share of the mass that may be newly found, or found only once, when the search stops
 
 
@@ -87,4 +88,11 @@ class Record:
     def exhausted(self, context: Context) -> bool:
         rows = min(max(WORK // context.row_work, LEAST_ROWS), MOST_ROWS)
         spent = self.waves >= MAX_WAVES * context.effort or self.rows >= rows * context.effort
-        return context.hurry or (spent and self.waves >= PLAIN_WAVES)
+        return context.hurry or (spent and self.waves >= PLAIN_WAVES) or (self.overflows and self.waves >= RUGGED_WAVES)
+
+    @property
+    def overflows(self) -> bool:
+        """So much has been dropped that more finds could only push out others."""
+        if self.peaks is None or not self.dropped:
+            return False
+        return float((self.dropped[2].logsumexp(0) - self.peaks.log_mass.logsumexp(0)).exp()) > OVERFLOW
