@@ -155,14 +155,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder that holds eprv3/rvs_0002.txt")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cap", type=float, default=3600, help="seconds for one run")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options, rows = parser.parse_args(), []
     for name in options.cases:
         case = CASES[name](options.data)
-        for label, sampler in SAMPLERS.items():
-            if (run := isolated(partial(timed, sampler, case, options.seed), options.cap)) is None:
+        for label in options.samplers:
+            if (run := isolated(partial(timed, SAMPLERS[label], case, options.seed), options.cap)) is None:
                 rows.append([name, label, "over the cap", *"-----"])
                 continue
             figures = [float(run[key]) for key in ("stated", "ess", "calls", "seconds")]

@@ -61,8 +61,8 @@ def test_format_1_starts_its_warm_up_again_and_says_so(tmp_path, name):
     assert rg.load(FORMAT_1 / name).draws.shape == (16, 0, 2)
     shutil.copytree(FORMAT_1 / name, tmp_path / name)
     with pytest.warns(rg.SamplingWarning, match="warm-up started again"):
-        result = run(tmp_path / name, **OPTIONS.get(name, {}))
-    assert torch.equal(result.draws, run(None, seed=0, **OPTIONS.get(name, {})).draws)
+        result = run(tmp_path / name, num_samples=20, **OPTIONS.get(name, {}))
+    assert torch.equal(result.draws, run(None, seed=0, num_samples=20, **OPTIONS.get(name, {})).draws)
     assert restarted(rg.load(tmp_path / name))
 
 

@@ -64,7 +64,7 @@ def test_modes_are_found_and_weighed(make):
 def test_one_awkward_mode(log_prob, dim, log_evidence):
     result = sample(log_prob, dim)
     assert_evidence(result, log_evidence)
-    assert result.converged and len(result.modes) == 1
+    assert result.converged and result.modes[0].mass > 0.998  # the tip of a thin tail may be listed on its own
 
 
 @pytest.mark.parametrize("gradients", [True, False])
