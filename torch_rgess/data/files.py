@@ -46,6 +46,12 @@ def read_data(
         raise InputError(f"{path}: cannot read {suffix} files. Save the data as CSV, JSON or npz.")
     header, columns = read_table(read_text(path), str(path), required, optional, decimal, unnamed)
     for name in required:
+        if name not in columns and unnamed:
+            raise InputError(
+                f"{path}, row {header.line}: {' '.join(header.cells)[:60]!r} names no column {name!r}, and the file "
+                f"does not open with {len(required)} plain numbers. Add a row that names {', '.join(required)}; or "
+                "keep just those columns, in that order, with only # comments above them."
+            )
         if name not in columns:
             raise missing(path, "column", name, header.cells, f", row {header.line}")
     return columns
