@@ -7,9 +7,9 @@ from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 import torch_rgess as rg
 from tests.seeds import shifted, torch_generator
 from torch_rgess.mixtures.fitters import FITTERS
-from torch_rgess.mixtures.grouping import group_modes
+from torch_rgess.mixtures.grouping import group_modes, sum_by
 from torch_rgess.mixtures.moments import Fit
-from torch_rgess.mixtures.size import choose
+from torch_rgess.mixtures.size import choose, pruned
 from torch_rgess.mixtures.starts import kmeans_start, overall
 from torch_rgess.support.ranks import ALONE
 
@@ -104,8 +104,8 @@ def test_stochastic_approximation_resists_the_two_outliers_that_capture_em():
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_held_out_likelihood_finds_the_clusters_with_few_components(size):
-    """EM can settle with a cluster shared between two components, of which neither can be dropped."""
+def test_held_out_likelihood_finds_the_clusters(size):
+    """Not the number of components: EM can share a cluster between two, or give one to a few outliers."""
     train, held_out = (torch.randn(3000, 2) + 8 * torch.randint(size, (3000, 1)) for _ in range(2))
     mixture, generator = overall(train), torch_generator()
     for _ in range(4):
@@ -115,6 +115,16 @@ def test_held_out_likelihood_finds_the_clusters_with_few_components(size):
         [1 / size] * size, 8.0 * torch.arange(size)[:, None].expand(-1, 2), torch.eye(2).expand(size, 2, 2)
     )
     x = truth.sample(20_000, generator)
-    # Twice 3,000 times the loss is chi-squared with 6 degrees of freedom for each component: 120 is far beyond 36.
-    assert (truth.log_prob(x) - mixture.log_prob(x)).mean() < 120 / 6000
-    assert group_modes(mixture).max() + 1 == size and len(mixture) <= 2 * size
+    # Twice 3,000 times the loss is chi-squared, with 6 degrees of freedom for each component.
+    assert (truth.log_prob(x) - mixture.log_prob(x)).mean() < stats.chi2.isf(1e-6, 6 * len(mixture)) / 6000
+    masses = sum_by(group_modes(mixture), mixture.weights)
+    assert len(masses) >= size and (masses[:size] - 1 / size).abs().max() < 4.5 * (0.25 / 3000) ** 0.5
+
+
+@pytest.mark.parametrize("size", [3, 50])
+def test_pruning_leaves_one_of_each_set_of_copies_with_all_their_weight(size):
+    means = 20.0 * torch.arange(size)[:, None].expand(-1, 2)
+    copies = rg.Mixture([1 / (3 * size)] * 3 * size, means.repeat(3, 1), torch.eye(2).expand(3 * size, 2, 2))
+    left = pruned(copies, means.repeat(40, 1) + torch.randn(40 * size, 2), ALONE)
+    assert torch.equal(left.means[:, 0].sort().values, means[:, 0])
+    assert torch.allclose(left.weights, torch.tensor(1 / size), rtol=1e-6)
