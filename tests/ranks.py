@@ -2,13 +2,14 @@
 
 import sys
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
 
 import torch_rgess as rg
 from tests.seeds import shifted, torch_generator
-from tests.support import assert_moments, assert_weighs, sample, spheres, standard_normal
+from tests.support import Z, assert_moments, assert_weighs, sample, spheres, standard_normal
 from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.starts import kmeans_start
@@ -56,6 +57,13 @@ def the_papers_samplers_and_caps(group):
     )
 
 
+def gradients_move_each_ranks_own_chains(group):
+    result = sample(lambda x: -(x + (-x).exp()).sum(1), 80, num_samples=30, execution=SHARED)
+    assert result.diagnostics["leaps_per_draw"] > 0 and len(result.draws[:, 0].unique(dim=0)) == len(result.draws) == 64
+    assert_moments(result.draws.flatten(1), np.euler_gamma, torch.pi**2 / 6)
+    assert abs(result.log_evidence) < Z * result.log_evidence_error
+
+
 def one_ranks_exception_ends_both(group):
     calls = []
 
@@ -78,6 +86,7 @@ if __name__ == "__main__":
         four_modes_with_no_duplicate_chains,
         a_mode_that_one_rank_starts_in_reaches_both,
         the_papers_samplers_and_caps,
+        gradients_move_each_ranks_own_chains,
     ):
         torch.manual_seed(shifted())
         check(Group(distributed=True))

@@ -37,6 +37,7 @@ class Sampler:
     added_diagonal: float = 0.0  # r in the paper's Σ + rI
     keep_adapting: bool = False  # go on refitting while draws are kept
     step_variance: float | None = None  # random_walk: a fixed proposal variance, in place of a fitted covariance
+    gradients: bool | None = None  # the gradient move in the slice step's place. None: where the mixture is not enough
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, KERNELS)
@@ -48,6 +49,9 @@ class Sampler:
         check_count("draws_per_iteration", self.draws_per_iteration)
         check_amount("added_diagonal", self.added_diagonal, zero=True)
         check_amount("step_variance", self.step_variance, optional=True)
+        check_choice("gradients", self.gradients, (None, True, False))
+        if self.gradients and (self.kernel, self.schedule) != ("rgess", "auto"):
+            raise InputError("gradients=True belongs to the default sampler. Set kernel='rgess' and schedule='auto'.")
         if self.family == "student" and self.fitter != "em":
             raise InputError(f"fitter={self.fitter!r} fits Gaussians only. Set family='gaussian' or fitter='em'.")
         if self.schedule == "auto" and (self.keep_adapting or self.added_diagonal):

@@ -60,7 +60,8 @@ def sample(
         bounds: a ``(low, high)`` pair for each coordinate; either may be infinite or None.
         periodic: the numbers of the coordinates that are angles, whose bounds span one turn.
         names: a name for each coordinate, which makes each a site of its own. Default: one site, ``"x"``.
-        num_chains: over all ranks. Default: the rows of ``init``, else 1,024.
+        num_chains: over all ranks. Default: the rows of ``init``, else 1,024; or 64 on a CPU, where only
+            gradients move the chains.
         num_samples: kept draws for each chain. Default: until they are enough, 100 to 1,000 with 1,024 chains.
         warmup_steps: draws for each chain before any is kept, not counting exploration. Default: automatic.
         kernel: ``"rgess"``, ``"published"``, ``"ess"``, ``"gess"``, ``"regional_mh"`` or ``"random_walk"``.
@@ -91,7 +92,7 @@ def sample(
             request = request.continuing(folder.earlier_settings())
 
         plan, context, starts = make_plan(request, bound, group)
-        state = State(*order.begin(context, plan.route, starts), goal=plan.length.first)
+        state = State(*order.begin(context, plan.route, starts), goal=0)
         if folder is not None:
             state = folder.begin(plan, state, context.density)
 
@@ -102,7 +103,7 @@ def sample(
         report = driver.run([keeper, *board, bar], stack.enter_context(Interrupts(folder is not None)).deferred)
         state, draws = driver.state, keeper.draws(driver.state)
 
-    result = Result(plan.layout, report, state.population.mixture, state.history, draws, bound.data, bound)
+    result = Result(driver.plan.layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)
     if group.rank == 0:
         for message in result.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)

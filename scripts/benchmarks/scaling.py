@@ -59,6 +59,33 @@ def dimensions(shape: str, dim: int, device: str) -> dict[str, Any]:
     return {"target": shape, "dim": dim, "seconds": seconds, "peak MB": megabytes, **facts}
 
 
+def many_dimensions(dim: int, device: str) -> dict[str, Any]:
+    """An autoregression with logistic innovations and axes of very different widths, under the gradient move."""
+    scales = torch.logspace(-1, 1, dim, device=device)
+
+    def innovations(x: torch.Tensor) -> torch.Tensor:
+        x = x / scales.to(x.device)
+        return torch.cat([x[..., :1], x[..., 1:] - 0.7 * x[..., :-1]], -1)
+
+    def log_prob(x: torch.Tensor) -> torch.Tensor:
+        return (2 * torch.nn.functional.logsigmoid(z := innovations(x)) - z).sum(1)
+
+    gauge = Gauge()
+    result = sample(log_prob, dim, device=device, num_chains=64, sampler=rg.Sampler(gradients=True))
+    facts, draws = result.diagnostics, result.draws[..., 0].numel()
+    return {
+        "dim": dim,
+        "seconds": gauge.seconds,
+        "peak MB": gauge.megabytes,
+        "leaps": facts["leaps_per_draw"],
+        "µs for each draw": 1e6 * sampling_seconds(result) / draws,
+        "µs for each gradient": 1e6 * sampling_seconds(result) / draws / (facts["leaps_per_draw"] + 1),
+        "ESS": facts["ess_bulk"],
+        "sd error": abs(float(innovations(result.draws[:, -8:]).std()) / (math.pi / 3**0.5) - 1),
+        "converged": result.converged,
+    }
+
+
 def data_rows(device: str) -> dict[str, Any]:
     rng = np.random.default_rng(0)
     features = rng.normal(size=(100_000, 9))
@@ -143,12 +170,13 @@ def main() -> None:
     parts = {
         "chains": [partial(chains, count) for count in (1024, 4096, 16384, 65536)],
         "dimensions": [partial(dimensions, *shape) for shape in shapes],
+        "many_dimensions": [partial(many_dimensions, dim) for dim in (100, 1000, 10_000)],
         "data_rows": [data_rows],
         "inside_target": [partial(inside_target, options.data)],
         "stored": [partial(stored, draws, options.data) for draws in (1500, 15_000)],
     }
     for name in options.only or parts:
-        records = [record for run in parts[name] if (record := isolated(partial(run, options.device), 900))]
+        records = [record for run in parts[name] if (record := isolated(partial(run, options.device), 1800))]
         save(options.out, name, records, table(list(records[0]), [list(record.values()) for record in records]))
 
 

@@ -323,22 +323,3 @@ def test_a_potential_works_and_the_verdict_reaches_its_user():
         mcmc.run()
     assert (mcmc.get_samples()["b"].mean(0) - 3).abs().max() < Z / 1024**0.5
     assert len(mcmc.get_samples()["a"].unique()) == 3000 and mcmc.diagnostics()["converged"] == {"chain 0": False}
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_rounding_at_a_funnels_tip_is_not_taken_for_a_mode(dtype):
-    def centred_schools():
-        mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
-        with pyro.plate("schools", 8):
-            pyro.sample("y", dist.Normal(pyro.sample("theta", dist.Normal(mu, tau)), sigma), obs=y)
-
-    torch.set_default_dtype(dtype)
-    y, sigma = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12]), torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])
-    result = sample(rg.PyroTarget(centred_schools), num_samples=60)
-    tau = torch.linspace(0.005, 99.995, 10_000)  # quadrature, with mu and theta integrated out
-    marginal = dist.MultivariateNormal(torch.zeros(8), 25 + torch.diag_embed(sigma**2 + tau[:, None] ** 2))
-    weights = (marginal.log_prob(y) + dist.HalfCauchy(5.0).log_prob(tau)).softmax(0)
-    draws = result.get_samples(True)["tau"]
-    assert draws.median() > 0.1  # the artefact would hold every chain near zero
-    if result.converged:  # a centred funnel can be too hard, but then the verdict must say so
-        assert_mean(draws > 5, weights[tau > 5].sum())

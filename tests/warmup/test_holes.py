@@ -21,7 +21,7 @@ from torch_rgess.warmup.holes import Coverage
 
 def started(log_prob):
     """A context, and chains at standard normal draws under the mixture that fits those."""
-    given = {field.name: None for field in dataclasses.fields(Request)}
+    given = {field.name: None for field in dataclasses.fields(Request) if field.name != "may_keep_fewer"}
     given |= {"init": torch.randn(1024, 2), "mixture": unit_mixture(2), "exploration": 1, "seed": shifted()}
     return make_plan(Request.checked(kernel=None, **given), bind(log_prob, 2, *[None] * 6), ALONE)[1:]
 

@@ -70,7 +70,7 @@ class BlackBox(Function):
 class Config:
     target: Any = MISSING
     sampler: Sampler = field(default_factory=Sampler)
-    num_chains: int = MISSING
+    num_chains: int | None = MISSING
     num_samples: int | None = None
     warmup_steps: int | None = None
     kernel: str | None = None

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 MIN_DRAWS = 4  # each half of a chain needs two for a variance
+CPU_VALUES, GPU_VALUES = 2**17, 2**22
 STATISTICS = ("q5", "median", "q95", "ess_bulk", "ess_tail", "ess_mean", "r_hat")
 
 
@@ -61,21 +62,26 @@ def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
     # The normal score of each rank, halves included, since tied draws share the mean of their ranks.
     ranks = torch.arange(2 * size, dtype=precise, device=draws.device) / 2 + 1
     scores = (2 * (ranks - 3 / 8) / (size + 1 / 4) - 1).erfinv().mul(math.sqrt(2)).float()
-    rows = []
-    for whole, column in zip(draws, halves, strict=True):  # one at a time stays in the cache, and bounds the memory
-        ordered, order = _sort(column.flatten())
-        everything = ordered if whole.numel() == size else _sort(whole.flatten())[0]  # halves omit a middle draw
-        low, median, high = (_quantile(everything, share) for share in (0.05, 0.5, 0.95))
-        if not enough:
-            rows.append(torch.cat([torch.stack([low, median, high]), low.new_full((4,), torch.nan)]))
-            continue
-        bulk = _normal_scores(ordered, order, scores).view_as(column)
-        folded = _normal_scores(*_sort((column.flatten() - _quantile(ordered, 0.5)).abs()), scores).view_as(column)
-        scaled = ((column - median) / (ordered[-1] - ordered[0]).clamp_min(1e-30)).float()
-        sizes = ess(torch.stack([bulk, (column <= low).float(), (column <= high).float(), scaled])).to(low)
-        mixing = r_hat(torch.stack([bulk, folded])).amax().to(low)
-        rows.append(torch.stack([low, median, high, sizes[0], sizes[1:3].amin(), sizes[3], mixing]))
-    return dict(zip(STATISTICS, torch.stack(rows).T, strict=True))
+    # A few columns at a time stay in the cache, and bound the memory.
+    together = max((CPU_VALUES if draws.device.type == "cpu" else GPU_VALUES) // size, 1)
+    rows = [_described(*each, scores) for each in zip(draws.split(together), halves.split(together), strict=True)]
+    return dict(zip(STATISTICS, torch.cat(rows).T, strict=True))
+
+
+def _described(whole: Tensor, halves: Tensor, scores: Tensor) -> Tensor:
+    values = halves.flatten(1)
+    ordered, order = _sort(values)
+    everything = ordered if whole.numel() == halves.numel() else _sort(whole.flatten(1))[0]  # halves omit a middle draw
+    low, median, high = (_quantile(everything, share) for share in (0.05, 0.5, 0.95))
+    if whole.shape[2] < MIN_DRAWS:
+        return torch.cat([low, median, high, low.new_full((len(low), 4), torch.nan)], 1)
+    bulk = _normal_scores(ordered, order, scores)
+    folded = _normal_scores(*_sort((values - _quantile(ordered, 0.5)).abs()), scores)
+    scaled = ((values - median) / (ordered[:, -1:] - ordered[:, :1]).clamp_min(1e-30)).float()
+    series = torch.cat([bulk, (values <= low).float(), (values <= high).float(), scaled])
+    sizes = ess(series.view(-1, *halves.shape[1:])).view(4, -1, 1).to(low)
+    mixing = r_hat(torch.cat([bulk, folded]).view(-1, *halves.shape[1:])).view(2, -1, 1).amax(0).to(low)
+    return torch.cat([low, median, high, sizes[0], sizes[1:3].amin(0), sizes[3], mixing], 1)
 
 
 def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,15 +104,18 @@ def _sort(values: Tensor) -> tuple[Tensor, Tensor]:
     if values.device.type != "cpu":
         return values.sort()
     order = torch.from_numpy(values.numpy().argsort())  # several times faster than torch on a CPU
-    return values.index_select(0, order), order
+    return values.gather(1, order), order
 
 
 def _quantile(ordered: Tensor, share: float) -> Tensor:
-    position = share * (len(ordered) - 1)
-    return torch.lerp(ordered[math.floor(position)], ordered[math.ceil(position)], position % 1)
+    position = share * (ordered.shape[1] - 1)
+    return torch.lerp(ordered[:, math.floor(position)], ordered[:, math.ceil(position)], position % 1)[:, None]
 
 
 def _normal_scores(ordered: Tensor, order: Tensor, scores: Tensor) -> Tensor:
-    _, tie, counts = ordered.unique_consecutive(return_inverse=True, return_counts=True)
-    twice_rank = (2 * counts.cumsum(0) - counts - 1).index_select(0, tie)
-    return torch.empty_like(ordered, dtype=scores.dtype).index_copy_(0, order, scores.index_select(0, twice_rank))
+    opens = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True).flatten()
+    edges, tie = torch.cat([opens, opens[:1]]).nonzero()[:, 0], opens.cumsum(0) - 1
+    twice_rank = ((edges[:-1] + edges[1:] - 1) % (2 * ordered.shape[1])).index_select(0, tie)
+    return torch.empty_like(ordered, dtype=scores.dtype).scatter_(
+        1, order, scores.index_select(0, twice_rank).view_as(order)
+    )

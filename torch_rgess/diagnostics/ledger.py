@@ -9,12 +9,15 @@ from torch import Tensor
 
 from ..kernels.schedules import Block
 from ..mixtures.grouping import sum_by
+from ..mixtures.tuning import Stride
 from ..support.trees import portable
+from .bridge import bridge_sums
 from .evidence import Weights
 
 # Ranks and autocorrelations need the draws themselves. They get whole chains, up to this many values for each
 # column and in all; beyond that, an even spread of the chains stands for the rest.
 COLUMN_VALUES, ALL_VALUES = 2**17, 2**21
+LEAST_VALUES = 2**12  # for a column, however many there are: the worst of thousands of noisy R-hats is a false alarm
 MIN_CHAINS = 4
 
 
@@ -28,20 +31,32 @@ class Tally:
     jumps: int = 0
     capped: int = 0
     weights: Weights | None = None
+    # Of the gradient move:
+    divergences: int = 0
+    bridge: Tensor | None = None  # see bridge_sums
+    pivot: float = 0.0
 
     @classmethod
-    def of(cls, block: Block) -> "Tally":
+    def of(cls, block: Block, stride: Stride | None = None) -> "Tally":
         weights = None if block.offers is None else Weights.of(block.offers.log_r)
-        return cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
+        tally = cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
+        if stride is None or block.diverged is None or block.log_ratios is None:
+            return tally
+        sums = bridge_sums(*block.log_ratios, stride.log_evidence)
+        return replace(tally, divergences=int(block.diverged.sum()), bridge=sums, pivot=stride.log_evidence)
 
     def __add__(self, other: "Tally") -> "Tally":
         weights = self.weights + other.weights if self.weights and other.weights else self.weights or other.weights
+        bridges = [each.bridge for each in (self, other) if each.bridge is not None]
         return Tally(
             self.transitions + other.transitions,
             self.rejections + other.rejections,
             self.jumps + other.jumps,
             self.capped + other.capped,
             weights,
+            self.divergences + other.divergences,
+            reduce(add, bridges) if bridges else None,
+            self.pivot or other.pivot,
         )
 
 
@@ -78,7 +93,8 @@ class Ledger:
         times = torch.arange(self.draws, self.draws + count, dtype=values.dtype, device=values.device)
         sums = torch.stack([centred.sum(0), centred.square().sum(0), torch.tensordot(times, centred, 1)])
 
-        room = max(min(COLUMN_VALUES, ALL_VALUES // columns) // ranks // (self.draws + count), MIN_CHAINS // ranks, 1)
+        each = min(COLUMN_VALUES, max(ALL_VALUES // columns, LEAST_VALUES))
+        room = max(each // ranks // (self.draws + count), MIN_CHAINS // ranks, 1)
         stride = self.stride
         while -(-chains // stride) > room and -(-chains // (2 * stride)) >= MIN_CHAINS // ranks:
             stride *= 2

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..support.trees import portable
 from ..targets.base import Target
 from . import chains
+from .bridge import bridged
 from .evidence import Evidence, estimate
 from .ledger import Ledger, Tally
 from .modes import Mode, measure
@@ -69,6 +70,8 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
     modes, order = measure(ledger, target.wrap)
     if target.no_evidence is not None:
         evidence = Evidence(note=f"undefined, since {target.no_evidence}")
+    elif tally.bridge is not None:
+        evidence = bridged(tally.bridge, tally.pivot)
     elif tally.weights is None:
         evidence = Evidence(note='undefined, since only kernel="rgess" makes the independent proposals that it needs')
     else:
@@ -82,6 +85,7 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
         "mode_switches_per_draw": float((traffic.sum() - traffic.trace()) / traffic.sum().clamp_min(1)),
         "mode_traffic": traffic.tolist(),
         "capped_draws": tally.capped,
+        "divergences": tally.divergences,
         "pareto_k": evidence.pareto_k,
     }
     table = {label: dict(zip(shown, row, strict=True)) for label, row in zip(labels, rows, strict=True)}

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..kernels.glide import TOLERATED_DIVERGENCES
 from ..targets.base import Target
 from .chains import MIN_DRAWS
 from .evidence import estimate
@@ -20,6 +21,7 @@ MAX_NESTED_R_HAT = 1.01
 MAX_STRAY = 5.0  # sds between one chain's mean and the others'
 MIN_ESS = 400  # Vehtari et al. (2021)
 DRIFT_SCORE, DRIFT_SIZE = 5.0, 0.05  # a trend must be beyond chance, and this many sds over the run
+CHANCE_DIVERGENCES = 2  # say nothing of their rate, however short the run
 COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordinate by 5% of its sd
 
 
@@ -34,6 +36,20 @@ def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
             "log-density may be noisy or spiky, or the mixture far too wide: check both, and try float64."
         )
     cautions = []
+    if tally.divergences > max(TOLERATED_DIVERGENCES * tally.transitions, CHANCE_DIVERGENCES):
+        doubts.append(
+            f"{tally.divergences:,} trajectories diverged ({tally.divergences / tally.transitions:.2%}), so the chains "
+            "avoid a place that is too stiff for them, such as a funnel's neck. sample_stats['diverging'] shows where. "
+            "Reparameterise it, or tighten the prior of its scale."
+        )
+    elif tally.divergences:
+        cautions.append(
+            f"{tally.divergences:,} of {tally.transitions:,} trajectories diverged, too few to bias the bulk. Far "
+            "tails may be too thin: sample_stats['diverging'] shows where."
+        )
+    if doubts and tally.bridge is not None and report.evidence.note is None:
+        note = "unreliable, since bridge sampling rests on the draws, which are in doubt"
+        return replace(report, evidence=replace(report.evidence, note=note), doubts=doubts, mixed=not mixing)
     if report.evidence.note is not None and report.evidence.note.startswith("unreliable"):
         cautions.append(f"The log evidence is {report.evidence.note}. Raise warmup_steps for a closer mixture.")
     return replace(report, doubts=doubts, cautions=cautions, mixed=not mixing)

@@ -29,22 +29,22 @@ def compiling_repays(density: Density, chains: int, draws: int) -> bool:
     few large operations, run no faster compiled.
     """
     cost, on_cpu = density.cost, density.target.device.type == "cpu"
-    eager_seconds = 2.2 * draws * (1e-5 * cost.calls + 1e-9 * chains * cost.work * on_cpu)
+    eager_seconds = 2.2 * draws * (1e-5 * density.calls + 1e-9 * chains * cost.work * on_cpu)
     # Compiling saves about a quarter, and takes longer for each call that it has to fuse.
     return cost.calls >= 40 and eager_seconds / 4 > 20 + 0.1 * cost.calls
 
 
-def block_draws(density: Density, chains: int, waits: bool, derived: int, thin: int) -> int:
-    """Draws in a block, each kept one with ``derived`` more values.
+def block_draws(density: Density, chains: int, waits: bool, derived: int, thin: int, calls: int = 1) -> int:
+    """Draws in a block, each of ``calls`` evaluations, and each kept one with ``derived`` more values.
 
     Where finished chains wait for the slowest, longer blocks even out their luck.
     """
     target = density.target
     by_memory = BLOCK_ELEMENTS // (chains * (target.dim + 4))
-    by_work = BLOCK_WORK // (chains * max(density.cost.work, 1)) if target.device.type == "cpu" else by_memory
-    draws = max(min(by_memory, by_work, 32 if target.opaque else 128), 32 if waits else 4)
+    by_work = BLOCK_WORK // (calls * chains * max(density.cost.work, 1)) if target.device.type == "cpu" else by_memory
+    draws = max(min(by_memory, by_work, 32 if target.opaque else 128), 32 if waits else 4 if calls == 1 else 1)
     if target.pointwise:
-        draws = max(min(2**13 // chains, 64), 2)
+        draws = max(min(2**13 // (calls * chains), 64), 2)
     return max(min(draws, 4 * BLOCK_ELEMENTS * thin // (chains * derived + 1)), 1)
 
 

@@ -10,9 +10,11 @@ from ..diagnostics.modes import Atlas, fit_to_draws
 from ..errors import first_line
 from ..kernels.base import Kernel
 from ..kernels.catalog import make_kernel
+from ..kernels.glide import Glide
 from ..kernels.replay import Replay
 from ..kernels.schedules import Block
 from ..mixtures.grouping import sum_by
+from ..mixtures.low_rank import LowRank
 from ..support.randomness import uniform
 from ..targets.base import split_sites
 from ..warmup import paper
@@ -36,9 +38,13 @@ class Drawer:
 
     def step(self, state: State, draws: int) -> tuple[State, Block, dict[str, Tensor] | None]:
         """Up to ``draws`` transitions. Also returns what to keep of them, ``[chains, kept, ...]`` on the CPU."""
-        context, population = self.context, state.population
+        context, population, stride = self.context, state.population, state.population.tuning.stride
         if self.plan.adapts:
             population, block = paper.adaptive_move(context, population, draws)
+        elif stride is not None:
+            assert population.mixture is not None
+            block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
+            population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
         else:
             kernel = self._frozen(population)
             log_prob = self.replay.log_prob if self.replay is not None and self.compiled else None
@@ -55,15 +61,15 @@ class Drawer:
             state,
             population=population,
             transitions=state.transitions + len(block.x),
-            tally=state.tally + Tally.of(block),
+            tally=state.tally + Tally.of(block, stride),
         )
         if len(block.x[kept]) == 0:
             return state, block, None
 
         z, log_p, target = block.x[kept], block.log_p[kept], context.density.target
-        x = torch.cat(
-            [target.constrain(rows) for rows in target.gathered(z.flatten(0, 1)).split(context.density.chunk_rows * 4)]
-        )
+        pieces = target.gathered(z.flatten(0, 1)).split(context.density.chunk_rows * 4)
+        x, added = map(torch.cat, zip(*map(target.reported, pieces), strict=True))
+        log_p = log_p - added.view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         if state.atlas is None:
             state = replace(state, population=population.doubting(*self._rounding(population)))
@@ -81,6 +87,8 @@ class Drawer:
         record = {name: value.unflatten(0, z.shape[:2]) for name, value in rows.items()}
         record |= {"log_prob": log_p, "rejections": block.rejections[kept].to(torch.uint8)}
         record |= {"jumped": block.jumped[kept], "mode": labels.to(torch.int16)}
+        if block.diverged is not None:
+            record["diverging"] = block.diverged[kept]
         record = {name: value.transpose(0, 1).contiguous().cpu() for name, value in record.items()}
         return replace(state, atlas=atlas, ledger=ledger, blocks=state.blocks + 1), block, record
 
@@ -123,6 +131,8 @@ class Drawer:
 
     def _atlas(self, population: Population, z: Tensor) -> Atlas:
         context, mixture = self.context, population.mixture
+        if isinstance(mixture, LowRank):  # its warm-up has left one component for each mode
+            return Atlas(mixture, mixture.weights.argsort(descending=True, stable=True).argsort())
         if self.plan.route != "search":
             share = context.group.share_of(context.num_chains, 0)
             chains = z[:, :: max(z.shape[1] * context.group.size // 2048, 1)]

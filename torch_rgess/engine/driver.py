@@ -15,7 +15,7 @@ from ..warmup.order import following
 from ..warmup.stage import Stage
 from .drawing import Drawer
 from .observer import Observer, Step
-from .plan import Plan
+from .plan import Plan, for_sampling
 from .state import State
 
 MAX_HISTORY = 2000  # entries; beyond it, every other one goes
@@ -24,9 +24,15 @@ MAX_TRACKED = 64  # numbers in the components' means, for the history to follow 
 
 class Driver:
     def __init__(self, plan: Plan, context: Context, state: State) -> None:
-        self.plan, self.context, self.length, self.state = plan, context, plan.length, state
+        self.plan, self.context, self.length = plan, context, plan.length
         self.drawer = Drawer(plan, context)
         self._report: tuple[int, Report] | None = None
+        self.state = state if state.stage is not None else self._begin_sampling(state)
+
+    def _begin_sampling(self, state: State) -> State:
+        self.plan = for_sampling(self.plan, self.context, state.population.tuning)
+        self.length, self.drawer = self.plan.length, Drawer(self.plan, self.context)
+        return replace(state, goal=state.goal or max(self.length.first, state.draws))
 
     def run(self, observers: Sequence[Observer], uninterrupted: Callable[[], AbstractContextManager]) -> Report:
         """``uninterrupted`` holds signals back while the observers write."""
@@ -60,6 +66,7 @@ class Driver:
     def _step(self, state: State) -> Step:
         context, stop = self.context, self.length.stop
         context.density.target.window = state.population.window
+        context.density.target.recentre(state.population.tuning.centring)
         if stop.seconds is not None or stop.evaluations is not None:
             rows, seconds = context.group.total(state.evaluations, state.seconds / context.group.size)
             context.hurry = seconds >= (stop.seconds or math.inf) or rows >= (stop.evaluations or math.inf)
@@ -75,6 +82,8 @@ class Driver:
         upcoming = following(self.context, stage, population) if finished else stage
         state = self._sealed(replace(state, population=population, stage=upcoming))
         state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
+        if upcoming is None:
+            state = self._begin_sampling(replace(state, goal=0))
         return Step(stage.name, state, None, None, metrics)
 
     def _draw(self, state: State) -> Step:
@@ -140,7 +149,8 @@ class Driver:
             report = context.group.decide(lambda: assess(joined(list(ledgers)), sum(tallies, Tally()), target, jumps))
             self._report = state.transitions, report
         counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
-        compacting = self.drawer.replay is None and context.schedule is compacted
+        stride = state.population.tuning.stride
+        compacting = self.drawer.replay is None and context.schedule is compacted and stride is None
         facts = {
             **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
             **state.population.search,
@@ -149,6 +159,7 @@ class Driver:
             "warmup_seconds": state.warmup_seconds,
             "schedule": "compacted" if compacting else "never_waiting",
             "compiled": self.drawer.compiled,
+            "leaps_per_draw": 0 if stride is None else stride.leaps,
         }
         doubts, cautions = self._circumstances(state, report)
         return replace(
@@ -176,6 +187,8 @@ class Driver:
             cautions.append(
                 f"A cap on time or evaluations ended the run at {state.draws} of {length.num_samples} draws."
             )
+        if self.plan.request.execution.compile and state.population.tuning.stride is not None:
+            cautions.append("The run turned to the gradient move, which is not compiled, so it ran eagerly.")
         if state.failure is not None:
             cautions.append(
                 f"The log-density raised at some points, which were rejected ({state.failure}). If they are outside "

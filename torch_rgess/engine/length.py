@@ -7,6 +7,8 @@ from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.report import Report
 from ..options import Stop
 
+FEW_GRADIENTS = 600  # for each of a few chains: about what their warm-up took
+
 
 @dataclass(frozen=True)
 class Length:
@@ -16,12 +18,19 @@ class Length:
     stop: Stop
     chains: int
     costly: bool
+    leaps: int = 0  # of the gradient move, for each draw
+
+    @property
+    def glides(self) -> bool:
+        return self.leaps > 0
 
     @property
     def ess(self) -> float | None:
-        """20,000 gives means to 0.007 sd and mode masses to 0.004; a costly target gets a fifth of that."""
+        """20,000 gives means to 0.007 sd and mode masses to 0.004; costly draws get a fifth of that."""
         if self.stop.ess is not None or self.num_samples is not None:
             return self.stop.ess
+        if self.glides:
+            return min(max(30 * self.chains, 1000), 4000)
         return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
 
     @property
@@ -29,7 +38,7 @@ class Length:
         if self.num_samples is not None:
             return self.num_samples
         if self.stop.ess is None:
-            return max(256 if self.costly else 1000, 50_000 // self.chains)
+            return max(256 if self.costly and not self.glides else 1000, 50_000 // self.chains)
         capped = self.stop.seconds is not None or self.stop.evaluations is not None
         return max(10_000, math.ceil(self.stop.ess * (1e6 if capped else 1e3) / self.chains))
 
@@ -39,6 +48,14 @@ class Length:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
         least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
+        if self.glides:  # its draws are nearly independent, and each costs several gradients
+            least = (
+                min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
+                if self.chains <= 256
+                else 16
+                if self.costly
+                else 32
+            )
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
 
     def next_goal(self, draws: int, report: Report) -> int | None:
@@ -53,5 +70,8 @@ class Length:
         # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
         if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
             return None
-        growth = max(1.1 * self.ess / reached if reached > 0 else 4.0, 1.25 if report.mixed else 2.0)
+        growth = 1.1 * self.ess / reached if reached > 0 else 4.0
+        if self.glides:  # a look costs less than a draw, and a short run's ESS is too low
+            return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
+        growth = max(growth, 1.25 if report.mixed else 2.0)
         return min(math.ceil(draws * min(growth, 4.0)), self.most)

@@ -10,13 +10,13 @@ import torch
 
 from ..diagnostics.ledger import Tally
 from ..kernels.schedules import Block
+from ..mixtures.tuning import WORKING
 from ..warmup.context import Context
 from ..warmup.holes import Coverage
 from ..warmup.stage import Population
 
 OUTSTANDING = 0.02  # of all the weight so far
 LEAST_WEIGHT = 1000  # over the mean; short runs have larger shares by chance
-WORKING = 0.1  # the acceptance of jumps below which all weights are wild, and none means more than another
 MOST_PROBES = 3  # for a block
 TOLERATED = 0.02  # the mass that such a place may hold under a clean verdict
 

@@ -1,20 +1,23 @@
-"""Every choice that a run makes for itself, made once."""
+"""Every choice that a run makes for itself: at its start, and again if warm-up turns to gradients."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from ..errors import InputError
 from ..kernels.schedules import Schedule, never_waiting
 from ..mixtures.mixture import Mixture
+from ..mixtures.tuning import Tuning
 from ..options import Sampler
 from ..support.randomness import make_generator
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
 from ..targets.starting import draw_starts
-from ..warmup.context import Context
+from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_chains
+from ..warmup.given import with_tuning
+from ..warmup.gradient.tune import MOST_LEAPS
 from ..warmup.order import Route
 from ..warmup.stage import Population
 from . import costs
@@ -52,30 +55,66 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     layout = Layout(*kept_sites(target, output), target.observed, chains, seed)
 
     # What cannot fit is refused before the target is called, and so before it is known to be costly.
-    costs.check_device_memory(group.share_of(chains), target.dim, 4, target.device)
-    room, draws = None, Length(request.num_samples, request.stop, chains, costly=False).first
-    if output.folder is None:
-        room = group.decide(
-            lambda: costs.room_in_memory([*layout.latents, *layout.derived], target.dtype, chains, draws)
-        )
+    length = Length(request.num_samples, request.stop, chains, costly=False)
+    hopeful = request.may_keep_fewer and can_spare_chains(target)
+    room = _room(
+        request, layout, replace(length, chains=FEW_CHAINS, leaps=MOST_LEAPS) if hopeful else length, target, group
+    )
 
     density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
     doubts = _notices(sampler, route, target)
     # A search wants many starts even if few chains are asked for, and no more than these if many are.
     starts = DEFAULT_CHAINS if route == "search" and not isinstance(request.init, torch.Tensor) else chains
     x, log_p = draw_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
-
-    length = Length(request.num_samples, request.stop, chains, costly=target.pointwise)
     schedule = costs.eager_schedule(execution, density)
+    context = Context(
+        density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps,
+        request.may_keep_fewer,
+    )  # fmt: skip
+    _check_gradients(context)
+    if hopeful and not context.may_glide:
+        room = _room(request, layout, length, target, group)
+    population = Population(x, log_p, mixture, target.window, doubts=doubts)
+    if request.mixture is not None:
+        population = with_tuning(context, population, request.mixture.tuning, request.init is None)
+
+    length = replace(length, costly=target.pointwise)
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
     waits = schedule is never_waiting or bool(execution.compile)
     block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
     replays = _replays(request, density, schedule, share, length.first * output.thin)
-    return (
-        Plan(request, layout, route, length, room, block, replays),
-        Context(density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps),
-        Population(x, log_p, mixture, target.window, doubts=doubts),
-    )
+    return Plan(request, layout, route, length, room, block, replays), context, population
+
+
+def for_sampling(plan: Plan, context: Context, tuning: Tuning) -> Plan:
+    """The plan for the move that warm-up ended on."""
+    request, density, group, chains = plan.request, context.density, context.group, context.chains_under(tuning)
+    layout = replace(plan.layout, num_chains=chains)
+    length = replace(plan.length, chains=chains)
+    if tuning.stride is not None:
+        length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
+    if tuning.stride is None and not (request.may_keep_fewer and can_spare_chains(density.target)):
+        return plan
+    plan = replace(plan, layout=layout, length=length, room=_room(request, layout, length, density.target, group))
+    if tuning.stride is None:
+        return plan
+    derived, calls = sum(site.size for site in layout.derived), tuning.stride.leaps + 1
+    block = costs.block_draws(density, group.share_of(chains, 0), False, derived, request.output.thin, calls)
+    return replace(plan, block_draws=block, replays=())
+
+
+def _room(request: Request, layout: Layout, length: Length, target: Target, group: Group) -> int | None:
+    costs.check_device_memory(group.share_of(length.chains), target.dim, 4, target.device)
+    if request.output.folder is not None:
+        return None
+    sites = [*layout.latents, *layout.derived]
+    return group.decide(lambda: costs.room_in_memory(sites, target.dtype, length.chains, length.first))
+
+
+def _check_gradients(context: Context) -> None:
+    if context.sampler.gradients and not context.may_glide:
+        cause = "it has periodic coordinates" if context.density.differentiable else "autograd does not work on it"
+        raise InputError(f"gradients=True cannot be used on this target, since {cause}. Leave gradients unset.")
 
 
 def _route(request: Request, mixture: Mixture | None) -> Route:

@@ -27,6 +27,7 @@ class Request:
     output: Output
     execution: Execution
     seed: int | None
+    may_keep_fewer: bool  # chains than ``num_chains``, or than the default
 
     @classmethod
     def checked(cls, *, kernel: str | None, **given: Any) -> "Request":
@@ -46,9 +47,14 @@ class Request:
             raise InputError(
                 f"mixture must be an rg.Mixture(weights, means, covariances); got {type(mixture).__name__}."
             )
-        return cls(**{**given, "init": as_init(given["init"])})
+        init = as_init(given["init"])
+        return cls(
+            **{**given, "init": init}, may_keep_fewer=given["num_chains"] is None and not isinstance(init, Tensor)
+        )
 
     def continuing(self, earlier: dict[str, Any]) -> "Request":
         """With the seed and the chains of a stored run, where the user named none."""
-        seed = earlier.get("seed") if self.seed is None else self.seed
-        return replace(self, seed=seed, num_chains=self.num_chains or earlier.get("num_chains"))
+        if not earlier:
+            return self
+        seed, chains = earlier["seed"] if self.seed is None else self.seed, self.num_chains or earlier["num_chains"]
+        return replace(self, seed=seed, num_chains=chains, may_keep_fewer=earlier.get("may_keep_fewer", False))

@@ -15,7 +15,7 @@ class State:
 
     population: Population
     stage: Stage | None  # of warm-up, which takes the next step; None once sampling has begun
-    goal: int  # the kept draws at which to decide whether to stop
+    goal: int  # the kept draws at which to decide whether to stop; 0 leaves the first such number to the plan
     count: int = 0  # steps taken
     transitions: int = 0  # of each chain since warm-up, thinned ones included
     blocks: int = 0

@@ -41,12 +41,17 @@ class Kernel:
     def centre(self, points: Points) -> Tensor:
         return self.mixture.means.index_select(0, points.region)
 
+    def scales(self, points: Points, generator: Generator | None) -> Tensor | None:
+        """For Student-t's, s ~ InverseGamma((ν + d)/2, (ν + distance)/2), given which the region is N(μ, sΣ)."""
+        if self.mixture.df is None:
+            return None
+        df = self.mixture.df.index_select(0, points.region)
+        return (df + points.distance) / (2 * gamma((df + self.mixture.dim) / 2, generator))
+
     def auxiliary(self, points: Points, generator: Generator | None) -> Tensor:
-        """v - μ, for v ~ N(μ, sΣ): s = 1 for a Gaussian, and InverseGamma((ν + d)/2, (ν + distance)/2) for a t."""
+        """v - μ, for v ~ N(μ, sΣ)."""
         noise = normal(points.x.shape, points.x, generator)
-        if self.mixture.df is not None:
-            df = self.mixture.df.index_select(0, points.region)
-            scale = (df + points.distance) / (2 * gamma((df + self.mixture.dim) / 2, generator))
+        if (scale := self.scales(points, generator)) is not None:
             noise = noise * scale.sqrt()[:, None]
         return self.mixture.colour(points.region, noise)
 

@@ -25,6 +25,9 @@ class Block(NamedTuple):
     offers: Points | None  # the jumps' proposals: independent draws from q, with log_r their importance weights
     nans: int
     capped: int
+    # Of the gradient move alone:
+    diverged: Tensor | None = None  # [draws, chains]
+    log_ratios: tuple[Tensor, Tensor] | None = None  # log R at the draws and at the jumps' proposals, likewise
 
 
 def advance(

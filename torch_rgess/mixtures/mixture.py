@@ -1,8 +1,9 @@
 """A mixture of Gaussians or Student-t's, evaluated for all components and rows at once."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
@@ -12,6 +13,7 @@ from ..support.devices import precise_dtype
 from ..support.randomness import categorical, gamma, normal, uniform
 from ..support.trees import portable
 from .linalg import identity, outer, safe_cholesky
+from .tuning import Tuning
 
 # The most elements in a [components, dim, rows] intermediate: 4 MB stays in a CPU's cache; a GPU wants large launches.
 CPU_CHUNK, GPU_CHUNK = 2**19, 2**25
@@ -29,6 +31,9 @@ class Mixture:
         df: ``None`` for Gaussians; otherwise the degrees of freedom, one number or ``[K]``.
     """
 
+    df: Tensor | None
+    tuning = Tuning()  # of a run's own mixture, for the run that is given it
+
     def __init__(self, weights: Any, means: Any, covariances: Any, df: Any = None) -> None:
         device = means.device if isinstance(means, Tensor) else torch.device("cpu")
         weights, means, covariances, df = (
@@ -39,7 +44,7 @@ class Mixture:
         self._set(weights / weights.sum(), means, factors, None if df is None else df.expand(len(weights)))
 
     @classmethod
-    def from_fields(cls, weights: Tensor, means: Tensor, factors: Tensor, df: Tensor | None = None) -> "Mixture":
+    def from_fields(cls, weights: Tensor, means: Tensor, factors: Tensor, df: Tensor | None = None) -> Self:
         """From Cholesky factors, with no checks and no host read."""
         mixture = cls.__new__(cls)
         mixture._set(weights, means, factors, df)
@@ -75,6 +80,10 @@ class Mixture:
     @property
     def covariances(self) -> Tensor:
         return self.factors @ self.factors.mT
+
+    def leading(self, count: int) -> Tensor:
+        """The Cholesky factors for the first ``count`` coordinates."""
+        return self.factors[:, :count, :count]
 
     def log_prob(self, x: Tensor) -> Tensor:
         """``[..., dim] -> [...]``."""
@@ -117,6 +126,15 @@ class Mixture:
             parts.append(products.index_select(0, torch.arange(len(rows), device=rows.device) * len(self) + chosen))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
+    def spread(self, component: Tensor, vectors: Tensor) -> Tensor:
+        """Σₘ · vectors, ``[n, dim]``, with each row's own m."""
+        rows = torch.arange(len(component), device=component.device)
+        return self.colour(component, (vectors @ self.factors)[component, rows])
+
+    def pulls(self, x: Tensor) -> Tensor:
+        """Σₘ⁻¹(x - μₘ) for every m: ``[n, dim] -> [K, n, dim]``."""
+        return self.whiten(x).mT @ self.whiteners
+
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances: ``[n, dim] -> [K, n]``."""
         parts = [self.whiten(rows).square().sum(1) for rows in x.split(self.chunk_rows)]
@@ -149,20 +167,26 @@ class Mixture:
         region = categorical(shares, uniform((len(x),), x, generator) * total)
         return top + total.log(), region, distances.gather(0, region[None])[0]
 
-    def replace(self, **fields: Tensor | None) -> "Mixture":
-        return Mixture.from_fields(**{**self.to_fields(), **fields})
+    def replace(self, **fields: Tensor | None) -> Self:
+        return self.from_fields(**{**self.to_fields(), **fields})
 
-    def to(self, device: torch.device) -> "Mixture":
+    def tuned(self, tuning: Tuning) -> "Mixture":
+        """Any other change to a mixture drops its tuning."""
+        mixture = copy.copy(self)
+        mixture.tuning = tuning
+        return mixture
+
+    def to(self, device: torch.device) -> Self:
         dtype = precise_dtype(device)
         return self.replace(**{k: v.to(device, dtype) for k, v in self.to_fields().items() if v is not None})
 
-    def reweighted(self, weights: Tensor) -> "Mixture":
+    def reweighted(self, weights: Tensor) -> Self:
         return self.replace(weights=weights / weights.sum())
 
-    def select(self, which: Tensor) -> "Mixture":
+    def select(self, which: Tensor) -> Self:
         """The components that an index or a mask picks, with weights that sum to one again."""
         fields = {name: value[which] for name, value in self.to_fields().items() if value is not None}
-        return Mixture.from_fields(**{**fields, "weights": fields["weights"] / fields["weights"].sum()})
+        return self.from_fields(**{**fields, "weights": fields["weights"] / fields["weights"].sum()})
 
     def collapsed(self) -> "Mixture":
         """One component with the same mean and spread, and the heaviest tail."""

@@ -55,7 +55,9 @@ class RGESS(MCMCKernel):
         self._warnings: list[str] = []
         self._converged = True
         self._queue: Params = {}
-        self._next = self._skip = 0
+        self._next = self._skip = self._handed = 0
+        self._diverged: list[bool] = []  # of the queue's draws
+        self._divergences: list[int] = []  # their numbers among those handed out
 
     @property
     def initial_params(self) -> Params | None:
@@ -67,6 +69,7 @@ class RGESS(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._skip, self._warnings, self._converged = warmup_steps, [], True
+        self._handed, self._divergences = 0, []
         if os.getpid() != self._process:  # one of MCMC's worker processes, which Pyro has given a seed of its own
             self._runs = torch.initial_seed() % 2**31 * 2**10
             torch.set_num_threads(1)  # a forked copy of a thread pool would hang
@@ -79,13 +82,15 @@ class RGESS(MCMCKernel):
             return params
         if self._next == len(next(iter(self._queue.values()))):
             self._refill()
-        self._next += 1
+        if self._diverged and self._diverged[self._next]:
+            self._divergences.append(self._handed)
+        self._next, self._handed = self._next + 1, self._handed + 1
         return self._take(self._next - 1)
 
     def diagnostics(self) -> dict[str, Any]:
         assert self.result is not None
         return {
-            "divergences": [],  # there are none to have, but Pyro's summary and ArviZ read the key
+            "divergences": list(self._divergences),
             "acceptance rate": self.result.diagnostics["jump_acceptance"],
             "converged": self._converged,
             "warnings": list(self._warnings),
@@ -116,6 +121,8 @@ class RGESS(MCMCKernel):
         shuffled = torch.randperm(len(result.draws), generator=torch.Generator().manual_seed(seed), device="cpu")
         flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._target.device)
         self._queue, self._next = split_sites(flat, result._layout.latents), 0
+        flags = result.sample_stats.get("diverging")
+        self._diverged = [] if flags is None else flags[shuffled][:, order].T.flatten().tolist()
 
     def _take(self, index: int) -> Params:
         return {name: values[index] for name, values in sorted(self._queue.items())}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..targets.base import Site
 from ..targets.interceptors import NanForFailure
+from .centring import prior_scale
 from .handler import Message, as_value, bijection, execute, has_moving_support, innermost, is_masked_out
 
 
@@ -38,6 +40,7 @@ class Anatomy:
     derived: list[Site] = field(default_factory=list)
     observed: list[Site] = field(default_factory=list)
     data: dict[str, Tensor] = field(default_factory=dict)
+    effects: list[str] = field(default_factory=list)  # the sites whose scale depends on another latent
     flat_priors: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     batch_dims: int = 0  # enumeration goes to the left of these
@@ -83,7 +86,20 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
             if name in second and _same(site["value"], second[name]["value"]):
                 _check_data(site, anatomy)
                 anatomy.data[name] = as_value(site["value"]).detach().cpu()
+    anatomy.effects = _effects(anatomy, first, second)
     return anatomy
+
+
+def _effects(anatomy: Anatomy, first: dict[str, Message], second: dict[str, Message]) -> list[str]:
+    names = []
+    # After a discrete site, a prior may differ between the states that are summed over.
+    for name in takewhile(lambda name: name not in anatomy.discretes, first):
+        if name in anatomy.latents:
+            scales = [prior_scale(sites[name]) for sites in (first, second)]
+            if scales[0] is not None and scales[1] is not None and not _same(*scales):
+                names.append(name)
+    # A single effect makes a funnel too shallow to matter.
+    return names if sum(anatomy.latents[name].free.size for name in names) > 1 else []
 
 
 def changed_sites(name: str) -> InputError:

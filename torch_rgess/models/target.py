@@ -18,13 +18,15 @@ from torch.utils._pytree import tree_leaves, tree_map
 from ..errors import InputError, SamplingWarning, first_line
 from ..support.devices import precise_dtype
 from ..support.randomness import borrowed, categorical, make_generator, uniform
-from ..targets.base import Site, Target
+from ..targets.base import Site, Target, split_sites
 from ..targets.interceptors import BatchedBuffers, NanForFailure
 from .handler import unvalidated
 from .joint import Joint, States
 from .sites import dissect
 
 LOOPED_STARTS = 256  # prior draws made one by one; chains may share a start
+# A prior on a log or logit scale whose central 98% spans more than this, 13 decades, says nothing of where to start.
+VAGUE_SPAN = 30.0
 MAX_STATES = 256  # joint discrete states that are worth one model call each
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
@@ -74,21 +76,49 @@ class ModelTarget(Target):
         self.cautions += anatomy.cautions
         if anatomy.flat_priors:
             self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
+        if anatomy.effects:
+            flags = [name in anatomy.effects for name, each in anatomy.latents.items() for _ in range(each.free.size)]
+            self.effects = torch.tensor(flags, device=self.device)
         self._bounded = any(latent.bounded for latent in latents)
         self._buffered = False
+        self._vague: list[str] | None = None  # the sites whose prior is no place to start; found when first needed
         self._states: list[States] | None = None  # None: enumerate in one call
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
             self._choose_path()
+        self.uniform = not self.pointwise
+
+    def recentre(self, centring: Tensor | None) -> None:
+        self.centring = self.joint.centring = centring
 
     def log_prob(self, z: Tensor) -> Tensor:
-        if self._states is None:
-            return self._map(partial(self.joint.log_prob, states=None), z)
-        values = [self._map(partial(self.joint.log_prob, states=states), z) for states in self._states]
+        log_p = self.nudged(z, None)
+        if not self._bounded:
+            return log_p
+        # Out there, +inf is a power or a reciprocal that overflowed, and no singularity.
+        return log_p.masked_fill(log_p.isposinf() & (z.abs() > 3 * self.reach).any(1), torch.nan)
+
+    def nudged(self, z: Tensor, nudges: Tensor | None) -> Tensor:
+        def at(states: States | None, row: Tensor, nudge: Tensor | None = None) -> Tensor:
+            return self.joint.log_prob(row, states, nudge=nudge)
+
+        rows = [z] if nudges is None else [z, nudges]
+        choices: list[States | None] = [*self._states] if self._states else [None]
+        values = [self._map(partial(at, states), *rows) for states in choices]
         return values[0] if len(values) == 1 else torch.stack(values).logsumexp(0)
+
+    def conditionals(self, z: Tensor) -> Tensor:
+        with NanForFailure():
+            return self._map(self.joint.conditionals, z)
 
     def constrain(self, z: Tensor) -> Tensor:
         with NanForFailure():
-            return self._map(self.joint.constrain, z) if self._bounded else z
+            return self._map(self.joint.constrain, z) if self._bounded or self.centring is not None else z
+
+    def reported(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.centring is None:
+            return super().reported(z)
+        with NanForFailure():
+            return self._map(self.joint.reported, z)
 
     def unconstrain(self, x: Tensor) -> Tensor:
         with NanForFailure():
@@ -96,13 +126,29 @@ class ModelTarget(Target):
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         spare = 4 * uniform((count, self.dim), self.reach, generator) - 2  # Stan's default start
+        if self._vague is None:
+            self._vague = self._vague_sites()
+        z = self._prior_draws(spare, self._vague, generator)
+        return torch.where(z.isfinite(), z, spare)
+
+    def _prior_draws(self, spare: Tensor, vague: list[str], generator: Generator) -> Tensor:
+        draw = partial(self.joint.draw_prior, vague=vague)
         with borrowed(generator), NanForFailure():
             try:
-                z = self._map(self.joint.draw_prior, spare, randomness="different")
+                return self._map(draw, spare, randomness="different")
             except RuntimeError:  # a sampler that vmap cannot batch, such as one that rejects in a loop
-                z = self._map(self.joint.draw_prior, spare[:LOOPED_STARTS], loop=True)
-                z = z[torch.arange(count, device=z.device) % len(z)]
-        return torch.where(z.isfinite(), z, spare)
+                z = self._map(draw, spare[:LOOPED_STARTS], loop=True)
+                return z[torch.arange(len(spare), device=z.device) % len(z)]
+
+    def _vague_sites(self) -> list[str]:
+        """Such as a Gamma(0.001, 0.001), whose draws lie all over 300 decades."""
+        if not self._bounded:
+            return []
+        generator = make_generator(0, self.device)
+        z = self._prior_draws(4 * uniform((LOOPED_STARTS, self.dim), self.reach, generator) - 2, [], generator)
+        ordered, ends = z.nan_to_num(torch.inf, torch.inf, -torch.inf).sort(0).values, LOOPED_STARTS // 100
+        wide = ~(ordered[-1 - ends] - ordered[ends] < VAGUE_SPAN) & self.reach.isfinite()
+        return [name for name, part in split_sites(wide, self.joint.free_sites).items() if part.any()]
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         return self._values(x, None, self.derived) if self.derived else {}

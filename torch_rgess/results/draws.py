@@ -21,6 +21,8 @@ class Draws(Protocol):
     def __len__(self) -> int:
         """Draws for each chain."""
 
+    def __contains__(self, name: str) -> bool: ...
+
 
 class HeldDraws:
     def __init__(self, fields: dict[str, Tensor]) -> None:
@@ -31,6 +33,9 @@ class HeldDraws:
 
     def __len__(self) -> int:
         return self.fields["log_prob"].shape[1]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.fields
 
 
 class StoredDraws:
@@ -52,6 +57,12 @@ class StoredDraws:
 
     def __len__(self) -> int:
         return sum(self.lengths)
+
+    def __contains__(self, name: str) -> bool:
+        if not self.lengths:
+            return False
+        with files.open_tensors(files.block_path(self.folder, 0, 0)) as file:
+            return name in set(file.keys())
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
         whole, done, kept = None, 0, 0
@@ -81,6 +92,9 @@ class Thinned:
 
     def __len__(self) -> int:
         return math.ceil(len(self.draws) / self.thin)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.draws
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
         return self.draws.read(name, chains, thin * self.thin)

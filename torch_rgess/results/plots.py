@@ -119,8 +119,7 @@ def ellipses(z: Tensor, mixture: Mixture, labels: Sequence[str]) -> Picture:
         axes.set(xlabel=labels[0], title="Draws and the mixture's density")
         return figure
     angles = np.linspace(0, 2 * np.pi, 60)
-    # The leading block of a Cholesky factor is the factor of the leading block.
-    rings = 2 * mixture.factors[:, :2, :2].cpu().numpy() @ np.stack([np.cos(angles), np.sin(angles)])
+    rings = 2 * mixture.leading(2).cpu().numpy() @ np.stack([np.cos(angles), np.sin(angles)])
     rings += mixture.means[:, :2, None].cpu().numpy()
     axes.plot(*values.T, ".", markersize=2, alpha=0.4)
     axes.plot(rings[:, 0].T, rings[:, 1].T, color=COLOURS[3], linewidth=1)

@@ -71,8 +71,10 @@ class Result:
 
     @property
     def sample_stats(self) -> dict[str, Tensor]:
-        """``[chain, draw]`` each: ``log_prob`` (with the Jacobian), ``rejections``, ``jumped`` and ``mode``."""
+        """``[chain, draw]`` each: ``log_prob``, ``rejections``, ``jumped``, ``diverging``, ``mode``."""
         stats = {name: self._field(name) for name in ("log_prob", "rejections", "jumped")}
+        glided = "diverging" in self._draws
+        stats["diverging"] = self._field("diverging") if glided else torch.zeros_like(stats["jumped"], dtype=torch.bool)
         return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
 
     def get_samples(self, group_by_chain: bool = False, *, discrete: bool = False) -> dict[str, Tensor]:

@@ -71,9 +71,11 @@ class RunFolder(Observer):
         """Record a new run and return ``state``, or check that this is the stored run and return where it stood."""
         run = records.run_record(plan, density.target, self.group.size, self.labels)
         probe = state.population.x[: resuming.PROBES]
-        self._probe, self._request = [probe, density(probe)], run["request"]
+        density.target.recentre(None)  # the probe is always on the plain coordinates; each step sets its own
+        self._probe, self._request, self._run = [probe, density(probe)], run["request"], run
         if self._earlier is not None:
             resuming.check_settings(self.path, self._earlier, run)
+            run["layout"] = self._earlier["layout"]
             # With no checkpoint it was killed before its first, and the same seed retraces it.
             if (saved := resuming.latest_checkpoint(self.path, self.group, density.target.device)) is not None:
                 resuming.check_target(self.path, saved, density)
@@ -94,7 +96,15 @@ class RunFolder(Observer):
 
     def keep(self, step: Step) -> None:
         if step.record is not None:
+            if step.state.blocks == 1:
+                self._count_chains(len(step.state.population.x))
             files.write_tensors(files.block_path(self.path, step.state.blocks - 1, self.group.rank), step.record)
+
+    def _count_chains(self, own: int) -> None:
+        """Warm-up may have left fewer than were planned."""
+        chains, layout = int(self.group.total(own)[0]), self._run["layout"]
+        if self.leads and chains != layout["num_chains"]:
+            files.write_json(self.path / files.RUN, {**self._run, "layout": {**layout, "num_chains": chains}})
 
     def wants_report(self, step: Step) -> bool:
         first_block = step.record is not None and step.state.blocks == 1  # so that a reader soon has a summary
@@ -135,6 +145,6 @@ class RunFolder(Observer):
     def _write_summary(self, state: State, report: Report) -> None:
         if not self.leads:
             return
-        if (mixture := state.population.mixture) is not None:
+        if (mixture := state.population.tuned_mixture) is not None:
             files.write_tensors(self.path / files.MIXTURE, records.mixture_record(mixture))
         files.write_json(self.path / files.SUMMARY, records.summary_record(report, state.draws, state.history))

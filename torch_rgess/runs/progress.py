@@ -11,7 +11,7 @@ class Progress(Observer):
     def __init__(self, shown: bool, state: State) -> None:
         self.bar = None
         if shown:
-            self.bar = tqdm(desc=_title(state), total=state.goal, initial=state.draws, unit="draw")
+            self.bar = tqdm(desc=_title(state), total=state.goal or None, initial=state.draws, unit="draw")
 
     def __enter__(self) -> "Progress":
         return self
@@ -29,7 +29,7 @@ class Progress(Observer):
             facts.append(f"β={metrics['inverse_temperature']:.2g}")
         if "components" in metrics:
             facts.append(f"{metrics['components']:.0f} components")
-        self.bar.total, self.bar.miniters = state.goal, 0
+        self.bar.total, self.bar.miniters = state.goal or None, 0
         self.bar.set_postfix_str(", ".join(facts), refresh=False)
         self.bar.set_description_str(_title(state), refresh=_title(state) != self.bar.desc)
         self.bar.update(state.draws - self.bar.n)

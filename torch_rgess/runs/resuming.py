@@ -10,7 +10,7 @@ import torch
 from ..engine.length import Length
 from ..engine.state import State
 from ..errors import InputError, SamplingWarning
-from ..storage import checkpoints, files
+from ..storage import checkpoints, files, records
 from ..storage.checkpoints import Checkpoint
 from ..support.ranks import Group
 from ..targets.density import Density
@@ -33,7 +33,7 @@ def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> 
                 f"The run in {path} was started with {name}={before!r}, and cannot go on with {value!r}. "
                 "Resume it as it was, or start a new run in another folder."
             )
-    if earlier["layout"] != run["layout"]:
+    if any(earlier["layout"][key] != run["layout"][key] for key in records.SITE_LISTS):
         raise _changed_target(path, "its sites have other shapes")
 
 
@@ -51,7 +51,10 @@ def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
     chains, target.window = (population.x[:PROBES], population.log_p[:PROBES]), None  # each step sets its own
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
-    for (x, before), slack in ((saved.probe, 32), (chains, 1e4)):
+    for (x, before), centring, slack in ((saved.probe, None, 32), (chains, population.tuning.centring, 1e4)):
+        if centring is not None and target.effects is None:
+            raise _changed_target(path, "no site's scale depends on another any more")
+        target.recentre(centring)
         change = (density(x) - before).abs().nan_to_num(torch.inf)
         if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
             raise _changed_target(path, f"its log-density at saved points differs by up to {change.max():.3g}")
@@ -67,7 +70,7 @@ def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, reque
     if length.num_samples is not None and length.num_samples < state.draws:
         raise InputError(f"The run in {path} already has {state.draws} draws for each chain. Ask for no fewer.")
     if saved.request != request:
-        state = replace(state, goal=max(length.first, state.draws))
+        state = replace(state, goal=0)
     # A kill may have come between the last checkpoint and its summary, so a finished run repeats its last step.
     return replace(state, finished=False)
 

@@ -117,6 +117,7 @@ class Board(Observer):
         _add(writer, "sampling", {"components": len(state.population.mixture), **rates}, state.transitions)
         rows = slice(None, None, -(-len(block.x) // POINTS_PER_BLOCK))
         fields = {"log_density": block.log_p, "rejections_per_draw": block.rejections, "jump_acceptance": block.jumped}
+        fields |= {} if block.diverged is None else {"divergent_share": block.diverged}
         means = torch.stack([field[rows].to(block.log_p).mean(1) for field in fields.values()], 1).tolist()
         for at, values in zip(
             range(state.transitions - len(block.x) + 1, state.transitions + 1)[rows], means, strict=True

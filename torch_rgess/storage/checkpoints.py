@@ -22,7 +22,7 @@ from ..targets.window import Window
 from ..warmup.stage import Population
 from . import files
 from .migrations import migrated
-from .records import fields, mixture_record, picked, read_mixture
+from .records import fields, mixture_record, picked, read_mixture, read_tuning, tuning_record
 
 PROGRESS = (
     "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
@@ -30,7 +30,7 @@ PROGRESS = (
 )  # fmt: skip
 CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cautions")
 WINDOW = ("cuts", "start", "shear")
-TALLY = ("transitions", "rejections", "jumps", "capped")
+TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot")
 WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
 LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
 
@@ -54,6 +54,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "chains": fields(state.population, CHAINS),
             "window": state.population.window and fields(state.population.window, WINDOW),
             "mixture": mixture and mixture_record(mixture),
+            "tuning": tuning_record(state.population.tuning),
             "tally": fields(state.tally, TALLY),
             "weights": weights and fields(weights, WEIGHTS),
             "ledger": state.ledger and fields(state.ledger, LEDGER),
@@ -81,6 +82,7 @@ def read(path: Path, device: torch.device) -> Checkpoint:
             **picked(record["chains"], CHAINS),
             window=window and Window(**picked(window, WINDOW)),
             mixture=mixture and read_mixture(mixture),
+            tuning=read_tuning(record["tuning"]),
         ),
         stage,
         tally=Tally(**picked(record["tally"], TALLY), weights=weights and Weights(**picked(weights, WEIGHTS))),

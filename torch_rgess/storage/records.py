@@ -15,7 +15,9 @@ from ..diagnostics.modes import Mode
 from ..diagnostics.report import Report
 from ..engine.layout import Layout
 from ..engine.plan import Plan
+from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
+from ..mixtures.tuning import Stride, Tuning
 from ..targets.base import Site, Target
 from .files import FORMAT
 
@@ -23,6 +25,8 @@ from .files import FORMAT
 SITE = ("name", "shape", "dims")
 SITE_LISTS = ("latents", "derived", "observed")
 MIXTURE = ("weights", "means", "factors", "df")
+LOW_RANK = ("weights", "means", "scales", "directions", "variances")
+STRIDE = ("leaps", "log_evidence", "costly")
 MODE = ("mass", "mass_error", "location", "spread")
 EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
 REPORT = ("table", "diagnostics", "mode_order", "doubts", "cautions", "mixed")
@@ -46,6 +50,7 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
         | {name: version(name) for name in ("torch", "pyro-ppl", "numpy")},
         "settings": {
             "num_chains": layout.num_chains,
+            "may_keep_fewer": request.may_keep_fewer,
             "seed": layout.seed,
             "ranks": ranks,
             "device": target.device.type,
@@ -70,11 +75,30 @@ def read_layout(record: dict[str, Any]) -> Layout:
 
 
 def mixture_record(mixture: Mixture) -> dict[str, Any]:
-    return {key: value for key, value in fields(mixture, MIXTURE).items() if value is not None}
+    """Tensors alone."""
+    record = {**fields(mixture, LOW_RANK if isinstance(mixture, LowRank) else MIXTURE), **tuning_record(mixture.tuning)}
+    return {key: value for key, value in record.items() if value is not None}
 
 
 def read_mixture(record: dict[str, Any]) -> Mixture:
-    return Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
+    if "scales" in record:
+        return LowRank(**picked(record, LOW_RANK)).tuned(read_tuning(record))
+    mixture = Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
+    return mixture.tuned(read_tuning(record))
+
+
+def tuning_record(tuning: Tuning) -> dict[str, Any]:
+    if (stride := tuning.stride) is None:
+        return {"centring": tuning.centring}
+    numbers = {key: stride.angles.new_tensor(value) for key, value in fields(stride, STRIDE).items()}
+    return {"centring": tuning.centring, "angles": stride.angles, **numbers}
+
+
+def read_tuning(record: dict[str, Any]) -> Tuning:
+    if "angles" not in record:
+        return Tuning(record.get("centring"))
+    leaps, log_evidence, costly = (float(record[key]) for key in STRIDE)
+    return Tuning(record.get("centring"), Stride(record["angles"], int(leaps), log_evidence, bool(costly)))
 
 
 def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str, Any]:

@@ -45,9 +45,15 @@ class Target:
 
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
+    uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
     period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
     window: Window | None = None  # the turn of each angle in which the density is not zero; None lifts the limit
     prior: Any = None  # a Gaussian prior, as a Mixture
+    # A model's effects are the elements θ whose prior's scale is a latent too. z may hold them in another form.
+    effects: Tensor | None = None  # [dim] which they are
+    # [4, dim]: the precision and the peak of each effect's likelihood, and its usual mean and sd given its prior's
+    # parameters. None leaves z plain, as the user's constraints define it.
+    centring: Tensor | None = None
     no_evidence: str | None = None  # why the log evidence is undefined
 
     def __init__(self) -> None:
@@ -67,6 +73,21 @@ class Target:
 
     def constrain(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the seam is in one piece."""
+        raise NotImplementedError
+
+    def reported(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """``constrain``, and ``[n]``: what ``centring`` adds to the log-density, which the user is not shown."""
+        return self.constrain(z), z.new_zeros(len(z))
+
+    def recentre(self, centring: Tensor | None) -> None:
+        self.centring = centring
+
+    def nudged(self, z: Tensor, nudges: Tensor | None) -> Tensor:
+        """``log_prob``, with ``[n, dim]`` added to the effects as all but their own priors see them."""
+        raise NotImplementedError
+
+    def conditionals(self, z: Tensor) -> Tensor:
+        """``[n, 3, dim]``: the plain z; and the mean and sd that ``centring`` gives each effect there."""
         raise NotImplementedError
 
     def wrap(self, x: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, first_line
+from ..tracing.traced import Traced
 from .base import Target
-from .interceptors import Meter, NanForFailure
+from .interceptors import FusedLogistic, Meter, NanForFailure
 
 # Elements in the target's largest intermediate. On a CPU, 4 MB stays in the last cache; on a GPU, 512 MB keeps it busy.
 CPU_ELEMENTS, GPU_ELEMENTS = 2**19, 2**26
@@ -32,13 +33,21 @@ class Density:
         self.differentiable = not target.opaque
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
         self._guarded = target.device.type != "cpu"
+        self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
 
     def __call__(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, with NaN left in place. No host read."""
         self.rows += len(z)
+        function = self._fast(self.target.log_prob)
         if len(z) <= self.chunk_rows:
-            return self._isolating(self.target.log_prob, z)
-        return torch.cat([self._isolating(self.target.log_prob, rows) for rows in self._chunks(z)])
+            return self._isolating(function, z)
+        return torch.cat([self._isolating(function, rows) for rows in self._chunks(z)])
+
+    @property
+    def calls(self) -> int:
+        """The overhead of an evaluation, in plain torch calls. A recorded one costs about a third as much."""
+        recorded = any(trace.program is not None for trace in self.traces.values())
+        return self.cost.calls // (3 if recorded else 1)
 
     def traceable(self, z: Tensor) -> Tensor:
         """The same values by torch calls alone: nothing is counted or caught."""
@@ -65,9 +74,27 @@ class Density:
 
     def with_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """``[n]`` values, with -inf for any that is not finite, and ``[n, dim]`` gradients by autograd."""
+        log_p, slope = self.slope(z)
+        return self._cleaned(log_p).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), slope
+
+    def slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, with the values left as they are. No host read."""
         self.rows += len(z)
-        both = torch.cat([self._isolating(self._value_and_gradient, rows, z.shape[1] + 1) for rows in self._chunks(z)])
-        return self._cleaned(both[:, 0]).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), both[:, 1:]
+        function = self._fast(self._value_and_gradient)
+        parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z)]
+        both = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return both[:, 0], both[:, 1:]
+
+    def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
+        """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
+        self.rows += len(z)
+        parts = []
+        for rows, nudge in zip(self._chunks(z), self._chunks(nudges), strict=True):
+            with torch.enable_grad(), NanForFailure():
+                total = self.target.nudged(rows, nudge := nudge.detach().requires_grad_()).sum()
+                total = total + 0 * nudge.sum()  # nothing else may depend on the effects
+                parts.append(torch.autograd.grad(total, nudge)[0])
+        return torch.cat(parts)
 
     def check_infinite(self, z: Tensor, log_p: Tensor) -> None:
         infinite = log_p.isposinf()
@@ -92,7 +119,7 @@ class Density:
             self.rows += len(z)
             self.target.opaque = self.cost.blind
         if not self._chunk_is_fixed:
-            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.cost.calls), 8 * CPU_ELEMENTS)
+            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
             rows = (
                 min(on_cpu // self.cost.width, CPU_ROWS) if z.device.type == "cpu" else GPU_ELEMENTS // self.cost.width
             )
@@ -109,6 +136,25 @@ class Density:
 
     def _chunks(self, z: Tensor) -> tuple[Tensor, ...]:
         return z.tensor_split(max(-(-len(z) // self.chunk_rows), 1))
+
+    def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """Without a model's Python, which costs as much as a hundred rows."""
+        target, centring = self.target, self.target.centring
+        if not target.uniform:
+            return function
+
+        def at(z: Tensor, centring: Tensor | None = None) -> Tensor:
+            before = target.centring
+            target.recentre(centring)
+            try:
+                with NanForFailure(), FusedLogistic():
+                    return function(z)
+            finally:
+                target.recentre(before)
+
+        key = function.__name__, centring is not None
+        traced = self.traces.get(key) or self.traces.setdefault(key, Traced(at))
+        return traced if centring is None else lambda z: traced(z, centring)
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
         nan = log_p.isnan()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import is_batchedtensor
+from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 from torch.overrides import TorchFunctionMode
 
 _CHECKED = {
@@ -27,6 +28,18 @@ class NanForFailure(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         values, info = _CHECKED[func](*args, **(kwargs or {}))
         return torch.where(info.reshape(info.shape + (1,) * (values.dim() - info.dim())) != 0, torch.nan, values)
+
+
+class FusedLogistic(TorchFunctionMode):
+    """vmap takes a Bernoulli's log-density apart into two dozen passes over the data. This form takes a few."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is binary_cross_entropy_with_logits and len(args) == 2 and args[0].dtype == args[1].dtype:
+            options = {key: value for key, value in kwargs.items() if value is not None}
+            if options.keys() == {"reduction"} and options["reduction"] == "none":
+                return (1 - args[1]) * args[0] - logsigmoid(args[0])
+        return func(*args, **kwargs)
 
 
 class BatchedBuffers(TorchFunctionMode):

@@ -5,13 +5,23 @@ from dataclasses import dataclass
 from torch import Generator, Tensor
 
 from ..kernels.base import Kernel
+from ..kernels.glide import Glide
 from ..kernels.schedules import Block, Schedule, advance
 from ..kernels.tick import LogProb
 from ..mixtures.grouping import group_modes
 from ..mixtures.mixture import Mixture
+from ..mixtures.tuning import Tuning
 from ..options import Sampler
 from ..support.ranks import Group
+from ..targets.base import Target
 from ..targets.density import Density
+
+MANY_DIMENSIONS = 50  # beyond this, gradients are tried before the full search, whose cost grows as dim³
+FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
+
+
+def can_spare_chains(target: Target) -> bool:
+    return target.device.type == "cpu" and target.dim > MANY_DIMENSIONS and not target.opaque
 
 
 @dataclass
@@ -24,6 +34,7 @@ class Context:
     effort: float
     num_chains: int  # over all ranks
     warmup_steps: int | None
+    may_keep_fewer: bool  # the user named no number of chains
     hurry: bool = False  # a cap on time or evaluations has been reached
 
     @property
@@ -34,6 +45,18 @@ class Context:
     def population(self) -> int:
         """This rank's chains during automatic warm-up, however many are asked for afterwards."""
         return max(self.group.share_of(512 if self.density.target.pointwise else 1024), 64)
+
+    @property
+    def may_glide(self) -> bool:
+        """Whether the gradient move is open to this run. A trajectory cannot cross the seam of an angle."""
+        ours = (self.sampler.kernel, self.sampler.schedule) == ("rgess", "auto") and self.sampler.gradients is not False
+        return ours and self.density.differentiable and self.density.target.period is None
+
+    def chains_under(self, tuning: Tuning) -> int:
+        """Over all ranks."""
+        costly = tuning.stride is not None and tuning.stride.costly
+        fewer = self.may_keep_fewer and costly and can_spare_chains(self.density.target)
+        return min(max(FEW_CHAINS, 4 * self.group.size), self.num_chains) if fewer else self.num_chains
 
     @property
     def max_df(self) -> float:
@@ -70,6 +93,12 @@ class Context:
         schedule: Schedule | None = None,
     ) -> Block:
         block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.schedule)
+        return self._checked(block)
+
+    def glide(self, move: Glide, x: Tensor, log_p: Tensor, draws: int) -> Block:
+        return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator))
+
+    def _checked(self, block: Block) -> Block:
         self.density.nans += block.nans
         # A chain always accepts +inf and never leaves it, so the last draw shows any that was met.
         self.density.check_infinite(block.x[-1], block.log_p[-1])

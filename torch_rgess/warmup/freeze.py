@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..kernels.catalog import make_kernel
+from ..kernels.glide import Glide
 from ..support.randomness import permutation
 from ..support.trees import portable
 from .context import Context
@@ -47,9 +48,12 @@ class Burn(Stage):
         assert population.mixture is not None
         if self.draws_left == 0 or context.hurry:
             return Outcome(population, self, True, {})
-        kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
         draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
-        block = context.move(kernel, population.x, population.log_p, draws)
+        if (stride := population.tuning.stride) is None:
+            kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
+            block = context.move(kernel, population.x, population.log_p, draws)
+        else:
+            block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
         return Outcome(
             population, Burn(self.draws_left - draws), False, {"log_density": float(population.log_p.median())}

@@ -1,6 +1,10 @@
 """The order of warm-up's stages.
 
 search:  climb → temper → join → (again, or) settle → refine → freeze → burn
+         in many dimensions:      roam → lookout → (roam, if it found more) → tune → land → burn
+         for a multilevel model:  roam → recentre → climb
+         where refining fails:    refine → roam → tune → land → burn
+         where gradients fail:    lookout or tune → recentre → climb, or back to refine
 paper:   adapt
 given:   burn
 none:    no stage
@@ -10,13 +14,21 @@ from dataclasses import replace
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
-from .context import Context
+from .context import MANY_DIMENSIONS, Context
 from .freeze import Burn, Freeze
+from .gradient.handover import Recentre, party_for
+from .gradient.land import Land
+from .gradient.lookout import Lookout
+from .gradient.party import Party
+from .gradient.roam import Roam
+from .gradient.tune import Tune
 from .paper import Adapt
 from .refine import Refine
+from .search.census import TOLERATED
 from .search.join import Join
 from .search.seams import with_seams_around
 from .search.tempering import Temper
@@ -27,6 +39,8 @@ from .stage import Population, Stage
 Route = Literal["search", "paper", "given", "none"]
 
 GIVEN_BURN_IN = 100  # under a given mixture, unless warmup_steps says otherwise
+SEARCHABLE = 256  # the dimension beyond which the full search would take hours
+LEADS = 4  # of the party's chains, from which the full search climbs too
 UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 
 
@@ -39,7 +53,10 @@ def begin(context: Context, route: Route, population: Population) -> tuple[Popul
         mixture = overall(population.x, context.group)
         df = torch.full_like(mixture.weights, UNFITTED_DF) if context.sampler.family == "student" else None
         return replace(population, mixture=mixture.replace(df=df)), None
-    return population, Adapt() if route == "paper" else Climb()
+    if route == "paper":
+        return population, Adapt()
+    multilevel = context.density.target.effects is not None and context.density.differentiable
+    return population, Roam() if multilevel or _gradients_first(context) else Climb()
 
 
 def following(context: Context, stage: Stage, population: Population) -> Stage | None:
@@ -55,8 +72,39 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
             return Settle(found)
         case Settle():
             return Refine(stage.found)
+        case Refine(groups=Mixture() as groups):
+            return Roam(party_for(context, population, groups))
         case Refine():
             return Freeze(stage.acceptance)
-        case Freeze():
+        case Freeze() | Land():
             return Burn(stage.burn_in)
+        case Roam(party=Party() as party, steps=Tensor() as steps):
+            if not stage.from_starts:
+                return Tune.begin(party, steps)
+            return Lookout(party, steps) if _gradients_first(context) else Recentre(party)
+        case Lookout():
+            if stage.party.crowded and _can_search(context):
+                return Recentre(stage.party)
+            return Tune.begin(stage.party, stage.steps) if len(stage.party.fit) == 1 else Roam(stage.party)
+        case Tune():
+            return _after_tuning(context, Land(stage), population)
+        case Recentre():
+            return Climb(leads=stage.party.x[:: len(stage.party.x) // LEADS])
     return None
+
+
+def _gradients_first(context: Context) -> bool:
+    return context.may_glide and context.dim > MANY_DIMENSIONS
+
+
+def _can_search(context: Context) -> bool:
+    return context.dim <= SEARCHABLE and not context.hurry
+
+
+def _after_tuning(context: Context, land: Land, population: Population) -> Stage:
+    if population.mixture is None:
+        failed = land.stuck or land.crowded or land.found_once > TOLERATED
+        return Recentre(land.tune.party) if failed and _can_search(context) else land
+    failed = land.stuck or land.diverges or land.cut_off or land.lost(context, population) > TOLERATED
+    insists = context.sampler.gradients or context.hurry
+    return Refine(population.mixture, may_turn=False) if failed and not insists else land

@@ -1,6 +1,7 @@
 """Improving the mixture on draws of the exact kernel, until a refit gains nothing."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
 from ..mixtures.size import Choice, choose, floored
 from ..support.trees import portable
-from .context import Context
+from .context import MANY_DIMENSIONS, Context
 from .patching import SMALL_HOLES, patched
 from .stage import Outcome, Population, Stage
 
@@ -24,6 +25,9 @@ UNSETTLED_GAIN = 0.15
 FAIR_ACCEPTANCE = 0.6  # below it, a round draws enough to fit every component well
 FIT_WORK = 2**23  # fresh points · components · dim, for one step of a fit
 LARGE_HOLES = 0.01  # the share of the mass that the chains may lack in the last round, under a clean verdict
+# Below this acceptance the mixture is not enough. In fewer dimensions more components would still mend that, and with
+# more components than this a group of chains for each is too costly.
+POOR_ACCEPTANCE, LEAST_DIM, MOST_GROUPS = 0.25, 16, 16
 RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
 
 
@@ -35,6 +39,8 @@ class Refine(Stage):
     name, title = "refine", "refining"
 
     anchors: Mixture  # a component for each mode, which comes back if a refit leaves it uncovered
+    may_turn: bool = True  # to gradients; false once they have been tried
+    groups: Mixture | None = None  # once finished, if it does: the components that each need chains of their own
     rounds: int = 0
     draws: int = 0  # made by each chain so far
     pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
@@ -80,7 +86,28 @@ class Refine(Stage):
             "components": len(fitted),
             "uncovered_mass": population.uncovered,
         }
-        return Outcome(population, stage, finished or context.hurry, metrics)
+        stage = replace(stage, groups=stage._for_gradients(context, fitted))
+        return Outcome(population, stage, finished or stage.groups is not None or context.hurry, metrics)
+
+    def _for_gradients(self, context: Context, mixture: Mixture) -> Mixture | None:
+        if not (self.may_turn and context.may_glide) or context.hurry:
+            return None
+        poor = self.acceptance < POOR_ACCEPTANCE and context.dim >= LEAST_DIM and len(mixture) <= MOST_GROUPS
+        if poor and self.rounds >= (2 if context.dim > MANY_DIMENSIONS else 4):
+            return mixture
+        # What is left of a multilevel model's funnels takes many components, and many rounds to fit them.
+        curved = context.density.target.effects is not None and self.acceptance < GOOD_ACCEPTANCE and self.calm is None
+        if not (context.sampler.gradients or (curved and context.dim >= LEAST_DIM)):
+            return None
+        # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
+        modes = context.modes_of(mixture)
+        chosen = (mixture.weights * (modes == modes.unique()[:, None])).argmax(1)
+        while len(chosen) <= MOST_GROUPS:
+            left = context.group.decide(partial(_uncovered, context, mixture.select(chosen), mixture))
+            if not left.any():
+                break
+            chosen = torch.cat([chosen, (mixture.weights * left).argmax()[None]])
+        return mixture.select(chosen) if len(chosen) <= MOST_GROUPS or context.sampler.gradients else None
 
     def _scouted(
         self, context: Context, population: Population, block: Block, gain: float
@@ -143,14 +170,19 @@ class Refine(Stage):
         return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
 
 
-def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:
-    """Put back explored components that a refit has left uncovered, which happens to a mode with no chain in it."""
+def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
+    """``[len(found)]``: the components of some weight whose draws ``mixture`` is far too thin at."""
     probes = 16
     component = torch.arange(len(found), device=found.means.device).repeat_interleave(probes)
     x = found.draw(component, context.generator)[0]
     own = found.log_joint(x).gather(0, component[None])[0]
     uncovered = (own - mixture.log_prob(x)).view(-1, probes).median(1).values > 3 + context.dim**0.5
-    lost = uncovered & (found.weights > 1e-5)
+    return uncovered & (found.weights > 1e-5)
+
+
+def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:
+    """Put back explored components that a refit has left uncovered, which happens to a mode with no chain in it."""
+    lost = _uncovered(context, mixture, found)
     if not lost.any():
         return mixture
     returning = found.select(lost)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from ..mixtures.mixture import Mixture
+from ..mixtures.tuning import Tuning
 from ..targets.window import Window
 from .context import Context
 
@@ -18,11 +19,17 @@ class Population:
     log_p: Tensor  # [chains]
     mixture: Mixture | None = None
     window: Window | None = None
+    tuning: Tuning = Tuning()
     adapted_draws: int = 0  # made by each chain under Algorithm 4, which times its refits by them
     search: dict[str, float] = field(default_factory=dict)  # how much was searched, for the diagnostics
     uncovered: float = 0.0  # the share of the mass last measured where the mixture is far too thin
     doubts: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+
+    @property
+    def tuned_mixture(self) -> Mixture | None:
+        """As the user gets it, and can give it back."""
+        return self.mixture and self.mixture.tuned(self.tuning)
 
     def lacking(self, mass: float) -> "Population":
         return replace(self, uncovered=max(self.uncovered, mass))

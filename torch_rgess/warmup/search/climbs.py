@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...targets.density import Density
+from .curvature import Curvature
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # a climb has arrived when it expects to gain less log-density than this
@@ -23,9 +24,9 @@ class Summits(NamedTuple):
     start_log_p: Tensor
 
 
-def gradient(density: Density, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
     """log π and its gradient, by autograd or else by central differences; ``scale`` is ``[n, dim]``, a local sd."""
-    if density.differentiable:
+    if density.differentiable or scale is None:
         return density.with_gradient(x)
     eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
     # The cube root of the rounding error balances it against the truncation error.
@@ -38,20 +39,21 @@ def gradient(density: Density, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor
     return centre[:, 0], torch.where(central.isfinite(), central, one_sided)
 
 
-def climb(density: Density, x: Tensor, axes: Tensor, rounds: int) -> Summits:
-    """BFGS from ``[n, dim]`` starts, in coordinates where ``axes``, ``[n, dim, dim]``, are the first guess at an sd."""
+def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int) -> Summits:
+    """From ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up."""
     dim = x.shape[1]
-    log_p, slope = gradient(density, x, axes.norm(dim=2))
+    log_p, slope = gradient(density, x, inverse.sds())
     ends = Summits(
         x.clone(), log_p.clone(), torch.zeros_like(log_p, dtype=torch.bool), x.clone(), log_p.clone(), x, log_p
     )
     rows = (log_p.isfinite() & slope.isfinite().all(1)).nonzero()[:, 0]
     ends.log_p.fill_(-torch.inf)
-    x, log_p, slope, inverse = x[rows], log_p[rows], slope[rows], axes[rows] @ axes[rows].mT
-    direction = (inverse @ slope[..., None])[..., 0]
+    x, log_p, slope = x[rows], log_p[rows], slope[rows]
+    inverse.keep(rows)
+    direction = inverse.times(slope)
     # The first step is one guessed sd long, so that it stays in the basin where it started.
     step = (direction * slope).sum(1).rsqrt().clamp_max(1).nan_to_num(1.0)
-    inverse *= step[:, None, None].clamp_min(1e-6)
+    inverse.rescale(step.clamp_min(1e-6))
     direction, step = direction * step[:, None], torch.ones_like(step)
     failures, started, deadline = torch.zeros_like(rows), len(rows), rounds
     for count in range(rounds):
@@ -59,39 +61,32 @@ def climb(density: Density, x: Tensor, axes: Tensor, rounds: int) -> Summits:
             break
         move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
         expected = (move * slope).sum(1)
-        new_log_p, new_slope = gradient(density, x + move, inverse.diagonal(dim1=1, dim2=2).abs().sqrt())
+        new_log_p, new_slope = gradient(density, x + move, inverse.sds())
         gained = new_log_p - log_p
         accepted = (gained >= ARMIJO * expected) & new_slope.isfinite().all(1)
         change = torch.where(accepted[:, None], slope - new_slope, 0.0)
         curvature = (move * change).sum(1)
-        _update(inverse, move, change, curvature)
+        inverse.update(move, change, curvature)
         x = torch.where(accepted[:, None], x + move, x)
         log_p, slope = torch.where(accepted, new_log_p, log_p), torch.where(accepted[:, None], new_slope, slope)
-        direction = (inverse @ slope[..., None])[..., 0]
+        direction = inverse.times(slope)
         # After a failure, the top of the parabola through what was seen. After a step that left most of the slope,
         # a longer one: down an exponential wall, Newton's steps would cover one unit each.
         back = (expected / (2 * (expected - gained))).nan_to_num(0.0).clamp(0.1, 0.5)
         onward = torch.where(curvature < 0.7 * expected, 2 * step.clamp_min(0.5), 1.0)
         step = torch.where(accepted, onward, step * back).clamp_max(1e3)
         failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
-        flat = accepted & ((direction * slope).sum(1) < TOLERANCE) & (gained < TOLERANCE)
+        flat = accepted & (inverse.promise(slope, direction) < TOLERANCE) & (gained < TOLERANCE)
         finished = (flat & (failures > 0)) | (failures >= 12 + dim // 8) | (x.abs().amax(1) > 1e30)
         ends.x[rows], ends.log_p[rows], ends.arrived[rows] = x, log_p, finished
         risen = log_p > ends.shoulder_log_p[rows] + SHOULDER
         ends.shoulder_x[rows[risen]], ends.shoulder_log_p[rows[risen]] = x[risen], log_p[risen]
         if finished.any():
             left = (~finished).nonzero()[:, 0]
-            rows, x, log_p, slope, inverse, direction, step, failures = (
-                field.index_select(0, left) for field in (rows, x, log_p, slope, inverse, direction, step, failures)
+            rows, x, log_p, slope, direction, step, failures = (
+                field.index_select(0, left) for field in (rows, x, log_p, slope, direction, step, failures)
             )
+            inverse.keep(left)
             if len(rows) < started / 2:  # the slower half gets as long again; the last of them are mostly lost
                 deadline = min(deadline, 2 * count + 10)
     return ends
-
-
-def _update(inverse: Tensor, move: Tensor, change: Tensor, curvature: Tensor) -> None:
-    """H ← (I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ in place, where the curvature sᵀy = 1/ρ is positive."""
-    rho = torch.where(curvature > 0, 1 / curvature, 0.0)[:, None]
-    image = rho * (inverse @ change[..., None])[..., 0]
-    half = (rho * (1 + (change * image).sum(1, keepdim=True)) / 2 * move - image).nan_to_num(0.0, 0.0, 0.0)
-    inverse.baddbmm_(torch.stack([move, half], 2), torch.stack([half, move], 1))

@@ -1,6 +1,7 @@
 """Starts scattered over the user's start, and over wider copies of it."""
 
 import torch
+from torch import Tensor
 
 from ...support.randomness import normal, permutation
 from ..context import Context
@@ -12,7 +13,17 @@ GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
 
 
 def scattered(context: Context, region: Region, population: Population, count: int, first: bool) -> Starts:
-    """The ``first`` wave takes the user's own points where it can; taking them again would be no new search."""
+    x, scales = scattered_points(context, region, population, count, first)
+    return Starts(x, torch.diag_embed(GUESS * scales), made_from(len(x), x.device))
+
+
+def scattered_points(
+    context: Context, region: Region, population: Population, count: int, first: bool
+) -> tuple[Tensor, Tensor]:
+    """The points, and the scales that they were drawn at.
+
+    The ``first`` wave takes the user's own points where it can; taking them again would be no new search.
+    """
     widths = region.scale.new_tensor(WIDTHS).repeat(count)[:count, None]
     scales = region.limited(region.scale * widths)
     x = region.centre + scales * normal(scales.shape, scales, context.generator)
@@ -27,4 +38,4 @@ def scattered(context: Context, region: Region, population: Population, count: i
         special = special.unique(dim=0)
         special = special[~(special[:, None] == x[rows]).all(2).any(1)]
         x, scales = torch.cat([x, special]), torch.cat([scales, region.scale.expand(len(special), -1)])
-    return Starts(x, torch.diag_embed(GUESS * scales), made_from(len(x), x.device))
+    return x, scales

@@ -11,6 +11,7 @@ from ..context import Context
 from ..stage import Outcome, Population, Stage
 from .climbs import Summits, climb
 from .crosses import crossed
+from .curvature import Dense
 from .laplace import find_peaks
 from .peaks import Peaks
 from .record import CONTENT, Record
@@ -82,7 +83,7 @@ def _climbs(context: Context) -> int:
 
 
 def _ends(context: Context, x: Tensor, axes: Tensor, window: Window | None) -> Summits:
-    summits = climb(context.density, x, axes, rounds=min(60 + 6 * context.dim, 1500))
+    summits = climb(context.density, x, Dense(axes), rounds=min(60 + 6 * context.dim, 1500))
     return summits._replace(x=context.density.target.turned(summits.x, window))
 
 

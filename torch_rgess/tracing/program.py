@@ -1,0 +1,123 @@
+"""From a recording to a function. What does not depend on the inputs is computed once, and nothing twice."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from .recording import Call, Recording, Size, Slot, Untraceable, aten, leaves, mapped
+from .rewrites import rewritten
+from .values import Shape, Value
+
+# These Python bindings take the same arguments as the operations, and a third less time to call.
+_UNARY = ("neg", "exp", "log", "log1p", "sqrt", "rsqrt", "abs", "sigmoid", "reshape", "cat", "stack")
+DIRECT: dict[Any, Callable] = {
+    **{getattr(aten, name).Tensor: getattr(torch, name) for name in ("add", "sub", "mul", "div")},
+    **{getattr(aten, name).default: getattr(torch, name) for name in _UNARY},
+    aten.pow.Tensor_Scalar: torch.pow,
+    aten.sum.dim_IntList: torch.sum,
+    aten.where.self: torch.where,
+}
+
+
+def program(recording: Recording, inputs: int) -> Callable[..., Tensor]:
+    builder = _Builder(recording, inputs)
+    for call in recording.calls:
+        builder.add(call)
+    graph = builder.graph
+    graph.output(builder.argument(builder.value(recording.output)))
+    for node in reversed(graph.nodes):
+        if node.op != "output" and not node.users and node not in builder.kept:
+            graph.erase_node(node)
+        elif node.op == "call_function":
+            node.target = DIRECT.get(node.target, node.target)
+    constants = [tensor for node, tensor in builder.constants.items() if node.users]
+    forward = fx.GraphModule({}, graph).forward
+
+    def run(*given: Tensor) -> Tensor:
+        with torch.inference_mode():
+            result = forward(len(given[0]), *given, *constants)
+        return result.clone(memory_format=torch.contiguous_format)  # a plain tensor, and the caller's own
+
+    return run
+
+
+class _Builder:
+    def __init__(self, recording: Recording, inputs: int) -> None:
+        self.recording, self.graph = recording, fx.Graph()
+        self.rows = self.graph.placeholder("rows")
+        self.values = {
+            Slot(number): Value(
+                recording.shapes[number], recording.tensors[number], self.graph.placeholder(f"x{number}")
+            )
+            for number in range(inputs)
+        }
+        self.kept = set(self.graph.nodes)  # whether or not anything uses them
+        self.constants: dict[fx.Node, Tensor] = {}
+        self.known: dict[Any, Any] = {}  # what has been computed, by operation and arguments
+
+    def value(self, leaf: Any) -> Any:
+        if isinstance(leaf, Slot) and leaf not in self.values:
+            self.values[leaf] = Value.of(self.recording.tensors[leaf.number])
+        return self.values[leaf] if isinstance(leaf, Slot) else leaf
+
+    def add(self, call: Call) -> None:
+        recording, op, results = self.recording, call.op, leaves(call.result)
+        args, kwargs = mapped(self.value, (call.args, call.kwargs))
+        written = not recording.written.isdisjoint([*results, *_slots(call)])
+        fixed = not written and _all_fixed((args, kwargs))
+        if not fixed and _reads_values(call, args):
+            raise Untraceable(f"{op} reads values on the host")
+        slots = [each for each in results if isinstance(each, Slot)]
+        if fixed:
+            self.values |= {slot: Value.of(recording.tensors[slot.number]) for slot in slots}
+        elif isinstance(call.result, Slot) and not written:
+            like, shape = recording.tensors[call.result.number], recording.shapes[call.result.number]
+            self.values[call.result] = rewritten(self.pure, op, args, kwargs, shape, like)
+        else:
+            node = self.graph.call_function(op, *mapped(self.argument, (args, kwargs)))
+            if op._schema.is_mutable or not slots:  # the latter is a check that raises
+                self.kept.add(node)
+            for place, slot in enumerate(results):
+                if isinstance(slot, Slot):
+                    part = node if slot is call.result else self.graph.call_function(operator.getitem, (node, place))
+                    self.values[slot] = Value(recording.shapes[slot.number], recording.tensors[slot.number], part)
+
+    def pure(self, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
+        if _all_fixed((args, kwargs)):
+            args, kwargs = mapped(lambda leaf: leaf.like if isinstance(leaf, Value) else leaf, (args, kwargs))
+            return Value.of(op(*args, **kwargs))
+        args, kwargs = mapped(self.argument, (args, kwargs))
+        key = op, repr((args, kwargs))
+        if key not in self.known:
+            self.known[key] = self.graph.call_function(op, args, kwargs)
+        return Value(shape, like, self.known[key])
+
+    def argument(self, leaf: Any) -> Any:
+        if isinstance(leaf, Size):
+            if leaf not in self.known:
+                scaled = self.graph.call_function(operator.mul, (self.rows, leaf.each))
+                self.known[leaf] = self.graph.call_function(operator.add, (scaled, leaf.extra))
+            return self.known[leaf]
+        if isinstance(leaf, Value) and leaf.node is None:
+            leaf.node = self.graph.placeholder(f"c{len(self.constants)}")
+            self.constants[leaf.node] = leaf.like
+        return leaf.node if isinstance(leaf, Value) else leaf
+
+
+def _slots(call: Call) -> list[Slot]:
+    return [leaf for leaf in leaves((call.args, call.kwargs)) if isinstance(leaf, Slot)]
+
+
+def _all_fixed(tree: Any) -> bool:
+    return all(leaf.fixed if isinstance(leaf, Value) else not isinstance(leaf, Size) for leaf in leaves(tree))
+
+
+def _reads_values(call: Call, args: tuple) -> bool:
+    """Whether the function may have acted on a number that the operation gave it, or on its result's shape."""
+    if call.op is aten.index.Tensor:
+        return any(each is not None and not each.fixed and each.like.dtype == torch.bool for each in args[1])
+    numbers = any(not isinstance(each, Slot | None) for each in leaves(call.result))
+    return numbers or torch.Tag.dynamic_output_shape in call.op.tags

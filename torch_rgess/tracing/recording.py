@@ -1,0 +1,150 @@
+"""The operations that a function performs, below vmap and autograd, with every size as a function of the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+aten = torch.ops.aten
+ROWS = 3  # of the first recording; the second has one more
+
+
+class Untraceable(Exception):
+    """Repeating the function's operations would not be the same as calling it."""
+
+
+@dataclass(frozen=True)
+class Size:
+    """``each`` · rows + ``extra``."""
+
+    each: int
+    extra: int
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A tensor, by the order in which it was first seen."""
+
+    number: int
+
+
+class Call(NamedTuple):
+    op: Any
+    args: tuple
+    kwargs: dict[str, Any]
+    result: Any  # a slot, several, or whatever else the operation returned
+
+
+class Recording(NamedTuple):
+    calls: list[Call]
+    output: Slot
+    tensors: list[Tensor]  # by slot, as the first recording left them; the inputs come first
+    shapes: list[tuple[int | Size, ...]]
+    written: set[Slot]  # those whose memory some operation changes in place
+
+
+def record(function: Callable[..., Tensor], rows: Tensor, *others: Tensor) -> Recording:
+    """``function`` must treat all ``rows`` alike, whatever their values: as under vmap, which forbids a branch."""
+    runs = []
+    for count in (ROWS, ROWS + 1):
+        inputs = [rows[torch.arange(count, device=rows.device) % len(rows)], *(each.clone() for each in others)]
+        with _Recorder(inputs) as recorder:
+            output = function(*inputs)
+        runs.append((recorder.calls, recorder.slot(output), recorder))
+    (first, output, one), (second, _, other) = runs
+    calls = [Call(*call) for call in _merged(first, second)]
+    shapes = _merged(*([tuple(tensor.shape) for tensor in run.tensors] for run in (one, other)))
+    written = {Slot(number) for number, tensor in enumerate(one.tensors) if _memory(tensor) in one.written}
+    return Recording(calls, output, one.tensors, shapes, written)
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: mapped(function, value) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return (list if isinstance(tree, list) else tuple)(mapped(function, each) for each in tree)
+    return function(tree)
+
+
+def leaves(tree: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, tree)
+    return found
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+        self.tensors: list[Tensor] = []  # kept alive, so that no id or address is used twice
+        self.slots: dict[int, Slot] = {}
+        self.outside: set[int] = set()  # memory that was there before
+        self.made = {_memory(each) for each in inputs}
+        self.written: set[int] = set()
+        self.laid_out: set[int] = set()
+        mapped(self._new, list(inputs))
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its compiler, which takes seconds
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        # A program may lay out a result differently, unless the layout was asked for.
+        by_layout = op is aten.as_strided.default and _memory(args[0]) not in self.laid_out
+        if by_layout or torch.Tag.nondeterministic_seeded in op.tags:
+            raise Untraceable(f"it calls {op}")
+        if op is aten.lift_fresh.default:  # torch.tensor([...]), which the function may go on to change
+            op = aten.clone.default
+        slots, named = mapped(self.slot, (tuple(args), kwargs))
+        if op._schema.is_mutable:
+            for place, argument in enumerate(op._schema.arguments):
+                if argument.alias_info is not None and argument.alias_info.is_write:
+                    self.written.update(
+                        map(_memory, leaves(args[place] if place < len(args) else kwargs[argument.name]))
+                    )
+            if self.written & self.outside:
+                raise Untraceable("it changes a tensor that outlives the call")
+        result = op(*args, **kwargs)
+        if op in (aten.new_empty_strided.default, aten.new_zeros.default):
+            self.laid_out.add(_memory(result))
+        self.calls.append(Call(op, slots, named, mapped(self._new, result)))
+        return result
+
+    def slot(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in self.slots:
+            if _memory(value) in self.made and _memory(value) not in self.outside:
+                raise Untraceable("it makes a view that torch does not report")
+            self.outside.add(_memory(value))
+            self._new(value)
+        return self.slots[id(value)]
+
+    def _new(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        self.slots[id(value)] = Slot(len(self.tensors))
+        self.tensors.append(value)
+        self.made.add(_memory(value))
+        return self.slots[id(value)]
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _merged(first: Any, second: Any) -> Any:
+    """One tree, with a ``Size`` wherever the two recordings have different integers."""
+    if isinstance(first, dict) and first.keys() == second.keys():
+        return {key: _merged(first[key], second[key]) for key in first}
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple) and len(first) == len(second):
+        return (list if isinstance(first, list) else tuple)(map(_merged, first, second))
+    if first == second or (first != first and second != second):
+        return first
+    if type(first) is int and type(second) is int:
+        return Size(second - first, first - ROWS * (second - first))
+    raise Untraceable("its operations depend on the number of rows")
