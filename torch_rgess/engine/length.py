@@ -7,7 +7,7 @@ from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.report import Report
 from ..options import Stop
 
-FEW_GRADIENTS = 600  # for each of a few chains: about what their warm-up took
+FEW_GRADIENTS = 900  # for each of a few chains: about what their warm-up took
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Length:
         if self.stop.ess is not None or self.num_samples is not None:
             return self.stop.ess
         if self.glides:
-            return min(max(30 * self.chains, 1000), 4000)
+            return min(max(15 * self.chains, 1000), 4000)
         return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
 
     @property

@@ -86,18 +86,20 @@ class Refine(Stage):
             "components": len(fitted),
             "uncovered_mass": population.uncovered,
         }
-        stage = replace(stage, groups=stage._for_gradients(context, fitted))
+        stage = replace(stage, groups=stage._for_gradients(context, population, fitted))
         return Outcome(population, stage, finished or stage.groups is not None or context.hurry, metrics)
 
-    def _for_gradients(self, context: Context, mixture: Mixture) -> Mixture | None:
+    def _for_gradients(self, context: Context, population: Population, mixture: Mixture) -> Mixture | None:
         if not (self.may_turn and context.may_glide) or context.hurry:
             return None
         poor = self.acceptance < POOR_ACCEPTANCE and context.dim >= LEAST_DIM and len(mixture) <= MOST_GROUPS
         if poor and self.rounds >= (2 if context.dim > MANY_DIMENSIONS else 4):
             return mixture
         # What is left of a multilevel model's funnels takes many components, and many rounds to fit them.
-        curved = context.density.target.effects is not None and self.acceptance < GOOD_ACCEPTANCE and self.calm is None
-        if not (context.sampler.gradients or (curved and context.dim >= LEAST_DIM)):
+        curved = context.density.target.effects is not None and self.acceptance < GOOD_ACCEPTANCE
+        if not (
+            context.sampler.gradients or (curved and context.dim >= LEAST_DIM and population.uncovered < LARGE_HOLES)
+        ):
             return None
         # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
         modes = context.modes_of(mixture)

@@ -11,7 +11,7 @@ from ..search.scatter import scattered_points
 from ..search.terrain import Region
 from ..stage import Outcome, Population, Stage
 from .heads import MOST_SUMMITS, Heads, camps, climbed
-from .homing import homed
+from .homing import homed, without_outliers
 from .party import Party, alone, chains_each
 from .recentring import with_centring
 
@@ -41,6 +41,7 @@ class Lookout(Stage):
 
     def _looked(self, context: Context, starts: Population) -> "Lookout":
         party, others, sizes = camps(context, self.party)
+        party, outliers = without_outliers(context, party)
         count = max(round(CLIMBS * context.effort), 8)
         x = scattered_points(context, Region.of(context, starts), starts, count, first=True)[0]
         x = torch.cat([party.x[:: len(party.x) // OWN_CLIMBS], x])
@@ -50,16 +51,21 @@ class Lookout(Stage):
             heads = climbed(context, party, heads, LONG_ROUNDS)[0]
         # A climb that goes on without end is in a funnel's neck, where there is no mass, and has found nothing.
         heads = Heads(*(field[heads.summit | heads.own] for field in heads))
-        home = ~heads.summit
-        if (heads.summit & heads.own).sum() > 1:  # the party is in several modes: only one chain's copies stay on
+        # The party's own summit may be a spike. If it has several, its chains are no yardstick.
+        split = bool((heads.summit & heads.own).sum() > 1)
+        tested = heads.summit & (not split)
+        arrived = homed(context, party, torch.cat([outliers, heads.x[tested]]))
+        home, outliers = (
+            (~heads.summit).masked_scatter(tested, arrived[len(outliers) :]),
+            outliers[~arrived[: len(outliers)]],
+        )
+        if split:
             party = party.copied(party.log_p.argmax().expand(len(party.x)))
-        else:  # its own summit may be a spike
-            home[heads.summit] = homed(context, party, heads.x[heads.summit])
 
         # Each of the party's chains was a search too. Groups at one mode merge later, and their finds add up.
         mine, slabs = sizes[:1] + (heads.finds * home).sum(), _slabs(context, party)
-        places = torch.cat([slabs, others, heads.x[~home]])
-        finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], heads.finds[~home]])
+        places = torch.cat([slabs, others, heads.x[~home], outliers])
+        finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], heads.finds[~home], sizes.new_ones(len(outliers))])
         crowded |= len(places) > 2 * MOST_SUMMITS or int(sizes.sum()) < len(party.x)
         party = _with_visitors(context, party, places[: 2 * MOST_SUMMITS], finds[: 2 * MOST_SUMMITS + 1])
         return replace(self, party=replace(party, searches=int(sizes.sum() + heads.finds.sum()), crowded=crowded))

@@ -14,7 +14,7 @@ ACCEPTANCE, GROWTH, RETREAT = 0.6, 1.5, 0.2  # a step grows by e^(GROWTH · (cha
 SHORTEST_STEP, FIRST_STEP, LONGEST_STEP = 1e-30, 0.3, 0.9
 
 
-def wandered(context: Context, party: Party, steps: Tensor | None) -> tuple[Party, Tensor, Places]:
+def wandered(context: Context, party: Party, steps: Tensor | None, leaps: int = LEAPS) -> tuple[Party, Tensor, Places]:
     """A round: the party and its ``[chains]`` steps after it, and its path, ``[TRIPS + 1, chains, ...]``."""
     if steps is None:
         steps = (FIRST_STEP / steepness(party, party.fit).clamp_min(1)).nan_to_num(0.0)
@@ -22,7 +22,7 @@ def wandered(context: Context, party: Party, steps: Tensor | None) -> tuple[Part
     for _ in range(TRIPS):
         steps = steps.clamp(SHORTEST_STEP, LONGEST_STEP)
         lengths = steps * jitter(len(steps), steps, context.generator).clamp_min(0.5)
-        trip = party.trip(context, (lengths / 2, lengths), LEAPS)
+        trip = party.trip(context, (lengths / 2, lengths), leaps)
         steps = steps * (GROWTH * (trip.chance - ACCEPTANCE)).exp().where(trip.chance > 0, RETREAT)
         party = party.moved(trip.places)
         path.append(trip.places)
