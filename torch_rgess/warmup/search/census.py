@@ -35,10 +35,7 @@ class Census(NamedTuple):
     dropped: float  # the mass that was found, and left uncovered for lack of room
     unconfirmed: Tensor  # [K] the components that were found once
     newest: int  # the last wave that found a mode with mass
-
-    @property
-    def in_doubt(self) -> bool:
-        return max(self.once, self.late) > TOLERATED
+    in_doubt: bool  # whether to look again, which takes less than it does to doubt the answer
 
     def figures(self) -> dict[str, float]:
         unseen = self.dropped + (1 - self.dropped) * self.once
@@ -73,14 +70,19 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
     # The components that matter to their mode, of the modes that matter.
     noted = mass >= mode_mass / torch.bincount(modes)[modes] / 10
     noted &= mode_mass >= min(NOTED, float(mode_mass.max()) / 10)
+    # A ripple on one of tempering's components is no sign of unseen mass: jumps would reach any others like it.
+    reach = torch.stack([run.log_prob(mixture.means) for run in record.tempered]).amax(0) + weighed.log_evidence
+    ripple = (origins.run < 0) & (context.density.explore(mixture.means) < reach + COVERED)
+    once, late = finds < 2, record.is_recent(born)
     return Census(
         record.climbs + len(record.tempered),
         int(finds[noted].min().clamp_min(1)),
-        float(mass[finds < 2].sum()),
-        float(mass[record.is_recent(born)].sum()),
+        float(mass[once & ~ripple].sum()),
+        float(mass[late & ~ripple].sum()),
         _dropped(record, weighed),
-        finds < 2,
+        once,
         int(born[noted].max()),
+        max(float(mass[once].sum()), float(mass[late].sum())) > TOLERATED,
     )
 
 
