@@ -21,7 +21,7 @@ from .harness import Gauge, az, isolated, save
 from .multilevel_models import MODELS, bound
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000  # of NUTS
-WITH_PYRO = ["surgical", "rats"]
+WITH_PYRO = ["surgical", "schools, centred"]
 
 
 def rgess(model: Callable, seed: int) -> dict[str, Any]:

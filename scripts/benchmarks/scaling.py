@@ -71,7 +71,8 @@ def many_dimensions(dim: int, device: str) -> dict[str, Any]:
         return (2 * torch.nn.functional.logsigmoid(z := innovations(x)) - z).sum(1)
 
     gauge = Gauge()
-    result = sample(log_prob, dim, device=device, num_chains=64, sampler=rg.Sampler(gradients=True))
+    length = None if dim <= 1000 else 12  # enough to time a draw
+    result = sample(log_prob, dim, device=device, num_chains=64, num_samples=length, sampler=rg.Sampler(gradients=True))
     facts, draws = result.diagnostics, result.draws[..., 0].numel()
     return {
         "dim": dim,
