@@ -1,4 +1,4 @@
-"""The evidence of three standard targets, beside two nested samplers. Each has its defaults and one core, and finishes.
+"""The evidence of three standard targets, beside two nested samplers. Each has one core, and finishes.
 
 Every sampler gets the same likelihood on the unit cube: in PyTorch for rgess, and in NumPy for the others.
 """
@@ -111,7 +111,7 @@ def rgess(case: Case, seed: int, gradients: bool) -> dict[str, Any]:
 
 
 def run_nautilus(case: Case, seed: int) -> dict[str, Any]:
-    """With the exploration discarded, as its documentation advises for publication. It states no error."""
+    """It states no error."""
     options = {
         "n_dim": case.dim,
         "periodic": case.periodic and np.array(case.periodic),
@@ -119,12 +119,14 @@ def run_nautilus(case: Case, seed: int) -> dict[str, Any]:
         "seed": seed,
     }
     sampler = nautilus.Sampler(lambda u: u, case.build(np), **options)
-    sampler.run(discard_exploration=True)
+    sampler.run()
     return {"log_evidence": sampler.log_z, "stated": math.nan, "ess": sampler.n_eff, "calls": sampler.n_like}
 
 
 def run_dynesty(case: Case, seed: int) -> dict[str, Any]:
+    """By random walks above two dimensions. Its default of uniform draws stalls there, at 50,000 calls for a point."""
     options = {"periodic": case.periodic, "rstate": np.random.default_rng(seed)}
+    options["sample"] = "rwalk" if case.dim > 2 else "auto"
     sampler = dynesty.NestedSampler(case.build(np), lambda u: u, case.dim, **options)
     sampler.run_nested(print_progress=False)
     results, weights = sampler.results, sampler.results.importance_weights()
