@@ -93,7 +93,7 @@ class Result:
         return Summary(self._report)
 
     def to_arviz(self, *, log_likelihood: bool = False, discrete: bool = False) -> Any:
-        """An ``arviz.InferenceData``; ``log_likelihood`` adds each observation's, for ``az.loo``."""
+        """An InferenceData, or under ArviZ 1 a DataTree. ``log_likelihood`` adds each observation's, for ``az.loo``."""
         from .arviz import inference_data
 
         pointwise = (
