@@ -1,8 +1,11 @@
 """The kept draws, in memory or in a run folder."""
 
+import hashlib
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -10,6 +13,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..storage import files
 from ..support.memory import check_memory
+
+MARKED_CHAINS = 2
 
 
 class Draws(Protocol):
@@ -39,15 +44,19 @@ class HeldDraws:
 
 
 class StoredDraws:
+    marks: dict[tuple[int, int], bytes] | None = None  # by block and rank; a pickle of release 0.1 has none
+
     def __init__(self, folder: Path, blocks: int, ranks: int, partial: bool = False) -> None:
         self.folder, self.ranks = folder, ranks
         self.lengths: list[int] = []
         self.damage: str | None = None
+        self.marks = {}
         for block in range(blocks):
             try:
                 for rank in range(ranks):
                     with files.open_tensors(files.block_path(folder, block, rank)) as file:
                         length = file.get_slice("log_prob").get_shape()[1]
+                        self.marks[block, rank] = _mark(file)
             except InputError as error:
                 if not partial:
                     raise InputError(f"{error} rg.load(folder, partial=True) opens the draws before it.") from None
@@ -61,7 +70,7 @@ class StoredDraws:
     def __contains__(self, name: str) -> bool:
         if not self.lengths:
             return False
-        with files.open_tensors(files.block_path(self.folder, 0, 0)) as file:
+        with self._open(0, 0) as file:
             return name in set(file.keys())
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
@@ -72,7 +81,7 @@ class StoredDraws:
                 continue
             shards = []
             for rank in range(self.ranks):
-                with files.open_tensors(files.block_path(self.folder, block, rank)) as file:
+                with self._open(block, rank) as file:
                     shards.append(file.get_tensor(name)[:, first::thin])
             part = torch.cat(shards)[chains]
             if whole is None:
@@ -84,6 +93,26 @@ class StoredDraws:
             kept += part.shape[1]
         assert whole is not None
         return whole
+
+    @contextmanager
+    def _open(self, block: int, rank: int) -> Iterator[Any]:
+        with files.open_tensors(files.block_path(self.folder, block, rank)) as file:
+            if self.marks is not None and _mark(file) != self.marks[block, rank]:
+                raise InputError(
+                    f"{self.folder} no longer holds this result's draws: another run has been written there. Restore "
+                    "the folder, or open the run that is there now with rg.load."
+                )
+            yield file
+
+
+def _mark(file: Any) -> bytes:
+    """Tells one block from another by its content, so that a copy or a retraced block is still the same."""
+    digest = hashlib.blake2b(digest_size=16)
+    for name in sorted(file.keys()):
+        field = file.get_slice(name)
+        digest.update(f"{name}{field.get_shape()}".encode())
+        digest.update(field[:MARKED_CHAINS].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.digest()
 
 
 class Thinned:
