@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 import torch
@@ -74,7 +75,8 @@ def sample(
         execution: the schedule, compiling, and running across ranks.
         seed: of the run's private generator. Default: a fresh one, reported as ``result.seed``.
         device: default: the best that the target's tensors allow.
-        dtype: in which the target is evaluated and draws are returned. Default: ``init``'s, else torch's default.
+        dtype: in which the target is evaluated and draws are returned. Default: ``init``'s, else torch's default;
+            or float64, if the bounds, starts, priors or data lie too far from zero for float32.
         progress: show a progress bar.
     """
     request = Request.checked(
@@ -85,11 +87,14 @@ def sample(
     group = Group(distributed=request.execution.distributed)
 
     with ExitStack() as stack, torch.no_grad(), group.failing_together():
-        bound = stack.enter_context(closing(bind(target, dim, request.init, bounds, periodic, names, device, dtype)))
+        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, dtype)
+        bound = stack.enter_context(closing(binding()))
         group.device = bound.device
         folder = None if request.output.folder is None else stack.enter_context(RunFolder(request.output, group))
         if folder is not None:
             request = request.continuing(folder.earlier_settings())
+            if folder.holds_legacy_run():
+                bound = stack.enter_context(closing(binding(legacy=True)))
 
         plan, context, starts = make_plan(request, bound, group)
         state = State(*order.begin(context, plan.route, starts), goal=0)

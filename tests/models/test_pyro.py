@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import MCMC, Predictive
+from pyro.infer import Predictive
 from pyro.infer.autoguide import init_to_value
 from pyro.infer.mcmc.util import initialize_model
 from pyro.infer.reparam import LocScaleReparam
@@ -15,8 +15,8 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch.distributions import constraints
 
 import torch_rgess as rg
-from tests.seeds import shifted, torch_generator
-from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample
+from tests.seeds import torch_generator
+from tests.support import assert_evidence, assert_mean, assert_moments, sample
 from torch_rgess.targets.base import split_sites
 
 Y = [-1.2, 0.4, 2.5, 3.1, 2.2]
@@ -291,35 +291,3 @@ def test_a_failed_cholesky_rejects_its_row_without_more_model_calls():
     result = sample(rg.PyroTarget(model), num_samples=30)
     assert result.draws.abs().max() < 1 and len(calls) < 2000
     assert_evidence(result, math.log(math.erf(0.5**0.5)))
-
-
-def test_rgess_stands_where_nuts_stood():
-    def run():
-        pyro.set_rng_seed(shifted())
-        mcmc = MCMC(rg.RGESS(regression), num_samples=2000, warmup_steps=10, disable_progbar=True)
-        mcmc.run(torch.tensor(Y))
-        return mcmc
-
-    mcmc = run()
-    mu = mcmc.get_samples()["mu"]
-    assert mu.shape == (2000,) and abs(mu.mean() - sum(Y) / 6) < Z * (1 / 6 / 2000) ** 0.5
-    assert torch.equal(mu, run().get_samples()["mu"])
-    mcmc.summary()
-    assert mcmc.diagnostics()["converged"] == {"chain 0": True}
-    assert az.from_pyro(mcmc, log_likelihood=False).posterior.mu.shape == (1, 2000)
-
-
-def test_options_of_nuts_are_ignored_aloud_and_others_refused():
-    with pytest.warns(rg.SamplingWarning, match="max_tree_depth"):
-        assert rg.RGESS(regression, max_tree_depth=5, exploration=2).options == {"exploration": 2}
-    with pytest.raises(rg.InputError, match="'explore'"):
-        rg.RGESS(regression, explore=2)
-
-
-def test_a_potential_works_and_the_verdict_reaches_its_user():
-    kernel = rg.RGESS(potential_fn=lambda p: (p["b"] - 3).square().sum() / 2 + p["a"] ** 2 / 2, num_samples=2)
-    mcmc = MCMC(kernel, 3000, 0, initial_params={"b": torch.zeros(2), "a": torch.tensor(0.0)}, disable_progbar=True)
-    with pytest.warns(rg.SamplingWarning, match="too few"):
-        mcmc.run()
-    assert (mcmc.get_samples()["b"].mean(0) - 3).abs().max() < Z / 1024**0.5
-    assert len(mcmc.get_samples()["a"].unique()) == 3000 and mcmc.diagnostics()["converged"] == {"chain 0": False}

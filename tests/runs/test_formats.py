@@ -6,6 +6,8 @@ import pickle
 import shutil
 from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -54,6 +56,23 @@ def test_format_1_keeps_its_draws_and_its_mixture(tmp_path, name):
     if name != "sampling_gess":  # which refits as it goes
         assert torch.equal(longer.mixture.factors, old.mixture.factors) and longer.converged
         assert_mean(longer.draws[..., 1].reshape(400, -1), 0.0)
+
+
+def angle_and_masks():
+    a = pyro.sample("a", dist.VonMises(1.0, 4.0))
+    with pyro.plate("rows", 3), pyro.poutine.mask(mask=torch.tensor([True, False, True])):
+        pyro.sample("y", dist.Normal(a + pyro.sample("k", dist.Bernoulli(0.5)), 1.0), obs=torch.ones(3))
+
+
+def test_a_model_of_format_1_goes_on_in_its_own_coordinates(tmp_path):
+    shutil.copytree(FORMAT_1 / "model", folder := tmp_path / "model")
+    for draws in (40, 200):
+        output = rg.Output(folder=folder, resume=True, tensorboard=False)
+        result = rg.sample(rg.PyroTarget(angle_and_masks), num_samples=draws, output=output, progress=False)
+    a = torch.linspace(-math.pi, math.pi, 2001)
+    weights = (4 * (a - 1).cos() + 2 * torch.logaddexp(-((a - 1) ** 2) / 2, -(a**2) / 2)).softmax(0)
+    assert_mean(result.draws.view(160, 20), weights @ a)
+    assert result.draws[:, :20].equal(rg.load(FORMAT_1 / "model").draws) and "miscounted" in result.log_evidence_note
 
 
 @pytest.mark.parametrize("name", ["tempering", "refining", "burning", "adapting"])

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..support.trees import portable
 from ..targets.base import Target
@@ -55,9 +56,13 @@ def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
     trends = (ledger.sums[2] - (draws - 1) / 2 * ledger.sums[0]) * 12 / max(draws**2 - 1, 1) / sd
     table["drift"] = trends.mean(0)
     table["drift_score"] = trends.mean(0) / trends.std(0) * math.sqrt(count) if several and count >= 16 else missing
-    # A coordinate that the support fixes, such as a zero in a Cholesky factor, has nothing to diagnose.
+    # A coordinate that the support fixes, such as the unit diagonal of a correlation matrix, has nothing to diagnose.
+    fixed = torch.zeros_like(sd, dtype=torch.bool) if target.fixed is None else pad(target.fixed, (0, 1))
+    fixed[-1] = sd[-1] <= 1e-12 * table["mean"][-1].abs()  # nor has the log-density of a uniform target
     for name in ("r_hat", "nested_r_hat", "stray", "drift_score"):
-        table[name] = table[name].masked_fill(sd <= 1e-12 * table["mean"].abs(), torch.nan)
+        table[name] = table[name].masked_fill(fixed | (sd == 0), torch.nan)
+    for name in ("ess_bulk", "ess_tail"):
+        table[name] = table[name].masked_fill(fixed & ~table[name].isnan(), total)
     return table
 
 
@@ -65,7 +70,6 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
     """A report with no verdict yet, and the full table to base one on."""
     columns = tabulate(ledger, target)
     shown = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
-    labels = [label for site in target.sites for label in site.labels()]
     rows = torch.stack([columns[name][:-1] for name in shown], 1).tolist()
     modes, order = measure(ledger, target.wrap)
     if target.no_evidence is not None:
@@ -88,7 +92,9 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
         "divergences": tally.divergences,
         "pareto_k": evidence.pareto_k,
     }
-    table = {label: dict(zip(shown, row, strict=True)) for label, row in zip(labels, rows, strict=True)}
+    idle = [False] * len(rows) if target.idle is None else target.idle.tolist()
+    listed = [(label, row) for label, row, hidden in zip(target.labels(), rows, idle, strict=True) if not hidden]
+    table = {label: dict(zip(shown, row, strict=True)) for label, row in listed}
     return Report(table, diagnostics, modes, order, evidence), columns
 
 

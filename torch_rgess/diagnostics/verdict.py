@@ -1,6 +1,5 @@
 """Whether the answer can be trusted, in words that say what to try."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.glide import TOLERATED_DIVERGENCES
+from ..support.precision import resolved, spacing
 from ..targets.base import Target
 from .chains import MIN_DRAWS
 from .evidence import estimate
@@ -27,9 +27,9 @@ COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordi
 
 def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
     report, table = build(ledger, tally, target, jumps)
-    labels = [*report.table, "the log-density"]
+    labels = [*target.labels(), "the log-density"]
     mixing = [*_mixing(table, labels, ledger), *_mode_mixing(report, ledger), *_coverage(tally)]
-    doubts = [*mixing, *_precision(table, labels, report, target)]
+    doubts = [*mixing, *_precision(table, labels, report, target, ledger)]
     if tally.capped > 1e-3 * tally.transitions:
         doubts.append(
             f"{tally.capped / tally.transitions:.1%} of the draws found no acceptable point and stayed put. The "
@@ -117,19 +117,35 @@ def _coverage(tally: Tally) -> Iterator[str]:
         )
 
 
-def _precision(table: dict[str, Tensor], labels: list[str], report: Report, target: Target) -> Iterator[str]:
-    def spacing(size: float, dtype: torch.dtype) -> float:
-        return torch.finfo(dtype).eps * 2.0 ** (math.frexp(size)[1] - 1)
-
+def _precision(
+    table: dict[str, Tensor], labels: list[str], report: Report, target: Target, ledger: Ledger
+) -> Iterator[str]:
     size = abs(float(table["median"][-1]))
     if (step := spacing(size, target.value_dtype)) > COARSE:
         yield (
             f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of "
             f"{step:.2g}. Use float64, or drop constant terms from the log-density."
         )
-    main = report.modes[0]
-    for label, place, width in zip(labels, main.location.tolist(), main.spread.tolist(), strict=False):
-        # A site that the support all but fixes, such as the corner of a Cholesky factor, is no sign of trouble.
-        if place and width > 0 and spacing(place, target.dtype) > 4 * COARSE * width and abs(place) != 1:
-            yield f"{target.dtype} is too coarse for {label}, at {place:.6g} ± {width:.1g}. Use float64, or centre it."
-            return
+    free = [True] * len(labels) if target.fixed is None else (~target.fixed).tolist()
+    # A number that was typed with few digits has lost nothing by being in float32.
+    singles = [size for size in target.singles if float(f"{size:.4g}") != size]
+    for mode in report.modes:
+        if mode.mass < 0.01 or mode.mass * ledger.draws * len(ledger.visits) < 16:
+            break
+        for label, place, width, moves in zip(labels, mode.location.tolist(), mode.spread.tolist(), free, strict=False):
+            # A simplex or a Cholesky factor may all but fix an element at 1, which is no sign of trouble.
+            if not moves or not place or (abs(place) == 1 and target.fixed is not None):
+                continue
+            if spacing(place, torch.float32) <= 4 * COARSE * width:
+                continue
+            where = f"{label}, at {resolved(place, width or spacing(place, target.dtype), 6)} ± {width:.1g}"
+            if spacing(place, target.dtype) > 4 * COARSE * width:
+                advice = "Use float64, or centre it" if target.dtype == torch.float32 else "Centre it"
+                yield f"{target.dtype} is too coarse for {where}. {advice}."
+                return
+            if near := [size for size in singles if 0.5 < size / abs(place) < 2]:
+                yield (
+                    f"The target holds {near[0]:.10g} in float32, which is too coarse for {where}. Make its tensors "
+                    "float64, as torch.set_default_dtype(torch.float64) does, or centre them."
+                )
+                return

@@ -15,11 +15,11 @@ from ..kernels.replay import Replay
 from ..kernels.schedules import Block
 from ..mixtures.grouping import sum_by
 from ..mixtures.low_rank import LowRank
-from ..support.randomness import uniform
 from ..targets.base import split_sites
 from ..warmup import paper
 from ..warmup.context import Context
 from ..warmup.stage import Population
+from .audit import audited
 from .outliers import probed
 from .plan import Plan
 from .state import State
@@ -72,7 +72,7 @@ class Drawer:
         log_p = log_p - added.view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         if state.atlas is None:
-            state = replace(state, population=population.doubting(*self._rounding(population)))
+            state = replace(state, population=audited(context, population))
         atlas = state.atlas or self._atlas(population, z)
         labels = atlas.label(z)
         ledger = (state.ledger or self._ledger(values, labels, atlas)).plus(values, labels, context.group.size)
@@ -115,19 +115,6 @@ class Drawer:
             except Exception as error:  # compilers fail in many ways, and the eager path gives the same answer
                 what = "compiled" if compiling else "captured as a CUDA graph"
                 self.cautions.append(f"The tick could not be {what}, so it ran eagerly ({first_line(error)}).")
-
-    def _rounding(self, population: Population) -> list[str]:
-        """A doubt if one rounding step in each coordinate changes the density much, at some of the chains."""
-        context, rows = self.context, slice(None, None, max(len(population.x) // 32, 1))
-        z, dtype = population.x[rows], context.density.target.dtype
-        signs = (uniform(z.shape, z, context.generator) - 0.5).sign()
-        change = context.density.explore(z * (1 + torch.finfo(dtype).eps * signs)) - population.log_p[rows]
-        if context.group.mean(change.abs() > 1) < 0.1:
-            return []
-        return [
-            f"{dtype} is too coarse where the chains are: the density changes severalfold from one representable point "
-            "to the next. Use float64, centre the parameters, or reparameterise a funnel."
-        ]
 
     def _atlas(self, population: Population, z: Tensor) -> Atlas:
         context, mixture = self.context, population.mixture

@@ -15,7 +15,8 @@ from torch.distributions import Independent
 from torch.linalg import solve_triangular
 
 from ..mixtures.linalg import identity
-from .handler import Message, innermost
+from .handler import Message
+from .supports import innermost
 
 # By exact type, since a subclass may have another density. A LogNormal's θ is its log.
 FAMILIES = (Normal, LogNormal, StudentT, Cauchy, Laplace, MultivariateNormal)

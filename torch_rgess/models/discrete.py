@@ -9,6 +9,7 @@ from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.rings import LogRing
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from .handler import Message, as_value
 
@@ -82,6 +83,11 @@ def marginal_likelihood(factors: dict[str, Factor], name: str) -> Tensor | None:
     without = ring.sumproduct(others, states)
     ratio = _added([ring.sumproduct([*others, own.values], states), _named(-without, _dims(without))])
     return ratio.permute([_dims(ratio).index(symbol) for symbol in _dims(own.values) if symbol in own.plates])
+
+
+def pin(index: Tensor, count: int, like: Tensor) -> Tensor:
+    """A tilt, with the states on the last axis, that rules out all but ``index``."""
+    return (one_hot(index, count).to(like) - 1) * 1e20
 
 
 def _dims(term: Tensor) -> str:

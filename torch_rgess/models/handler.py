@@ -1,6 +1,5 @@
 """One execution of a Pyro model, with its latent values supplied by us."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,16 +7,17 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, MaskedDistribution, VonMises
+from pyro.distributions import Delta, MaskedDistribution
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Independent, Transform, biject_to, constraints
 
 from ..errors import InputError
 from ..support.validation import validation_restored
+from .supports import has_moving_support, innermost
 
+AS_TENSOR = "Make them tensors, as in torch.tensor(numpy.asarray(y)), with any mask as a tensor of its own."
 Message = dict[str, Any]
 Fill = Callable[[Message], Tensor | None]
 """Gives a latent site its value; None leaves a discrete one to be enumerated."""
@@ -55,9 +55,10 @@ class Recorder(Messenger):
             self.sites[name] = msg
 
 
-def execute(model: Callable[[], Any], fill: Fill, enumerator: Messenger | None = None) -> dict[str, Message]:
+def execute(model: Callable[[], Any], fill: Fill, outer: Messenger | None = None) -> dict[str, Message]:
+    """``outer`` sees each site after it is filled."""
     recorder = Recorder(fill)
-    with poutine.block(), enumerator or Messenger(), recorder:
+    with poutine.block(), outer or Messenger(), recorder:
         model()
     return recorder.sites
 
@@ -74,43 +75,19 @@ def as_value(value: Any) -> Tensor:
     return value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
 
 
-def innermost(distribution: Any) -> Any:
-    while isinstance(distribution, MaskedDistribution | Independent):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def bijection(distribution: Any) -> Transform:
-    """From real numbers onto the support as it is in this execution, which may depend on other latents."""
-    if isinstance(innermost(distribution), VonMises):  # its declared support is the whole line, where it is improper
-        return biject_to(constraints.interval(-math.pi, math.pi))
-    return biject_to(distribution.support)
+def is_foreign(value: Any) -> bool:
+    """Whether it is an array of NumPy's or pandas'."""
+    return not isinstance(value, Tensor) and hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
 
 
 def site_log_prob(site: Message) -> Tensor:
     distribution, value = site["fn"], site["value"]
-    log_prob = distribution.log_prob(value)
+    try:
+        log_prob = distribution.log_prob(value)
+    except Exception as error:
+        error.rgess_site = site["name"]  # type: ignore[attr-defined]  # the model's own lines have returned by now
+        raise
     # Without validation, some densities are finite outside a support that a latent sets, such as a Pareto's.
     if site["is_observed"] and has_moving_support(distribution) and not isinstance(distribution, MaskedDistribution):
         log_prob = torch.where(distribution.support.check(value), log_prob, -torch.inf)
     return scale_and_mask(log_prob, site["scale"], site["mask"])
-
-
-def has_moving_support(distribution: Any) -> bool:
-    try:
-        support = distribution.support
-    except (NotImplementedError, AttributeError):
-        return False
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return any(isinstance(getattr(support, bound, None), Tensor) for bound in ("lower_bound", "upper_bound"))
-
-
-def is_masked_out(site: Message) -> bool:
-    """Whether the site adds nothing to the log-density: a deterministic value or a flat prior."""
-    distribution = site["fn"]
-    while isinstance(distribution, MaskedDistribution | Independent):
-        if getattr(distribution, "_mask", None) is False:
-            return True
-        distribution = distribution.base_dist
-    return site["mask"] is False

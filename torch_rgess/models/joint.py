@@ -8,15 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
 from ..support.devices import precise_dtype
 from ..targets.base import split_sites
-from ..targets.interceptors import BatchedBuffers
 from .centring import shift_of
 from .discrete import Enumerator, contract, factorise, marginal_likelihood
-from .handler import Message, as_value, bijection, execute, innermost, is_masked_out, site_log_prob
+from .handler import Message, as_value, execute, site_log_prob
+from .masks import filled, is_masked_out, mask_of
 from .sites import Anatomy, changed_sites
+from .supports import innermost, support_of
 
 States = dict[str, Tensor]  # for each discrete site, indices into its values
 
@@ -36,6 +38,12 @@ class Joint:
         sizes = [(len(each.values), each.batch_shape.numel()) for each in self.anatomy.discretes.values()]
         return math.exp(min(sum(count * math.log(states) for states, count in sizes), 700))
 
+    def random_states(self) -> States:
+        discretes = self.anatomy.discretes
+        return {
+            name: torch.randint_like(first, len(discretes[name].values)) for name, first in self.first_states.items()
+        }
+
     def all_states(self) -> list[States]:
         """Every joint state of the discrete sites."""
         choices = [
@@ -48,7 +56,7 @@ class Joint:
         return [dict(zip(self.first_states, states, strict=True)) for states in itertools.product(*choices)]
 
     def run(
-        self, point: Tensor, free: bool, states: States | None, nudge: Tensor | None = None
+        self, point: Tensor, free: bool, states: States | None, nudge: Tensor | None = None, watcher: Any = None
     ) -> tuple[dict[str, Message], list[Tensor]]:
         """The sites at ``point``, which is z if ``free`` and else x, and the terms of the density that they lack.
 
@@ -75,19 +83,19 @@ class Joint:
                 terms.append(shift.log_prob(residual))
                 value = shift.value(residual) + nudges[name] if nudges else shift.value(residual)
                 return (value.exp() if latent.bounded else value).to(latent.device, latent.dtype)
-            value = pieces[name].to(latent.device, latent.dtype)
-            if not (free and latent.bounded):
-                return value
-            transform = bijection(distribution)
-            constrained = transform(value)
-            terms.append(transform.log_abs_det_jacobian(value, constrained).sum())
-            return constrained
+            if not free:
+                return pieces[name].to(latent.device, latent.dtype)
+            value, log_jacobian = latent.constrain(pieces[name], distribution)
+            if log_jacobian is not None:
+                terms.append(log_jacobian)
+            return value
 
-        enumerator = Enumerator(-1 - self.anatomy.batch_dims) if states is None else None
-        sites = execute(self.model, fill, enumerator)
+        sites = execute(self.model, fill, Enumerator(-1 - self.anatomy.batch_dims) if states is None else watcher)
         for name in [*pieces, *self.anatomy.discretes]:
             if name not in sites:
                 raise changed_sites(name)
+        for name in self.anatomy.gappy & sites.keys():
+            sites[name]["value"] = filled(sites[name]["value"])
         return sites, terms
 
     def log_prob(
@@ -95,7 +103,7 @@ class Joint:
     ) -> Tensor:
         """With no ``states`` the discrete sites are summed out, each with its ``[states, *batch]`` tilt added."""
         sites, terms = self.run(point, free, states, nudge)
-        log_probs = self._log_probs(sites)
+        log_probs = self.log_probs(sites)
         if states is None:
             log_probs = {name: values.to(point) for name, values in log_probs.items()}
             for name, tilt in (tilts or {}).items():
@@ -131,7 +139,8 @@ class Joint:
     def unconstrain(self, x: Tensor) -> Tensor:
         sites, _ = self.run(x, False, self.first_states)
         inside = [
-            sites[site.name]["fn"].support.check(sites[site.name]["value"]).all().to(x.device) for site in self.sites
+            support_of(sites[site.name]["fn"]).check(sites[site.name]["value"]).all().to(x.device)
+            for site in self.sites
         ]
         return torch.where(torch.stack(inside).all(), self._free(sites, x), torch.nan)
 
@@ -147,11 +156,31 @@ class Joint:
                 return self.anatomy.discretes[name].values[self.first_states[name]]
             latent = self.anatomy.latents[name]
             if name not in vague:
-                with suppress(NotImplementedError), BatchedBuffers(spare):
+                with suppress(NotImplementedError):
                     return _sample(msg["fn"]).to(latent.dtype)
-            return bijection(msg["fn"])(pieces[name].to(latent.device, latent.dtype))
+            return latent.constrain(pieces[name], msg["fn"])[0]
 
         return self._free(execute(self.model, fill), spare)
+
+    def chosen(self, choose: Callable[[Message], Tensor], like: Tensor) -> Tensor:
+        """z, with each continuous site at the value that ``choose`` gives it."""
+
+        def fill(msg: Message) -> Tensor:
+            if (name := msg["name"]) in self.anatomy.discretes:
+                return self.anatomy.discretes[name].values[self.first_states[name]]
+            if name not in self.anatomy.latents:
+                raise changed_sites(name)
+            latent = self.anatomy.latents[name]
+            return as_value(choose(msg)).to(latent.device, latent.dtype).expand(latent.site.shape)
+
+        return self._free(execute(self.model, fill), like)
+
+    def factors(self, z: Tensor) -> Tensor:
+        """A zero, and then the term of each ``pyro.factor`` but those that vmap shows to be constants."""
+        sites, _ = self.run(z, True, self.first_states)
+        terms = [site_log_prob(sites[name]).sum().to(z) for name in self.anatomy.factors if name in sites]
+        varying = [term for term in terms if is_batchedtensor(term) or not is_batchedtensor(z)]
+        return torch.stack([z.new_zeros(()), *varying])
 
     def values(self, x: Tensor, states: States, names: list[str]) -> dict[str, Tensor]:
         sites, _ = self.run(x, False, states)
@@ -166,17 +195,23 @@ class Joint:
         pointwise = {site.name: site_log_prob(sites[site.name]) for site in self.anatomy.observed}
         if marginal:
             sites, _ = self.run(x, False, None)
-            factors = factorise(sites, self._log_probs(sites))
+            factors = factorise(sites, self.log_probs(sites))
             for name, given in pointwise.items():
                 summed = marginal_likelihood(factors, name) if name in factors and factors[name].states else None
                 if summed is not None and summed.numel() == given.numel():
                     pointwise[name] = summed.reshape(given.shape)
         return pointwise
 
-    def _log_probs(self, sites: dict[str, Message]) -> dict[str, Tensor]:
-        # A masked discrete site still has to be summed over.
-        keep = [name for name, site in sites.items() if name in self.anatomy.discretes or not is_masked_out(site)]
-        return {name: site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
+    def log_probs(self, sites: dict[str, Message]) -> dict[str, Tensor]:
+        discretes = self.anatomy.discretes
+        keep = [name for name, site in sites.items() if name in discretes or not is_masked_out(site)]
+        log_probs = {name: site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
+        # A masked discrete element is still summed over. With 1/K for each of its K states, that sum is 1.
+        for name in () if self.anatomy.legacy else discretes:
+            if (mask := mask_of(sites[name])) is not True:
+                values, share = log_probs[name], -math.log(len(discretes[name].values))
+                log_probs[name] = values + share if mask is False else values.where(mask, share)
+        return log_probs
 
     def _centrings(self) -> dict[str, Tensor]:
         if self.centring is None:
@@ -192,7 +227,7 @@ class Joint:
         for site in self.sites:
             if site.name not in sites:
                 raise changed_sites(site.name)
-            value = bijection(sites[site.name]["fn"]).inv(sites[site.name]["value"])
+            value = self.anatomy.latents[site.name].unconstrain(sites[site.name]["value"], sites[site.name]["fn"])
             if (centring := centrings.get(site.name)) is not None:
                 value = shift_of(sites[site.name], centring).inverse(value.to(centring))
             parts.append(value.reshape(-1))

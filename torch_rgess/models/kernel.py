@@ -3,24 +3,26 @@
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from inspect import signature
 from typing import Any
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.distributions import ImproperUniform, constraints
-from pyro.infer import NUTS
+from pyro.infer import HMC, NUTS
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
-from torch.distributions import Independent, Normal
 
 from ..errors import InputError, SamplingWarning
 from ..results.result import Result
 from ..sampling import sample
+from ..support.devices import check_device, check_dtype
 from ..targets.base import split_sites
-from .target import PyroTarget
-
-Params = dict[str, Tensor]
+from . import contract
+from .contract import Params, Transforms
+from .target import ModelTarget, PyroTarget
 
 
 class RGESS(MCMCKernel):
@@ -28,6 +30,7 @@ class RGESS(MCMCKernel):
 
     Pyro asks for one draw at a time. Behind it, a whole population is warmed up and sampled first, and its draws
     are handed out across the chains, so successive ones are nearly independent. ``options`` go to ``sample``.
+    As with NUTS, hooks and ``initial_params`` hold unconstrained values, and ``transforms`` maps to them.
     After a run in this process, ``result`` holds the population's full result.
     """
 
@@ -39,16 +42,17 @@ class RGESS(MCMCKernel):
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise InputError("Give RGESS either a model or a potential_fn.")
-        # A model's draws are already constrained; a potential's are mapped by Pyro, with any transforms given.
-        transforms = options.pop("transforms", None)
-        self.transforms: dict[str, Any] = (transforms or {}) if model is None else {}
-        ours, nuts = signature(sample).parameters, signature(NUTS).parameters
-        if unknown := [name for name in options if name not in ours and name not in nuts]:
+        self.transforms: Transforms | None = options.pop("transforms", None)
+        self._strategy = options.pop("init_strategy", None)
+        ours, theirs = signature(sample).parameters, {*signature(NUTS).parameters, *signature(HMC).parameters}
+        if unknown := [name for name in options if name not in ours and name not in theirs]:
             raise InputError(f"RGESS has no option {unknown[0]!r}. It takes those of rg.sample.")
         if ignored := [name for name in options if name not in ours]:
-            warnings.warn(f"RGESS ignores NUTS's {', '.join(ignored)}.", SamplingWarning, stacklevel=2)
+            warnings.warn(f"RGESS ignores NUTS's and HMC's {', '.join(ignored)}.", SamplingWarning, stacklevel=2)
         self.model, self.potential_fn = model, potential_fn
         self.options = {name: value for name, value in options.items() if name in ours}
+        self._automatic: Transforms = {}  # the transforms, where the user gave none
+        self._target: _Started | None = None
         self.result: Result | None = None
         self._given: Params | None = None
         self._runs, self._process = 0, os.getpid()
@@ -61,7 +65,11 @@ class RGESS(MCMCKernel):
 
     @property
     def initial_params(self) -> Params | None:
-        return self._take(0) if self._queue else self._given
+        if self._target is None:
+            return self._given
+        if not self._queue:  # not in setup, which Pyro also calls just to learn the transforms
+            self._refill()
+        return self._take(0)
 
     @initial_params.setter
     def initial_params(self, params: Params) -> None:
@@ -73,14 +81,24 @@ class RGESS(MCMCKernel):
         if os.getpid() != self._process:  # one of MCMC's worker processes, which Pyro has given a seed of its own
             self._runs = torch.initial_seed() % 2**31 * 2**10
             torch.set_num_threads(1)  # a forked copy of a thread pool would hang
-        self._target = PyroTarget(self.model, *args, **kwargs) if self.model is not None else self._wrapped_potential()
-        self._refill()
+        self._queue, self._next = {}, 0
+        if self.model is None:
+            self._target = _Started(self._wrapped_potential(), self.options)
+            return
+        self._target = _Started(PyroTarget(self.model, *args, **kwargs), self.options)
+        # MCMC undoes its own transforms if it has any, and they may be this kernel's from an earlier run.
+        theirs = getattr(contract.driving(self), "transforms", None)
+        self.transforms = self.transforms if theirs is None else theirs
+        if self.transforms is None or (self.transforms is self._automatic and os.getpid() == self._process):
+            self._automatic.clear()
+            self._automatic |= contract.own_transforms(self._target.bound)
+            self.transforms = self._automatic
 
     def sample(self, params: Params) -> Params:
         if self._skip > 0:  # the population has had its own warm-up
             self._skip -= 1
             return params
-        if self._next == len(next(iter(self._queue.values()))):
+        if not self._queue or self._next == len(next(iter(self._queue.values()))):
             self._refill()
         if self._diverged and self._diverged[self._next]:
             self._divergences.append(self._handed)
@@ -109,8 +127,12 @@ class RGESS(MCMCKernel):
         # Like Pyro's own kernels, this one follows pyro.set_rng_seed unless it has a seed of its own.
         seed = options.pop("seed", None)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed + self._runs
-        if self.model is None:
-            options.setdefault("init", self._around_given())
+        assert self._target is not None
+        transforms = (self.transforms or {}) if self.model is not None else {}  # a potential's are Pyro's own affair
+        if self._given or self._strategy is not None:
+            self._target.hints = partial(
+                contract.hints, given=self._given or {}, transforms=transforms, strategy=self._strategy, seed=seed
+            )
         self.result = result = sample(self._target, seed=seed, **options)
         self._runs += 1
         self._converged &= result.converged
@@ -120,14 +142,14 @@ class RGESS(MCMCKernel):
         order = order.flip(0)[(order % 10).argsort(stable=True)]
         shuffled = torch.randperm(len(result.draws), generator=torch.Generator().manual_seed(seed), device="cpu")
         flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._target.device)
-        self._queue, self._next = split_sites(flat, result._layout.latents), 0
+        self._queue, self._next = contract.unconstrained(split_sites(flat, result._layout.latents), transforms), 0
         flags = result.sample_stats.get("diverging")
         self._diverged = [] if flags is None else flags[shuffled][:, order].T.flatten().tolist()
 
     def _take(self, index: int) -> Params:
         return {name: values[index] for name, values in sorted(self._queue.items())}
 
-    def _wrapped_potential(self) -> Any:
+    def _wrapped_potential(self) -> PyroTarget:
         """The potential as a model with flat priors, so that it is batched, or not, like any other."""
         given, potential = self._given, self.potential_fn
         if not given or potential is None:
@@ -135,10 +157,24 @@ class RGESS(MCMCKernel):
 
         def model(*_: Tensor) -> None:
             flat = {name: ImproperUniform(constraints.real, (), value.shape) for name, value in given.items()}
-            pyro.factor("potential", -potential({name: pyro.sample(name, prior) for name, prior in flat.items()}))
+            params = {name: pyro.sample(name, prior) for name, prior in flat.items()}
+            with poutine.block():  # one from initialize_model runs a model of its own
+                energy = potential(params)
+            pyro.factor("potential", -energy)
 
         return PyroTarget(model, *given.values())  # the arguments tell it the dtype and the device
 
-    def _around_given(self) -> Independent:
-        assert self._given is not None
-        return Independent(Normal(torch.cat([value.detach().reshape(-1) for value in self._given.values()]), 2.0), 1)
+
+class _Started:
+    """A model that is bound once for its transforms and its runs, with hints of where to start."""
+
+    def __init__(self, source: PyroTarget, options: dict[str, Any]) -> None:
+        device, dtype = options.get("device"), check_dtype(options.get("dtype"))
+        self.source, self.bound = source, source.bind_model(None if device is None else check_device(device), dtype)
+        self.hints: Callable[[ModelTarget], Tensor] | None = None
+        self._used = False
+
+    def bind_model(self, device: torch.device | None, dtype: torch.dtype | None, legacy: bool = False) -> ModelTarget:
+        target = self.source.bind_model(device, dtype, legacy) if self._used or legacy else self.bound
+        target.starts.hints, self._used = self.hints and self.hints(target), True  # a run leaves its tuning on it
+        return target

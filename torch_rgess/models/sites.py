@@ -1,28 +1,24 @@
 """What a Pyro model is made of, learned from two ordinary executions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Any
 
 import torch
-from pyro.distributions import Delta, ImproperUniform, MaskedDistribution, Unit
+from pyro.distributions import Delta, ImproperUniform, Unit, VonMises
 from torch import Tensor
 
 from ..errors import InputError
+from ..support.precision import needs_double
 from ..targets.base import Site
-from ..targets.interceptors import NanForFailure
+from ..warmup.context import MANY_DIMENSIONS
 from .centring import prior_scale
-from .handler import Message, as_value, bijection, execute, has_moving_support, innermost, is_masked_out
-
-
-@dataclass
-class Latent:
-    site: Site
-    free: Site  # the same site's unconstrained shape
-    dtype: torch.dtype
-    device: torch.device
-    bounded: bool
+from .handler import Message, as_value, execute
+from .latent import Latent
+from .masks import is_masked_out, mask_of
+from .observed import check_data, check_density, has_gaps
+from .supports import bijection, innermost, is_angle, support_of
 
 
 @dataclass
@@ -42,13 +38,28 @@ class Anatomy:
     data: dict[str, Tensor] = field(default_factory=dict)
     effects: list[str] = field(default_factory=list)  # the sites whose scale depends on another latent
     flat_priors: list[str] = field(default_factory=list)
+    factors: list[str] = field(default_factory=list)
+    masks: dict[str, Tensor] = field(default_factory=dict)  # of the continuous latents that are masked in part
+    gappy: set[str] = field(default_factory=set)  # the observed sites whose masks hide NaN
+    moving: set[str] = field(default_factory=set)  # the latents whose support depends on another
     cautions: list[str] = field(default_factory=list)
     batch_dims: int = 0  # enumeration goes to the left of these
+    far: bool = False  # some prior lies too far from zero for float32
+    legacy: bool = False  # see Target.legacy
+    miscounted: bool = False  # as a legacy target does with masked discrete sites
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return widest([latent.dtype for latent in self.latents.values()])
 
 
-def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor) -> Anatomy:
+def widest(dtypes: list[torch.dtype]) -> torch.dtype:
+    return max(dtypes, key=lambda dtype: dtype.itemsize)
+
+
+def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor, legacy: bool) -> Anatomy:
     """``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device."""
-    anatomy = Anatomy()
+    anatomy = Anatomy(legacy=legacy)
 
     def filler(shift: float, state: int) -> Callable[[Message], Tensor]:
         def fill(msg: Message) -> Tensor:
@@ -60,34 +71,83 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
             if name in anatomy.discretes:
                 discrete = anatomy.discretes[name]
                 return discrete.values[state].expand(discrete.site.shape)
-            latent = anatomy.latents[name]
-            return bijection(msg["fn"])(torch.full(latent.free.shape, shift, dtype=latent.dtype, device=latent.device))
+            value = _probe(anatomy.latents[name], msg, shift)
+            msg["given"] = value.clone()
+            return value
 
         return fill
 
-    with torch.no_grad(), NanForFailure():
-        first, second = execute(model, filler(0.3, 0)), execute(model, filler(-0.4, -1))
+    first, second = execute(model, filler(0.3, 0)), execute(model, filler(-0.4, -1))
     if not anatomy.latents:
         raise InputError("The model has no continuous latent site, so there is nothing to sample.")
     for name, site in first.items():
+        if not site["is_observed"] and name not in second:
+            raise changed_sites(name)
+        (_add_observed if site["is_observed"] else _add_unobserved)(anatomy, site, second.get(name))
         value_dims = as_value(site["value"]).dim() - site["fn"].event_dim
         anatomy.batch_dims = max(anatomy.batch_dims, len(site["fn"].batch_shape), value_dims)
-        inner = innermost(site["fn"])
-        if not site["is_observed"]:
-            if name not in second:
-                raise changed_sites(name)
-            if isinstance(inner, ImproperUniform) or is_masked_out(site):
-                anatomy.flat_priors.append(name)
-        elif isinstance(inner, Delta):
-            anatomy.derived.append(describe(site))
-        elif not isinstance(inner, Unit):
-            anatomy.observed.append(describe(site))
-            # An "observation" that moves with the latents, such as a residual, is not data.
-            if name in second and _same(site["value"], second[name]["value"]):
-                _check_data(site, anatomy)
-                anatomy.data[name] = as_value(site["value"]).detach().cpu()
     anatomy.effects = _effects(anatomy, first, second)
+    _cut_angles(anatomy, first)
     return anatomy
+
+
+def _probe(latent: Latent, site: Message, shift: float) -> Tensor:
+    return latent.constrain(torch.full(latent.shape, shift, dtype=latent.dtype, device=latent.device), site["fn"])[0]
+
+
+def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
+    name, mask = site["name"], mask_of(site)
+    if name not in anatomy.latents:
+        anatomy.miscounted |= anatomy.legacy and name in anatomy.discretes and mask is not True
+        return
+    if not _same(site["value"], site["given"]):
+        raise InputError(
+            f"The model changes the value of site {name!r} in place, so its prior would be taken at the wrong point. "
+            "Write `x = x + y` for `x += y`, or change a clone."
+        )
+    check_density(site)
+    inner = innermost(site["fn"])
+    if isinstance(inner, ImproperUniform) or is_masked_out(site):
+        anatomy.flat_priors.append(name)
+    if isinstance(mask, Tensor) and not anatomy.legacy:
+        if not _same(mask, mask_of(again)):  # wherever it is masked, it has no prior
+            anatomy.flat_priors.append(name)
+        elif not mask.all():
+            anatomy.masks[name] = torch.broadcast_to(mask, inner.batch_shape)
+    if not _same(_probe(anatomy.latents[name], again, 0.3), site["value"]):
+        anatomy.moving.add(name)
+
+
+def _add_observed(anatomy: Anatomy, site: Message, again: Message | None) -> None:
+    name, inner = site["name"], innermost(site["fn"])
+    if isinstance(inner, Unit):
+        anatomy.factors.append(name)
+    elif isinstance(inner, Delta):
+        anatomy.derived.append(describe(site))
+    else:
+        check_density(site)
+        anatomy.observed.append(describe(site))
+        # An "observation" that moves with the latents, such as a residual, is not data.
+        if again is not None and _same(site["value"], again["value"]):
+            anatomy.cautions += check_data(site)
+            anatomy.data[name] = as_value(site["value"]).detach().cpu()
+            anatomy.gappy |= {name} if has_gaps(site) else set()
+
+
+def _cut_angles(anatomy: Anatomy, sites: dict[str, Message]) -> None:
+    """A trajectory cannot go round a circle, and a large model cannot do without trajectories."""
+    large = sum(latent.free.size for latent in anatomy.latents.values()) > MANY_DIMENSIONS
+    for name, latent in anatomy.latents.items():
+        if latent.angle is None or not (large or anatomy.legacy):
+            continue
+        if anatomy.legacy and not isinstance(innermost(sites[name]["fn"]), VonMises):
+            anatomy.latents[name] = replace(latent, angle=None)
+            continue
+        anatomy.latents[name] = replace(latent, angle="cut", bounded=True)
+        anatomy.cautions.append(
+            f"The circle of {name!r} is cut at ±π. A mode that lies across the cut is listed as two, and the mean and "
+            "sd are not taken across it: shift the angle so that its mass is near 0."
+        )
 
 
 def _effects(anatomy: Anatomy, first: dict[str, Message], second: dict[str, Message]) -> list[str]:
@@ -123,23 +183,42 @@ def describe(site: Message, shape: torch.Size | None = None) -> Site:
 def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallback: Tensor) -> None:
     name, distribution = msg["name"], msg["fn"]
     shape = torch.Size(distribution.batch_shape + distribution.event_shape)
-    if distribution.support.is_discrete:
+    try:
+        support = support_of(distribution)
+    except NotImplementedError:
+        kind = type(innermost(distribution)).__name__
+        raise InputError(f"The site {name!r} ({kind}) declares no support. Give its class a `support`.") from None
+    if support.is_discrete:
         anatomy.discretes[name] = _discrete(msg, shape)
         return
     try:
         transform = bijection(distribution)
     except NotImplementedError:
         raise InputError(
-            f"The site {name!r} has support {distribution.support}, which biject_to cannot map to. Reparameterise it."
+            f"The site {name!r} has support {support}, which biject_to cannot map to. Reparameterise it; for a "
+            "sphere, use a ProjectedNormal with ProjectedNormalReparam."
         ) from None
     try:
-        example = distribution.sample()
+        examples = distribution.sample((8,))
+        anatomy.far |= needs_double(examples)
+    except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        examples = _one_draw(distribution, fallback)
+    free = torch.Size(transform.inverse_shape(shape))
+    probe = torch.full(free, 7.0, dtype=dtype or examples.dtype, device=examples.device)
+    fixed = torch.zeros(shape, dtype=torch.bool, device=probe.device)
+    if len(shape) and (free != shape or support.event_dim > 1):
+        ends = torch.stack([transform(torch.rand_like(probe) - 0.5) for _ in range(4)])
+        fixed = ends.amax(0) - ends.amin(0) <= 16 * torch.finfo(probe.dtype).eps * ends.abs().amax(0)
+        fixed &= (ends[0] == 0) | ((ends[0] - 1).abs() < 1e-4)  # and not merely too far from zero to move
+    latent = Latent(describe(msg, shape), free, probe.dtype, probe.device, not transform(probe).equal(probe), fixed)
+    anatomy.latents[name] = replace(latent, angle="whole") if is_angle(distribution) else latent
+
+
+def _one_draw(distribution: Any, fallback: Tensor) -> Tensor:
+    try:
+        return distribution.sample()
     except (NotImplementedError, RuntimeError):
-        example = fallback
-    free = Site(name, list(transform.inverse_shape(shape)))
-    probe = torch.full(free.shape, 7.0, dtype=dtype or example.dtype, device=example.device)
-    bounded = not torch.equal(transform(probe), probe)
-    anatomy.latents[name] = Latent(describe(msg, shape), free, probe.dtype, probe.device, bounded)
+        return fallback
 
 
 def _discrete(msg: Message, shape: torch.Size) -> Discrete:
@@ -157,6 +236,8 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
         raise InputError(
             f"The discrete site {name!r} ({type(innermost(distribution)).__name__}) has an unbounded or uneven set "
             "of values, so it cannot be summed out. Truncate it to a Categorical, or marginalise it in the model."
+            + " For missing data, put the site under poutine.mask in place of obs_mask."
+            * name.endswith("_unobserved")
         ) from None
     values = values.reshape(len(values), *distribution.event_shape)
     return Discrete(describe(msg, shape), values, distribution.batch_shape, len(plates))
@@ -165,29 +246,3 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
 def _same(first: Any, second: Any) -> bool:
     first, second = as_value(first), as_value(second)
     return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())
-
-
-def _check_data(site: Message, anatomy: Anatomy) -> None:
-    """The one check of Pyro's validation that the data alone can fail; validation is off from here on."""
-    distribution = site["fn"]
-    masked = site["mask"] is not None or _has_mask(distribution)
-    if masked or has_moving_support(distribution):
-        return
-    try:
-        inside = distribution.support.check(as_value(site["value"]))
-    except (NotImplementedError, ValueError):
-        return
-    if not inside.all():
-        message = (
-            f"The data observed at site {site['name']!r} has {int((~inside).sum())} value(s) that are NaN or outside "
-            f"the distribution's support, {distribution.support}. Correct them, or mask them out."
-        )
-        if not distribution.log_prob(site["value"]).isfinite().all():
-            raise InputError(message)
-        anatomy.cautions.append(message)  # such as fractional counts, which may be meant
-
-
-def _has_mask(distribution: Any) -> bool:
-    return isinstance(distribution, MaskedDistribution) or (
-        hasattr(distribution, "base_dist") and _has_mask(distribution.base_dist)
-    )

@@ -3,7 +3,9 @@
 import math
 import textwrap
 
+from ..diagnostics.modes import Mode
 from ..diagnostics.report import Report
+from ..support.precision import resolved
 
 COLUMNS = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
 SHOWN_MODES = 12
@@ -32,7 +34,7 @@ class Summary(dict[str, dict[str, float]]):
                     [
                         f"  mode {number}",
                         f"mass {mode.mass:.3f} ± {mode.mass_error:.3f}",
-                        _place(mode.location.tolist()),
+                        _place(mode),
                     ]
                     for number, mode in enumerate(report.modes[:SHOWN_MODES])
                 ],
@@ -61,13 +63,12 @@ def _cell(name: str, row: dict[str, float]) -> str:
         return f"{value:.0f}"
     if name in ("r_hat", "mcse_mean"):
         return f"{value:.3f}" if name == "r_hat" else f"{value:.2g}"
-    # Enough digits to resolve the sd, for a parameter far from zero.
-    ratio = abs(value) / row["sd"] if row["sd"] > 0 else 1.0
-    return f"{value:.{min(max(4, 2 + math.ceil(math.log10(ratio))), 12) if 0 < ratio < math.inf else 4}g}"
+    return resolved(value, row["sd"])
 
 
-def _place(location: list[float]) -> str:
-    return f"at ({', '.join(f'{value:.4g}' for value in location[:6])}{', ...' * (len(location) > 6)})"
+def _place(mode: Mode) -> str:
+    values = list(map(resolved, mode.location.tolist(), mode.spread.tolist()))
+    return f"at ({', '.join(values[:6])}{', ...' * (len(values) > 6)})"
 
 
 def _aligned(rows: list[list[str]], right: bool = True) -> list[str]:

@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from ..diagnostics.report import Report
 from ..engine.observer import Observer, Step
 from ..engine.plan import Plan
@@ -20,6 +18,7 @@ from ..storage import checkpoints, files, records
 from ..support.ranks import Group
 from ..targets.density import Density
 from . import resuming
+from .locking import FolderLock
 
 KEPT_CHECKPOINTS = 2  # the older one serves if the newer is damaged
 
@@ -30,7 +29,7 @@ class RunFolder(Observer):
     def __init__(self, output: Output, group: Group) -> None:
         self.output, self.group, self.leads = output, group, group.rank == 0
         self.path = Path(group.decide(lambda: str(Path(output.folder).expanduser().absolute())))
-        self._lock = FileLock(self.path / ".lock", timeout=0)
+        self._lock = FolderLock(self.path)
         self._earlier: dict[str, Any] | None = None
         self._saved_at, self._saved_count = time.monotonic(), -1
 
@@ -48,14 +47,10 @@ class RunFolder(Observer):
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"Another process is writing the run in {self.path}. Stop it, or use another folder."
-            ) from None
         except OSError as error:
             raise files.WriteError(f"Cannot use {self.path} as the run folder: {error}. Choose another.") from None
         try:
-            if not (self.path / files.RUN).exists() and not (self.path / "draws").exists():
+            if not any((self.path / name).exists() for name in (files.RUN, "draws", "checkpoints")):
                 return None
             if not self.output.resume:
                 raise InputError(f"{self.path} already holds a run. Resume it, or choose another folder.")
@@ -66,6 +61,9 @@ class RunFolder(Observer):
 
     def earlier_settings(self) -> dict[str, Any]:
         return {} if self._earlier is None else self._earlier["settings"]
+
+    def holds_legacy_run(self) -> bool:
+        return self._earlier is not None and self._earlier["settings"].get("legacy", True)
 
     def begin(self, plan: Plan, state: State, density: Density) -> State:
         """Record a new run and return ``state``, or check that this is the stored run and return where it stood."""
@@ -95,6 +93,7 @@ class RunFolder(Observer):
         return StoredDraws(self.path, state.blocks, self.group.size)
 
     def keep(self, step: Step) -> None:
+        self._lock.check()
         if step.record is not None:
             if step.state.blocks == 1:
                 self._count_chains(len(step.state.population.x))
@@ -125,6 +124,7 @@ class RunFolder(Observer):
 
     def abort(self, state: State, report: Callable[[], Report | None]) -> None:
         with suppress(files.WriteError):  # the exception on its way out says more
+            self._lock.check()
             self._write_checkpoint(state)
             if self.group.size == 1:
                 self._write_status(state, "interrupted")

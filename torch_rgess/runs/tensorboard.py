@@ -160,7 +160,7 @@ def add_histogram(writer: SummaryWriter, tag: str, values: Tensor, at: int) -> N
     if len(finite) == 0:
         return
     low, high = np.quantile(finite, [0.001, 0.999], method="nearest")
-    high = max(high, low + 1e-9 * max(abs(low), 1e-20))
+    high = max(high, low + 1e-13 * max(abs(low), 1e-20))
     counts, edges = np.histogram(finite.clip(low, high), 40, (low, high))
     writer.add_histogram_raw(
         tag, low, high, len(finite), finite.sum(), finite @ finite, edges[1:].tolist(), counts.tolist(), at

@@ -55,6 +55,7 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
             "ranks": ranks,
             "device": target.device.type,
             "dtype": str(target.dtype),
+            "legacy": target.legacy,
             "sampler": asdict(request.sampler),
             "fixed_mixture": plan.route == "given",
             "warmup_steps": request.warmup_steps,

@@ -10,6 +10,12 @@ def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def check_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64; got {dtype!r}.")
+    return dtype
+
+
 def check_device(name: str | torch.device) -> torch.device:
     """The named device with its index filled in, or an error if it is not there."""
     try:

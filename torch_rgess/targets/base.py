@@ -42,6 +42,7 @@ class Target:
     value_dtype: torch.dtype  # the precision of the log-density that the user's code returns
     reach: Tensor  # [dim] the largest sd worth exploring: bounded coordinates saturate beyond it
     sites: list[Site]  # the columns of x
+    free_sites: list[Site]  # those of z
 
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
@@ -55,21 +56,43 @@ class Target:
     # parameters. None leaves z plain, as the user's constraints define it.
     centring: Tensor | None = None
     no_evidence: str | None = None  # why the log evidence is undefined
+    may_fence = False  # whether z's units mean enough for a walk into the tails, as a model's do
+    fence: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density
+    fixed: Tensor | None = None  # [size] the columns of x that cannot move, and so have nothing to diagnose
+    idle: Tensor | None = None  # [size] those of them that are masked out of the model, and so are not listed
+    # A run of release 0.1 goes on under that release's z and log-density: in the dtype that it was given, with a
+    # model's angles cut at ±π, and with its masks taken as they stand.
+    legacy = False
 
     def __init__(self) -> None:
         self.derived: list[Site] = []  # functions of x that are kept beside it
         self.observed: list[Site] = []
         self.data: dict[str, Tensor] = {}  # the observed sites' values
         self.cautions: list[str] = []
+        self.flat_priors: list[str] = []  # the sites that have no proper prior
+        self.singles: list[float] = []  # of a float64 target: the largest size in each float32 tensor that it uses
 
     @property
     def traceable(self) -> bool:
         """Whether a batch is one torch computation."""
         return not (self.opaque or self.pointwise)
 
+    def labels(self) -> list[str]:
+        """Of the columns of x."""
+        return [label for site in self.sites for label in site.labels()]
+
     def log_prob(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, Jacobian included."""
         raise NotImplementedError
+
+    def terms(self, z: Tensor) -> Tensor:
+        """``[n, k]``: the parts of the log-density that the user's code returns as plain numbers."""
+        raise NotImplementedError
+
+    def windowed(self, z: Tensor, log_p: Tensor) -> Tensor:
+        if self.period is None or self.window is None:
+            return log_p
+        return log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
 
     def constrain(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the seam is in one piece."""

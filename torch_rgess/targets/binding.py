@@ -1,6 +1,7 @@
 """From what the user passed to ``sample`` to a target on a device."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, check_count
-from ..support.devices import check_device
+from ..support.devices import check_device, check_dtype, precise_dtype
+from ..support.precision import in_double, loses_digits, needs_double
 from .base import Target
 from .black_box import BlackBoxTarget, NumpyTarget
-from .bounds import Box
+from .bounds import Box, check_bounds
 from .function import FunctionTarget, GaussianPriorTarget
+from .vetting import ABOUT_DTYPES
 
 
 def bind(
@@ -25,35 +28,46 @@ def bind(
     names: Sequence[str] | None,
     device: str | torch.device | None,
     dtype: torch.dtype | None,
+    legacy: bool = False,
 ) -> Target:
-    if dtype not in (None, torch.float32, torch.float64):
-        raise InputError(f"dtype must be torch.float32 or torch.float64; got {dtype!r}.")
+    """See ``Target.legacy``."""
+    check_dtype(dtype)
     check_count("dim", dim, optional=True)
     chosen = None if device is None else check_device(device)
     if hasattr(source, "bind_model"):
         if bounds is not None or periodic is not None or names is not None:
             raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
-        target = source.bind_model(chosen, dtype)
+        target = source.bind_model(chosen, dtype, legacy)
         size = sum(site.size for site in target.sites)
         if dim not in (None, size):
             raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
     else:
         dim = _dimension(source, dim, init, bounds, names)
-        dtype = dtype or _dtype(source, init)
-        target = _function(source, dim, bounds, periodic, names, chosen or _best_device(source, init), dtype)
+        make = partial(_function, source, dim, bounds, periodic, names)
+        far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), init)
+
+        def on(device: torch.device) -> Target:
+            doubled = _doubled(make(device, torch.float64)) if far and precise_dtype(device) == torch.float64 else None
+            return doubled or make(device, dtype or _dtype(source, init))
+
+        target = on(chosen or _best_device(source, init))
         if chosen is None and target.device.type != "cpu" and not _runs(target):
-            target = _function(source, dim, bounds, periodic, names, torch.device("cpu"), dtype)
+            target = on(torch.device("cpu"))
             target.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
     _check_init(init, sum(site.size for site in target.sites))
+    target.legacy = legacy
     return target
 
 
 def as_init(init: Any) -> Tensor | Distribution | None:
     if init is None or isinstance(init, Tensor | Distribution):
         return init
+    if np.ma.is_masked(init):
+        raise InputError("init has masked values. Fill them in, or leave those rows out.")
     if isinstance(init, np.ndarray | list | tuple):
         try:
-            return torch.as_tensor(init, device="cpu")
+            given, precise = (torch.as_tensor(init, dtype=dtype, device="cpu") for dtype in (None, torch.float64))
+            return precise if loses_digits(precise) else given
         except (TypeError, ValueError):
             pass
     raise InputError(f"init must be a [num_chains, dim] tensor or a torch distribution; got {type(init).__name__}.")
@@ -61,7 +75,7 @@ def as_init(init: Any) -> Tensor | Distribution | None:
 
 def _function(
     source: Any, dim: int, bounds: Any, periodic: Any, names: Any, device: torch.device, dtype: torch.dtype
-) -> Target:
+) -> FunctionTarget:
     if names is not None:
         if isinstance(names, str) or len(set(names)) != dim or len(names) != dim:
             raise InputError(f"names must be {dim} different names, one for each coordinate; got {names!r}.")
@@ -109,6 +123,27 @@ def _dtype(source: Any, init: Any) -> torch.dtype:
     if example is not None and example.dtype in (torch.float32, torch.float64):
         return example.dtype
     return torch.get_default_dtype()
+
+
+def _is_far(bounds: list[tuple[float, float]], init: Any) -> bool:
+    """Whether the bounds or the starts lie too far from zero for float32."""
+    if isinstance(init, Distribution):
+        with torch.random.fork_rng():
+            init = init.sample(torch.Size([8]))
+    ends = torch.tensor(bounds, dtype=torch.float64, device="cpu").T
+    return needs_double(ends) or (init is not None and needs_double(init))
+
+
+def _doubled(target: FunctionTarget) -> Target | None:
+    """None if the function cannot take float64. The verdict then says if float32 was too coarse."""
+    if target.opaque:
+        return target
+    target.function = in_double(target.function)
+    try:
+        target.log_prob(target.reach.new_zeros(2, target.dim))
+    except Exception as error:  # any other fault is left for the first real call
+        return None if ABOUT_DTYPES.search(str(error)) else target
+    return target
 
 
 def _best_device(source: Any, init: Any) -> torch.device:

@@ -18,7 +18,7 @@ class Box:
     def __init__(
         self, bounds: Any, periodic: Sequence[int] | None, dim: int, device: torch.device, dtype: torch.dtype
     ) -> None:
-        pairs = _check_bounds(bounds, dim)
+        pairs = check_bounds(bounds, dim)
         angles = _check_periodic(periodic, pairs)
         self.low, self.high = torch.tensor(pairs, dtype=precise_dtype(device), device=device).T
         self.angle = torch.tensor([index in angles for index in range(dim)], device=device)
@@ -34,6 +34,12 @@ class Box:
         low, high, tiny = self.low.to(dtype), self.high.to(dtype), torch.finfo(dtype).tiny
         self._least = torch.where(low == 0, tiny, low.nextafter(high)).to(self.low)
         self._most = torch.where(high == 0, -tiny, high.nextafter(low)).to(self.low)
+        if (empty := (self._least > self._most) | (low == high)).any():
+            index = int(empty.nonzero()[0])
+            raise InputError(
+                f"{dtype} is too coarse for bounds[{index}], {pairs[index]}: it has no number between them. Use "
+                "float64, for the log-density's own tensors too, or centre the parameter."
+            )
         self._log_max = math.log(torch.finfo(dtype).max)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -70,7 +76,7 @@ class Box:
         return torch.where(self.angle, turns * (self.high - self.low), values.masked_fill(self.interval, interval))
 
 
-def _check_bounds(bounds: Any, dim: int) -> list[tuple[float, float]]:
+def check_bounds(bounds: Any, dim: int) -> list[tuple[float, float]]:
     if bounds is None:
         return [(-math.inf, math.inf)] * dim
     try:
@@ -84,7 +90,7 @@ def _check_bounds(bounds: Any, dim: int) -> list[tuple[float, float]]:
         raise InputError(f"bounds has {len(pairs)} pairs but dim is {dim}. Give one (low, high) for each coordinate.")
     for index, (low, high) in enumerate(pairs):
         if not low < high:
-            raise InputError(f"bounds[{index}] is ({low:g}, {high:g}), which is reversed or empty: low must be < high.")
+            raise InputError(f"bounds[{index}] is ({low}, {high}), which is reversed or empty: low must be < high.")
     return pairs
 
 

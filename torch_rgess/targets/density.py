@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, first_line
+from ..support.precision import resolved
 from ..tracing.traced import Traced
 from .base import Target
 from .interceptors import FusedLogistic, Meter, NanForFailure
@@ -106,8 +107,8 @@ class Density:
 
     def show(self, z: Tensor) -> str:
         x = self.target.wrap(self.target.constrain(z))[0].tolist()
-        labels = [label for site in self.target.sites for label in site.labels()]
-        shown = ", ".join(f"{label}={value:.6g}" for label, value in zip(labels[:12], x, strict=False))
+        labels = self.target.labels()
+        shown = ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in zip(labels[:12], x, strict=False))
         return shown + (", ..." if len(x) > 12 else "")
 
     def measure(self, z: Tensor) -> None:
@@ -118,6 +119,11 @@ class Density:
                 self.target.log_prob(z)
             self.rows += len(z)
             self.target.opaque = self.cost.blind
+            singles, self.cost.singles = self.cost.singles.values(), {}
+            if self.target.dtype == torch.float64:
+                dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
+                sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
+                self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
         if not self._chunk_is_fixed:
             on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
             rows = (

@@ -45,6 +45,7 @@ class FunctionTarget(Target):
         self.dim, self.device = len(box.low), box.low.device
         self.dtype = self.value_dtype = dtype
         self.sites = [Site("x", [self.dim])] if names is None else [Site(name, []) for name in names]
+        self.free_sites = self.sites
         # e^±15 spans thirteen decades, and a logit of ±6 is within 0.3% of a bound.
         self.reach = box.by_kind(torch.inf, half_line=15.0, interval=6.0, turns=0.3)
         if box.has_angles:
@@ -58,9 +59,10 @@ class FunctionTarget(Target):
         log_p = values.to(z) + log_jacobian
         if self.prior is not None:
             log_p = log_p + self.prior.log_prob(x)
-        if self.period is not None and self.window is not None:
-            log_p = log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
-        return log_p
+        return self.windowed(z, log_p)
+
+    def terms(self, z: Tensor) -> Tensor:
+        return self.function(self.wrap(self.constrain(z)).to(self.dtype, copy=True)).to(z)[:, None]
 
     def constrain(self, z: Tensor) -> Tensor:
         return self.box.forward(z)[0]

@@ -16,8 +16,6 @@ _CHECKED = {
     Tensor.inverse: torch.linalg.inv_ex,
     torch.linalg.solve: torch.linalg.solve_ex,
 }
-_FACTORIES = {torch.zeros, torch.ones, torch.empty, torch.full, torch.zeros_like, torch.ones_like, torch.empty_like}
-_IN_PLACE_SAMPLERS = {Tensor.normal_, Tensor.uniform_, Tensor.cauchy_, Tensor.exponential_, Tensor.log_normal_}
 
 
 class NanForFailure(TorchFunctionMode):
@@ -42,20 +40,6 @@ class FusedLogistic(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class BatchedBuffers(TorchFunctionMode):
-    """Gives each row of a vmap its own copy of a tensor that is filled in place, by a sampler or ``out[t] = ...``."""
-
-    def __init__(self, row: Tensor) -> None:
-        super().__init__()
-        self.zero = row.new_zeros(())  # batched, as ``row`` is
-
-    def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
-        if func in _IN_PLACE_SAMPLERS:
-            args = (args[0] + self.zero.to(args[0]), *args[1:])
-        result = func(*args, **(kwargs or {}))
-        return result + self.zero.to(result) if func in _FACTORIES and result.is_floating_point() else result
-
-
 class Meter(TorchFunctionMode):
     """Measures a target by what it computes, never by a clock, so that choices based on it repeat."""
 
@@ -67,9 +51,13 @@ class Meter(TorchFunctionMode):
         self.work = 0  # elements produced for each row
         self.blind = False  # values left torch, so the real cost is unknown
         self.width = 1  # the largest intermediate, for each row
+        self.singles: dict[int, Tensor] = {}  # the float32 tensors that were read, by id
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        for each in args:
+            if isinstance(each, Tensor) and each.dtype == torch.float32 and not is_batchedtensor(each):
+                self.singles[id(each)] = each
         self.blind |= func in (Tensor.numpy, Tensor.__array__, Tensor.tolist) and args[0].numel() % self.ROWS == 0
         if isinstance(result, Tensor):
             self.calls += 1

@@ -1,6 +1,5 @@
-"""Starting points, and the checks on a target that are made with them before any long work."""
+"""Starting points at which the target is finite."""
 
-import re
 from typing import Any
 
 import torch
@@ -8,14 +7,14 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, first_line
-from ..support.randomness import borrowed, normal, permutation
+from ..support.randomness import borrowed, make_generator, normal, permutation
 from .density import Density
-from .interceptors import Meter
+from .fence import fence_off
+from .vetting import vet
 
 REDRAWS = 10  # from the user's own start
 # When none of those is finite: multiples of the start's spread, for supports that are larger, smaller or far off.
 SEARCH_WIDTHS = (3.0, 0.3, 10.0, 0.1, 30.0, 0.01, 300.0, 1e-4)
-_ABOUT_SHAPES = re.compile(r"size|shape|dimension|out of bounds|unpack|broadcast|too many indices", re.IGNORECASE)
 
 
 def draw_starts(density: Density, init: Any, count: int, generator: Generator, rows: slice) -> tuple[Tensor, Tensor]:
@@ -33,7 +32,9 @@ def draw_starts(density: Density, init: Any, count: int, generator: Generator, r
 
     given = isinstance(init, Tensor)
     z = target.unconstrain(init[rows].detach()).clone() if given else draw(count)
-    _first_call(density, z)
+    vet(density, z)
+    if target.may_fence:  # through the centre of the prior, as every rank and every seed finds it
+        fence_off(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
     log_p = _evaluate(density, z)
     centre, scale = spread(z)
     for width in [*[0.0] * (0 if given else REDRAWS), *SEARCH_WIDTHS]:
@@ -80,34 +81,3 @@ def _evaluate(density: Density, z: Tensor) -> Tensor:
     if inside.any():
         log_p[inside] = density.evaluate(z[inside])
     return log_p
-
-
-def _first_call(density: Density, z: Tensor) -> None:
-    """Call the target on a few rows, turn the usual mistakes into advice, and measure it."""
-    target = density.target
-    z = z.nan_to_num(0.0, 0.0, 0.0)
-    # A batch as tall as it is wide would hide a sum over the wrong axis.
-    z = z[torch.arange(Meter.ROWS - (target.dim == Meter.ROWS), device=z.device) % len(z)]
-    try:
-        together = density(z)
-    except (RuntimeError, IndexError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        if re.search(r"same dtype|scalar type", str(error)):
-            advice = f"It got {target.dtype} points: pass dtype= to match your tensors."
-        elif _ABOUT_SHAPES.search(str(error)):
-            advice = f"It got a batch of shape [n, dim] = {list(z.shape)}: check dim, and that it takes a batch."
-        else:
-            raise
-        raise InputError(f"The log-density raised {first_line(error)}. {advice}") from error
-    finite = together.isfinite()
-    # In reverse and with one row fewer, so that dependence on other rows or on position shows.
-    again = density(z.flip(0)[:-1]).flip(0)
-    # Rounding differs with the batch's size, most of all for a log-density of great size far from the mode.
-    differs = ((again - together[1:]).abs() > 0.05 + 0.02 * together[1:].abs()) & finite[1:]
-    if differs.sum() > finite.sum() / 2:
-        raise InputError(
-            f"The log-density gave two values at {density.show(z[1:][differs][:1])}. It must be deterministic, and "
-            "each row's value must depend on that row alone: look for random numbers, or a sum or mean with no axis."
-        )
-    density.measure(z[finite] if finite.any() else z)

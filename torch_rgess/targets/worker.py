@@ -30,7 +30,7 @@ def run(task: tuple[str, bytes | None, np.ndarray, bool]) -> np.ndarray | None:
 def evaluate(function: Callable[[np.ndarray], Any], points: np.ndarray, vectorize: bool) -> np.ndarray:
     with np.errstate(all="ignore"):  # NaN and -inf are ordinary answers, and are counted
         if vectorize:
-            return np.array(function(points), dtype=np.float64)
+            return _real(function(points))
         return np.array([_one(function, point) for point in points], dtype=np.float64)
 
 
@@ -47,4 +47,12 @@ def _one(function: Callable[[np.ndarray], Any], point: np.ndarray) -> float:
         return value
     if value is None or isinstance(value, tuple) or np.size(value) != 1:
         raise InputError(f"The function must return one number for a point, without blobs; it returned {value!r:.80}.")
-    return float(np.reshape(value, ()))
+    return float(np.reshape(_real(value), ()))
+
+
+def _real(values: Any) -> np.ndarray:
+    """A masked value, or a complex one such as ``numpy.emath.log(-1)`` gives, is no log-density, and so is NaN."""
+    values = np.ma.asarray(values)
+    if values.dtype.kind == "c":
+        values = np.ma.masked_where(values.imag != 0, values.real)
+    return np.array(values.astype(np.float64).filled(np.nan))

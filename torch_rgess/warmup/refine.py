@@ -195,9 +195,11 @@ def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixt
 
 def _check_proper(context: Context, z: Tensor) -> None:
     # Flat in a positive parameter means growing in its log, until the overflow looks like a wall.
-    size = context.density.target.constrain(z[:: max(len(z) // 64, 1)]).abs().amax(1)
-    limit = torch.finfo(context.density.target.dtype).max ** 0.8
-    if context.group.mean((size > min(limit, 1e100)) | size.isnan()) > 0.5:
+    target = context.density.target
+    size = target.constrain(z[:: max(len(z) // 64, 1)]).abs()
+    lost = (size > min(torch.finfo(target.dtype).max ** 0.8, 1e100)) | size.isnan()
+    if context.group.mean(lost.any(1)) > 0.5:
         raise InputError(
-            "The target looks improper: its chains drift to infinity. Give every parameter a proper prior or bounds."
+            f"The target looks improper: its chains drift to infinity in {target.labels()[int(lost.sum(0).argmax())]}. "
+            "Give every parameter a proper prior or bounds."
         )

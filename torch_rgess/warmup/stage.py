@@ -37,6 +37,9 @@ class Population:
     def doubting(self, *doubts: str) -> "Population":
         return replace(self, doubts=[*self.doubts, *(each for each in doubts if each not in self.doubts)])
 
+    def cautioning(self, caution: str) -> "Population":
+        return replace(self, cautions=[*self.cautions, caution])
+
 
 class Outcome(NamedTuple):
     population: Population

@@ -1,0 +1,68 @@
+"""From a model and its arguments to its joint density, on a device and in a precision that suit them."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+
+from ..errors import InputError, first_line
+from ..support.devices import precise_dtype
+from ..support.precision import in_double, loses_digits
+from ..support.randomness import borrowed, make_generator
+from ..targets.interceptors import NanForFailure
+from .batching import Batching
+from .handler import AS_TENSOR, is_foreign, unvalidated
+from .idle import without_idle
+from .joint import Joint
+from .sites import dissect, widest
+
+
+def bind_joint(
+    source: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    device: torch.device | None,
+    dtype: torch.dtype | None,
+    legacy: bool,
+) -> tuple[Joint, torch.device]:
+    """The joint density, and where its data are. See ``Target.legacy``."""
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+    if device is not None:
+        args, kwargs = tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, (args, kwargs))
+    home = device or next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), torch.device("cpu"))
+    floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()] or [torch.get_default_dtype()]
+    like = torch.zeros((), dtype=precise_dtype(home), device=home)
+
+    def model() -> Any:
+        # Tensors that the model makes without naming a device must land beside its data.
+        with home if home != torch.get_default_device() else contextlib.nullcontext():
+            return source(*args, **kwargs)
+
+    def joint_of(model: Callable[[], Any], dtype: torch.dtype | None) -> Joint:
+        joint = Joint(model, dissect(model, dtype, like.to(widest(floats)), legacy))
+        return Joint(model, without_idle(joint, like)) if joint.anatomy.masks else joint
+
+    with unvalidated(), borrowed(make_generator(0, home)), torch.no_grad(), NanForFailure(), Batching():
+        try:
+            joint = joint_of(model, dtype)
+        except (TypeError, AttributeError, ValueError, KeyError) as error:
+            foreign = next(filter(is_foreign, tree_leaves((args, kwargs))), None)
+            if isinstance(error, InputError) or (foreign is None and not _names_numpy(error)):
+                raise
+            kind = "NumPy or pandas" if foreign is None else type(foreign).__name__
+            raise InputError(
+                f"The model raised {first_line(error)}. Its data include {kind} values. {AS_TENSOR}"
+            ) from error
+        far = joint.anatomy.far or any(map(loses_digits, [*tensors, *joint.anatomy.data.values()]))
+        if far and not legacy and dtype != torch.float32 and like.dtype == torch.float64:
+            # It may multiply by float32 matrices of its own. The verdict then says if float32 was too coarse.
+            with contextlib.suppress(RuntimeError):
+                joint = joint_of(in_double(model), torch.float64)
+    return joint, home
+
+
+def _names_numpy(error: Exception) -> bool:
+    return any(word in str(error) for word in ("numpy.ndarray", "Series", "DataFrame"))

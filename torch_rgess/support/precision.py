@@ -1,0 +1,56 @@
+"""When float32 will not do, and how many digits a number needs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def spacing(size: float, dtype: torch.dtype) -> float:
+    """Between neighbouring numbers of this size."""
+    return torch.finfo(dtype).eps * 2.0 ** (math.frexp(size)[1] - 1)
+
+
+def needs_double(values: Tensor) -> bool:
+    """Whether some column of ``[n, ...]`` lies too far from zero, for its range, to be resolved in float32.
+
+    Either its range spans under a hundred steps; or a step is over 0.001 and a ten-thousandth part of the range is
+    under ten steps, as with dates. A posterior is often that much narrower than its prior or its data.
+    """
+    values = torch.atleast_1d(values.detach().cpu().double())
+    if values.numel() == 0:
+        return False
+    finite = values.isfinite()
+    high, low = values.where(finite, -math.inf).amax(0), values.where(finite, math.inf).amin(0)
+    step, span = torch.finfo(torch.float32).eps * high.abs().maximum(low.abs()), high - low
+    return bool((finite.any(0) & ((span > 0) & (span < 100 * step) | (step > 1e-3) & (span < 1e5 * step))).any())
+
+
+def loses_digits(values: Tensor) -> bool:
+    """Whether data in float64 would be spoilt by rounding to float32."""
+    if values.dtype != torch.float64:
+        return False
+    return bool(((values.float().double() - values).abs() > 0).any()) and needs_double(values)
+
+
+def in_double(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With float64 as torch's default for the length of each call, or ``Normal(2459000.43, 1)`` would be rounded."""
+
+    def doubled(*args: Any) -> Any:
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
+        try:
+            return function(*args)
+        finally:
+            torch.set_default_dtype(before)
+
+    return function if torch.get_default_dtype() == torch.float64 else doubled
+
+
+def resolved(value: float, spread: float, least: int = 4) -> str:
+    """``value`` with enough digits to show a tenth of ``spread``."""
+    ratio = abs(value) / spread if spread > 0 else 1.0
+    digits = 2 + math.ceil(math.log10(ratio)) if 0 < ratio < math.inf else least
+    return f"{value:.{min(max(least, digits), 17)}g}"

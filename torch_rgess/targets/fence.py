@@ -1,0 +1,72 @@
+"""Where a model's arithmetic breaks down, and the limits that keep a run out of there.
+
+Far in a tail, a difference of huge terms is mostly rounding error, as in a Kalman filter with a tiny variance or a
+negative binomial with a vast count. Such values may be far above the true peak, and a search would take them for modes.
+They give themselves away: they change by whole units when the point moves by a few rounding steps.
+"""
+
+import torch
+from torch import Tensor
+
+from .base import Target
+from .density import Density
+
+REACH = 36  # how far out the lines go. On a log scale, e⁻³⁶ is float64's own resolution
+LINES = 64  # that are followed in unit steps; more get longer steps
+NUDGES = (0, 3, 7, -5)  # in rounding steps
+NEAREST = 3  # trouble closer than this to the centre is not in a tail, and is left for the verdict
+SEPARATELY = 8  # a larger site moves as one
+
+
+def fence_off(density: Density, centre: Tensor) -> None:
+    """Set ``Target.fence``, from lines through ``centre``."""
+    target = density.target
+    if not len(ways := _directions(target)):
+        return
+    steps = torch.arange(0, REACH + 1, min(-(-len(ways) // LINES), REACH // 4)).to(centre)
+    broken, infinite = _follow(density, centre, ways, steps)
+    first = broken.byte().argmax(1)
+    if not (found := steps[first] >= NEAREST).any():
+        return
+    ways, limits = ways[found], centre + ways[found] * steps[first[found, None] - 1]
+    low, high = limits.where(ways < 0, -torch.inf).amax(0), limits.where(ways > 0, torch.inf).amin(0)
+    target.fence = torch.stack([low, high])
+    density.traces.clear()
+    if len(infinite):
+        density.far_infinity = density.show(infinite[:1])
+
+
+def fenced(z: Tensor, log_p: Tensor, fence: Tensor, dtype: torch.dtype) -> Tensor:
+    """A target that is known to break down may also do so away from the lines that were tried."""
+    log_p = log_p.masked_fill(_overflows(log_p, dtype), torch.nan)
+    return log_p.masked_fill(((z < fence[0]) | (z > fence[1])).any(1), -torch.inf)
+
+
+def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:
+    return log_p > 1 / torch.finfo(dtype).eps
+
+
+def _directions(target: Target) -> Tensor:
+    """``[lines, dim]``, both ways. Angles have no tails, and effects change their coordinates in warm-up."""
+    groups: list[int] = []
+    for site in target.free_sites:
+        groups += range(len(groups), len(groups) + site.size) if site.size <= SEPARATELY else [len(groups)] * site.size
+    group = torch.tensor(groups, device=target.device)
+    ways = group.unique()[:, None] == group
+    for exempt in (target.effects, None if target.period is None else target.period.isfinite()):
+        ways = ways if exempt is None else ways & ~exempt
+    ways = ways[ways.any(1)].to(target.reach)
+    return torch.cat([ways, -ways])
+
+
+def _follow(density: Density, centre: Tensor, ways: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """``[lines, steps]``: where the log-density is broken. And the points at which it is +inf."""
+    dtype = density.target.dtype
+    z, eps = centre + steps[:, None] * ways[:, None], torch.finfo(dtype).eps
+    points = torch.stack([z + size * eps * z.abs().clamp_min(1) * ways[:, None] for size in NUDGES])
+    values = density(points.flatten(0, 2)).view(points.shape[:3])
+    scatter = (values.amax(0) - values.amin(0)).nan_to_num(0.0, 0.0, 0.0)
+    # Noise matters where it is a fair part of the fall from the highest value nearer in.
+    level = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(0)
+    noisy = (scatter > 1) & (scatter > 0.02 * (level.cummax(1).values - level)) & (scatter > 1e3 * eps * level.abs())
+    return noisy | _overflows(values, dtype).any(0), points[values.isposinf()]
