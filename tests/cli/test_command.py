@@ -152,3 +152,18 @@ def test_a_killed_sweep_resumes(tmp_path):
     assert done.returncode == 0, done.stderr
     results = [rg.load(tmp_path / "sweep" / str(job)) for job in range(3)]
     assert [(result.seed, result.converged) for result in results] == [(seed, True) for seed in seeds]
+
+
+def test_groups_gaps_and_mapped_columns_reach_a_model(tmp_path):
+    (tmp_path / "trial.csv").write_text("Site,Harvest (t)\nsouth,4\nnorth,NA\nnorth,-2\nsouth,2\n")
+    (tmp_path / "trial.py").write_text(
+        "import pyro, pyro.distributions as dist\n"
+        "def model(site, y):\n"
+        "    mean = pyro.sample('mean', dist.Normal(0.0, 1.0).expand([2]).to_event(1))\n"
+        "    pyro.sample('y', dist.Normal(mean[site], 1.0).mask(~y.isnan()).to_event(1), obs=y)\n"
+    )
+    keys = ["target=pyro", "target.source=trial.py:model", "target.data=trial.csv", "+target.columns.y=harvest"]
+    done = rgess(*keys, "target.missing=[y]", "num_samples=20", "hydra.run.dir=run", *BARE, cwd=tmp_path)
+    assert done.returncode == 0 and "0 = north, 1 = south" in done.stderr, done.stderr
+    assert OmegaConf.load(tmp_path / "run" / "levels.json") == {"site": ["north", "south"]}
+    assert_mean(rg.load(tmp_path / "run").draws, [-1.0, 2.0])

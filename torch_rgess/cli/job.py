@@ -21,7 +21,7 @@ from ..storage import files
 from ..support.devices import check_device, precise_dtype
 from . import targets
 
-CONFIG = "config.yaml"
+CONFIG, LEVELS = "config.yaml", "levels.json"
 DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
 PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "seed", "progress")
 
@@ -49,12 +49,15 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
         files.write_bytes(folder / CONFIG, OmegaConf.to_yaml({**config, "labels": labels}).encode())
 
     # Before anything slow, so that a run killed early can be resumed; but never over a run that may yet be refused.
-    if leads and not (folder / files.RUN).exists():
+    fresh = leads and not (folder / files.RUN).exists()
+    if fresh:
         save_config()
     with _ranks(distributed, config) as device, catch_warnings():
         dtype = DTYPES[config["dtype"]] or precise_dtype(device)
         torch.set_default_dtype(dtype)  # this process is the run's own, and a model's constants must match its data
-        problem = targets.build(config["target"], device, dtype)
+        problem, levels = targets.build(config["target"], device, dtype)
+        if leads and levels and (fresh or not (folder / LEVELS).exists()):
+            files.write_json(folder / LEVELS, levels)
         filterwarnings("ignore", category=SamplingWarning, module=__name__)  # the summary lists these
         try:
             result = sample(problem.target, **problem.options, **options, device=device, dtype=dtype)
@@ -101,5 +104,7 @@ def _conclude(result: Result, problem: targets.Problem, folder: Path, config: di
             files.write_bytes(folder / "plots" / f"{kind}.png", result.plot(kind)._repr_png_())
         print("  pictures:    plots/corner.png, trace.png and warmup.png")
     print(f'  draws:       torch_rgess.load("{folder}")')
+    if (folder / LEVELS).exists():
+        print(f"  groups:      {LEVELS}")
     if config["tensorboard"]:
         print(f"  TensorBoard: tensorboard --logdir {folder}")

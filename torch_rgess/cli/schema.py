@@ -46,6 +46,9 @@ class Model:
     data: str | None = None
     decimal: str | None = None
     args: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+    groups: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
 
 
 @dataclass

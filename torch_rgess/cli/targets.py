@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.util
-import inspect
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -10,15 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import numpy as np
 import torch
 from torch.distributions import Independent, Normal
 
 from .. import problems
-from ..data.files import read_data
 from ..errors import InputError, check_choice
 from ..problems import Problem
 from ..targets.black_box import NumpyTarget
+from .arguments import Levels, arguments_of, as_tensor
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     "litters": problems.litters,
@@ -41,24 +39,23 @@ def with_absolute_paths(target: dict[str, Any]) -> dict[str, Any]:
     return target
 
 
-def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> Problem:
+def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> tuple[Problem, Levels]:
     kind = target["kind"]
     check_choice("target.kind", kind, [*BUILT_IN, "pyro", "torch", "numpy"])
     if "decimal" in target:
         check_choice("target.decimal", target["decimal"], MARKS)
         target = {**target, "decimal": MARKS[target["decimal"]]}
     if kind in BUILT_IN:
-        return BUILT_IN[kind](
-            **{key: value for key, value in target.items() if key != "kind"}, device=device, dtype=dtype
-        )
+        keys = {key: value for key, value in target.items() if key != "kind"}
+        return BUILT_IN[kind](**keys, device=device, dtype=dtype), {}
     function = _load(target["source"], kind)
-    arguments = _arguments(function, target, skip=0 if kind == "pyro" else 1)
+    arguments, levels = arguments_of(function, target, skip=0 if kind == "pyro" else 1)
     if kind != "numpy":
-        arguments = {name: _tensor(value, device, dtype) for name, value in arguments.items()}
+        arguments = {name: as_tensor(name, value, device, dtype) for name, value in arguments.items()}
     if kind == "pyro":
         from ..models.target import PyroTarget
 
-        return Problem(PyroTarget(function, **arguments), {})
+        return Problem(PyroTarget(function, **arguments), {}), levels
     options = {key: target[key] for key in ("dim", "names", "bounds", "periodic")}
     dim = options["dim"] or len(options["names"] or options["bounds"] or [])
     if not dim:
@@ -67,8 +64,8 @@ def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> P
         options["init"] = _start(target, dim, dtype)
     if kind == "numpy":
         box = NumpyTarget(function, vectorize=target["vectorize"], workers=target["workers"], kwargs=arguments)
-        return Problem(box, options)
-    return Problem(partial(function, **arguments), options)
+        return Problem(box, options), levels
+    return Problem(partial(function, **arguments), options), levels
 
 
 def _load(source: str | None, kind: str) -> Callable[..., Any]:
@@ -98,43 +95,6 @@ def _load(source: str | None, kind: str) -> Callable[..., Any]:
         own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise InputError(f"target.source: {place} has no function {name!r}. It defines: {', '.join(own) or 'nothing'}.")
     return function
-
-
-def _arguments(function: Callable[..., Any], target: dict[str, Any], skip: int) -> dict[str, Any]:
-    """The function's arguments after the first ``skip``, from target.args and then from the data file."""
-    parameters = list(inspect.signature(getattr(function, "forward", function)).parameters.values())[skip:]
-    named = {each.name: each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    given = {
-        name: np.array(value, float) if isinstance(value, list) else value for name, value in target["args"].items()
-    }
-    if (unknown := set(given) - set(named)) and not takes_any:
-        raise InputError(
-            f"target.args has {min(unknown)!r}, but the function takes only: {', '.join(named) or 'nothing'}."
-        )
-    required = [name for name, each in named.items() if name not in given and each.default is each.empty]
-    optional = [name for name in named if name not in given and name not in required]
-    if target["data"] is None:
-        if required:
-            raise InputError(
-                f"The function needs {', '.join(required)}. Give a file as target.data=..., or target.args."
-            )
-        return given
-    data = read_data(Path(target["data"]), required, None if takes_any else optional, target["decimal"])
-    if not data:
-        raise InputError(f"Nothing in {target['data']} is named as an argument of the function ({', '.join(named)}).")
-    # An argument such as y=None is a model's data; left out by a slip of spelling, the run would sample the prior.
-    for name in optional:
-        if name not in data and named[name].default is None:
-            print(f"rgess: {target['data']} has no {name!r}, so that argument stays None.", file=sys.stderr)
-    return {**data, **given}
-
-
-def _tensor(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    if not isinstance(value, np.ndarray):
-        return value
-    kinds = {"f": dtype, "b": torch.bool}
-    return torch.tensor(value, dtype=kinds.get(value.dtype.kind, torch.long), device=device)
 
 
 def _start(target: dict[str, Any], dim: int, dtype: torch.dtype) -> Independent:

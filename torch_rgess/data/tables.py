@@ -1,201 +1,125 @@
-"""CSV as people save it. Python's csv module splits the cells; this finds the delimiter, header and decimal mark."""
+"""A text table's columns as arrays."""
 
-import csv
-import io
 import itertools
-import math
-import re
-import unicodedata
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, SamplingWarning
-
-DELIMITERS = ",;\t| "
-LOOK_AHEAD = 200  # rows in which to find the header
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_NUMBER_LIKE = re.compile(r"[+-]?[\d.,' ]*\d[\d.,]*([eE][+-]?\d+)?", re.ASCII)
-_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average)\s*:?", re.IGNORECASE)
-_TRUTH = {"true": 1.0, "false": 0.0}
+from .cells import decimal_mark, is_number, number
+from .layout import Row, Table, bare_table, data_rows, named_table
+from .summaries import summary_row
+from .wanted import Wanted, absent
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def read_table(
-    text: str,
-    source: str,
-    required: Collection[str],
-    optional: Collection[str] | None,
-    decimal: str | None,
-    unnamed: bool = False,
-) -> tuple[Row, dict[str, np.ndarray]]:
-    """The header, and the wanted columns that it has. Other columns may hold anything."""
-    bare = _bare_table(text, source, list(required)) if unnamed else None
-    table, delimiter = bare or _named_table(text, source, [*required, *(optional or [])])
-    if len(table) < 2:
+def read_table(text: str, source: str, wanted: Wanted, decimal: str | None, unnamed: bool) -> dict[str, np.ndarray]:
+    """The wanted columns that it has. Other columns may hold anything."""
+    table = (bare_table(text, source, wanted.required) if unnamed else None) or named_table(text, source, wanted)
+    places = {} if table is None else wanted.places(table.header.cells)
+    bare = None if unnamed else bare_table(text, source)
+    # Over rows of numbers, a header is a comment or a row of years that has a name that is asked for.
+    named = places if table is not None and table.header.comment else places.keys() & {*wanted.names}
+    if bare is not None and {*named} <= {*bare.header.cells}:
+        return _without_header(bare, source, wanted, decimal)
+    if table is None or not data_rows(table.rows):
         raise InputError(f"{source} needs a row of column names and then at least one row of data.")
-    header, body = table[0], [row for row in table[1:] if row.cells != table[0].cells]
-    names = match_names(header.cells, required, optional)
-    if set(required) - set(names):
-        return header, dict.fromkeys(names, np.empty(0))
-    for name, index in names.items():
+    header = table.header
+    for name in wanted.required:
+        if name not in places and unnamed:
+            raise InputError(
+                f"{source}, row {header.line}: {' '.join(header.cells)[:60]!r} names no column {name!r}, and the file "
+                f"does not open with {len(wanted.required)} plain numbers. Add a row that names "
+                f"{', '.join(wanted.required)}; or keep just those columns, in that order, with only # comments above "
+                "them."
+            )
+        if name not in places:
+            raise absent(f"{source}, row {header.line}", "column", name, header.cells)
+    for name, index in places.items():
         if header.cells.count(header.cells[index]) > 1:
             raise InputError(f"{source}, row {header.line}: two columns are named {name!r}. Rename one.")
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise InputError(
-                f"{source}, row {row.line}: {len(row.cells)} cells under {len(header.cells)} column names. "
-                f"Name every column, and quote any cell that contains {delimiter!r}."
-            )
-    if any(_TOTALS.fullmatch(cell) for cell in body[-1].cells):
-        raise InputError(f"{source}, row {body[-1].line}: this looks like a row of totals, not data. Remove it.")
-    if len(header.cells) == 1 and (
-        gaps := [a.line + 1 for a, b in itertools.pairwise([header, *body]) if b.line > a.line + 1]
-    ):
-        message = f"{source}, row {gaps[0]}: skipped as blank. With one column, that may be a missing value."
-        warnings.warn(message, SamplingWarning, stacklevel=2)
-    cells = {name: [row.cells[i] if i < len(row.cells) else "" for row in body] for name, i in names.items()}
-    mark = decimal or _decimal_mark(source, body, cells, delimiter if len(header.cells) > 1 else ",")
-    return header, {
-        name: np.array([_number(cell, mark, source, row, name) for row, cell in zip(body, column, strict=True)])
-        for name, column in cells.items()
-    }
+    return _columns(table, source, places, wanted, decimal)
 
 
-def _named_table(text: str, source: str, wanted: list[str]) -> tuple[list[Row], str]:
-    """The rows from the header on, and their delimiter."""
-    # The first delimiter wins a tie, so that a one-column file is not split at its spaces.
-    layouts = [(_layout(text, source, delimiter, wanted), delimiter) for delimiter in DELIMITERS]
-    (_, start), delimiter = max(layouts, key=lambda layout: layout[0][0])
-    return list(itertools.islice(split_rows(text, source, delimiter), start, None)), delimiter
-
-
-def _bare_table(text: str, source: str, names: list[str]) -> tuple[list[Row], str] | None:
-    """The same under a header of ``names``, if the file opens with that many numbers."""
-    for delimiter in DELIMITERS:
-        with suppress(InputError):
-            first = next(split_rows(text, source, delimiter), Row(0, []))
-            if len(first.cells) == len(names) and all(map(_is_number, first.cells)):
-                break
-    else:
-        return None
-    for comment in text.splitlines()[: first.line - 1]:  # NumPy writes its header as one
-        words = re.findall(r"[a-z]+", comment.casefold())
-        if set(names) <= set(words):
-            names = sorted(names, key=words.index)
-    return [Row(0, names), *split_rows(text, source, delimiter)], delimiter
-
-
-def match_names(present: list[str], required: Collection[str], optional: Collection[str] | None) -> dict[str, int]:
-    """Where each wanted name is: exactly, or else the only one that differs just by case, spaces or hyphens."""
-    places = {}
-    for name in [*required, *(optional or [])]:
-        loose = [index for index, other in enumerate(present) if _key(other) == _key(name)]
-        if name in present or len(loose) == 1:
-            places[name] = present.index(name) if name in present else loose[0]
-    if optional is None:
-        places |= {name: index for index, name in enumerate(present) if name and index not in places.values()}
-    return places
-
-
-def split_rows(text: str, source: str, delimiter: str) -> Iterator[Row]:
-    """Rows with trimmed cells, less blank rows, comments and empty cells at the end."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for raw in reader:
-            cells = [_trimmed(cell) for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not (
-                cells[0].startswith("#") and re.match(r"#+( |$)", cells[0]) and not any(map(_is_number, cells))
-            ):
-                yield Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(f"{source}, row {reader.line_num}: {error}. Look for an unclosed quote.") from None
-
-
-def _trimmed(cell: str) -> str:
-    if not cell.isascii():  # no-break and thin spaces, zero-width marks, and the typographic minus
-        cell = re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\u200e\u200f\ufeff]", "", cell)).replace(
-            "\u2212", "-"
-        )
-    return cell.strip()
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER_LIKE.fullmatch(cell))
-
-
-def _layout(text: str, source: str, delimiter: str, wanted: list[str]) -> tuple[tuple[float, ...], int]:
-    """How well ``delimiter`` explains the file, and which row is then the header."""
-    try:
-        rows = list(itertools.islice(split_rows(text, source, delimiter), LOOK_AHEAD))
-    except InputError:
-        return (-1,), 0
-    best: tuple[tuple[float, ...], int] = (-1,), 0
-    keys = {_key(name) for name in wanted}
-    for index, header in enumerate(rows[:-1]):
-        below = rows[index + 1 : index + 21]
-        named = len(keys & set(map(_key, header.cells)))
-        if not named and any(map(_is_number, header.cells)):
-            continue
-        fits = sum(len(row.cells) == len(header.cells) for row in below) / len(below)
-        numeric = any(map(_is_number, below[0].cells))
-        if (score := (named, numeric, fits > 0.8, fits if delimiter != " " else 0.9 * fits)) > best[0]:
-            best = score, index
-    return best
-
-
-def _grouped(cell: str, separator: str) -> bool:
-    """Whether ``separator`` could be separating thousands in ``cell``."""
-    return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({re.escape(separator)}\d{{3}})+([^\d{separator}]\d*)?", cell))
-
-
-def _decimal_mark(source: str, body: list[Row], cells: dict[str, list[str]], delimiter: str) -> str:
-    """The mark that some cell settles; failing that, the one that goes with the delimiter, if the file has no other."""
-    unsettled: dict[str, tuple[int, str, str]] = {}
-    for name, column in cells.items():
-        for row, cell in zip(body, column, strict=True):
-            for mark, other in (".,", ",."):
-                if mark in cell and _is_number(cell):
-                    if not _grouped(cell, mark):
-                        return mark
-                    if cell.count(mark) > 1:
-                        return other
-                    unsettled.setdefault(mark, (row.line, name, cell))
-    usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
-    if unusual in unsettled:
-        line, name, cell = unsettled[unusual]
+def _without_header(table: Table, source: str, wanted: Wanted, decimal: str | None) -> dict[str, np.ndarray]:
+    numbers, first = table.header.cells, table.rows[0]
+    if first.cells == numbers:
         raise InputError(
-            f"{source}, row {line}, column {name!r}: in {cell!r}, {unusual!r} could be a decimal mark or separate "
-            "thousands. Say which is the decimal mark: target.decimal=point or target.decimal=comma."
+            f"{source}, row {first.line}: {' '.join(numbers)[:40]!r} could be data, or the column numbers that pandas "
+            "writes. Name the columns in the file's first row."
         )
-    return usual
+    if table.delimiter == "," and len(numbers) == 2 and decimal != "." and wanted.sole is not None:
+        if decimal == ",":
+            rows = [row._replace(cells=[",".join(row.cells)]) for row in table.rows]
+            table, numbers = Table(Row(0, ["0"]), rows, ";"), ["0"]
+        elif all("." not in cell for row in data_rows(table.rows) for cell in row.cells):
+            raise InputError(
+                f"{source}, row {first.line}: the comma could separate two columns or be a decimal mark. Say which is "
+                "the decimal mark: target.decimal=point or target.decimal=comma."
+            )
+    if wanted.sole is None:
+        places = wanted.places(numbers)
+        for name in set(wanted.required) - set(places):
+            raise absent(f"{source} has no header", "column", name, numbers)
+        return _columns(table, source, places, wanted, decimal)
+    groups, missing = (numbers * (wanted.sole in names) for names in (wanted.groups or (), wanted.missing))
+    each = Wanted(numbers, [], groups or None, missing)
+    values = np.stack(list(_columns(table, source, each.places(numbers), each, decimal).values()), 1)
+    values = values.ravel() if 1 in values.shape else values
+    if each.levels:
+        if len(numbers) > 1:
+            raise InputError(f"{source}: groups must be one column. Pick it, as in +target.columns.{wanted.sole}=0.")
+        wanted.levels[wanted.sole] = each.levels["0"]
+    _warn(f"{source} has no header, so all of it was read as {wanted.sole!r}, of shape {list(values.shape)}.")
+    return {wanted.sole: values}
 
 
-def _number(cell: str, mark: str, source: str, row: Row, name: str) -> float:
-    plain = cell
-    for separator in (" ", "'", "," if mark == "." else "."):
-        if separator in plain and _grouped(plain, separator):
-            plain = plain.replace(separator, "")
-    if mark == "." or "." not in plain:
-        plain = plain.replace(mark, ".")
-        if _PLAIN.fullmatch(plain) and math.isfinite(value := float(plain)):
-            return value
-    if cell.lower() in _TRUTH:
-        return _TRUTH[cell.lower()]
-    problem = f"{cell!r} is not a number" if cell else "the cell is empty"
-    if _is_number(cell):
-        problem += f" with {mark!r} as the decimal mark, which this file uses"
-    raise InputError(f"{source}, row {row.line}, column {name!r}: {problem}. Correct it or remove the row.")
+def _columns(
+    table: Table, source: str, places: dict[str, int], wanted: Wanted, decimal: str | None
+) -> dict[str, np.ndarray]:
+    header, body = table.header, _body(table, source, places)
+    cells = {name: [row.cells[i] if i < len(row.cells) else "" for row in body] for name, i in places.items()}
+    groups = {name for name, column in cells.items() if wanted.are_groups(name, column)}
+    lines, numeric = [row.line for row in body], {name: cells[name] for name in cells if name not in groups}
+    mark = decimal or decimal_mark(source, lines, numeric, table.delimiter if len(header.cells) > 1 else ",")
+    columns = {}
+    for name, column in cells.items():
+        where = [f"{source}, row {line}, column {name!r}" for line in lines]
+        if name in groups:
+            columns[name] = wanted.coded(name, column, where)
+        else:
+            gaps = name in wanted.missing
+            columns[name] = np.array([number(cell, mark, at, gaps) for cell, at in zip(column, where, strict=True)])
+    if (row := summary_row(body, {places[name]: columns[name] for name in numeric})) is not None:
+        raise InputError(
+            f"{source}, row {row.line}: {' '.join(row.cells)[:40]!r} looks like a row of totals or statistics, not "
+            "data. Remove such rows, or comment them out with #. If it is data, change its label."
+        )
+    return columns
+
+
+def _body(table: Table, source: str, places: dict[str, int]) -> list[Row]:
+    header, width = table.header, len(table.header.cells)
+    body = [row for row in data_rows(table.rows) if header.line == 0 or row.cells != header.cells]
+    if not body:
+        raise InputError(f"{source} needs a row of column names and then at least one row of data.")
+    # Between spaces, a missing cell moves the later ones along. Only a closing remark can safely be absent.
+    remarks = any(len(row.cells) == width and not is_number(row.cells[-1]) for row in body)
+    strict = table.delimiter == " " and not remarks and any(places.values())
+    for row in body:
+        if len(row.cells) > width or (strict and len(row.cells) < width):
+            raise InputError(
+                f"{source}, row {row.line}: {len(row.cells)} cells under {width} column names. Name every column, "
+                f"write NA in an empty cell, and quote any name or cell that contains {table.delimiter!r}."
+            )
+    kept = {row.line for row in body}
+    skipped = [row for row in table.rows if row.line not in kept and row.comment and len(row.cells) >= width]
+    if skipped := [row for row in skipped if any(is_number(cell.lstrip("# ")) for cell in row.cells)]:
+        _warn(f"{source}: {len(skipped)} row(s) that open with # were left out, from row {skipped[0].line} on.")
+    pairs = itertools.pairwise([header, *table.rows][header.line == 0 :])
+    if width == 1 and (gaps := [a.line + 1 for a, b in pairs if b.line > a.line + 1]):
+        _warn(f"{source}, row {gaps[0]}: skipped as blank. With one column, that may be a missing value.")
+    return body
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SamplingWarning, stacklevel=3)

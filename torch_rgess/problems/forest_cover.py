@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..data.files import read_text
+from ..data.text import read_text
 from ..errors import InputError
 from .base import Problem, normal_start
 
