@@ -38,8 +38,10 @@ class Sampler:
     keep_adapting: bool = False  # go on refitting while draws are kept
     step_variance: float | None = None  # random_walk: a fixed proposal variance, in place of a fitted covariance
     gradients: bool | None = None  # the gradient move in the slice step's place. None: where the mixture is not enough
+    symmetry: bool = True  # look for label switching and sign flips, and sample one copy
 
     def __post_init__(self) -> None:
+        check_choice("symmetry", self.symmetry, (True, False))
         check_choice("kernel", self.kernel, KERNELS)
         check_choice("fitter", self.fitter, ("em", "vi", "sa"))
         check_choice("family", self.family, ("student", "gaussian"))

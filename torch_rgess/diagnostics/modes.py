@@ -14,6 +14,7 @@ from ..mixtures.size import choose
 from ..mixtures.starts import overall
 from ..support.ranks import ALONE
 from ..support.trees import portable
+from ..symmetry.copies import Copies
 from .ledger import Ledger
 
 
@@ -26,6 +27,7 @@ class Mode:
     mass_error: float  # the Monte Carlo standard error of that
     location: Tensor  # [dim] the mean of its draws
     spread: Tensor  # [dim] their standard deviation
+    copies: int = 1  # the modes that it stands for; their mass is in its own
 
 
 @portable
@@ -33,6 +35,7 @@ class Mode:
 class Atlas:
     mixture: Mixture
     modes: Tensor  # [K] the mode of each component
+    copies: Copies | None = None  # of those modes, if the mixture covers one cell of a symmetry
 
     @property
     def count(self) -> int:

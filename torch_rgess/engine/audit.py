@@ -9,6 +9,8 @@ from ..support.randomness import uniform
 from ..targets.vetting import check_steady
 from ..warmup.context import Context
 from ..warmup.stage import Population
+from ..warmup.symmetry.confining import is_uneven
+from ..warmup.symmetry.trial import UNEVEN
 
 CHAINS = 32
 # A flat log-density is right for a uniform target, whose level is 0 or minus the log of its volume. On z, that comes to
@@ -23,6 +25,8 @@ def audited(context: Context, population: Population) -> Population:
     z, log_p = population.x[rows], population.log_p[rows]
     check_steady(context.density, z[::4], context.density(z[::4]))
     population = population.doubting(*_rounding(context, z, log_p), *_walled(context, population.x))
+    if population.cell is not None and is_uneven(context, population.x, population.log_p):
+        population = population.doubting(UNEVEN)
     level = float(context.group.mean(log_p))
     if not level < FLOOR + FLOOR_EACH * context.dim:
         return population

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
-from ..diagnostics.ledger import Tally, joined
-from ..diagnostics.report import Report
+from ..diagnostics.copies import of_whole
+from ..diagnostics.ledger import Ledger, Tally, joined
+from ..diagnostics.report import Report, build
 from ..diagnostics.verdict import assess
 from ..kernels.schedules import compacted
 from ..warmup.context import Context
 from ..warmup.order import following
 from ..warmup.stage import Stage
+from ..warmup.symmetry.wording import described
 from .drawing import Drawer
 from .observer import Observer, Step
 from .plan import Plan, for_sampling
@@ -30,7 +32,7 @@ class Driver:
         self.state = state if state.stage is not None else self._begin_sampling(state)
 
     def _begin_sampling(self, state: State) -> State:
-        self.plan = for_sampling(self.plan, self.context, state.population.tuning)
+        self.plan = for_sampling(self.plan, self.context, state.population)
         self.length, self.drawer = self.plan.length, Drawer(self.plan, self.context)
         return replace(state, goal=state.goal or max(self.length.first, state.draws))
 
@@ -66,6 +68,7 @@ class Driver:
     def _step(self, state: State) -> Step:
         context, stop = self.context, self.length.stop
         context.density.target.window = state.population.window
+        context.density.target.confine(state.population.cell)
         context.density.target.recentre(state.population.tuning.centring)
         if stop.seconds is not None or stop.evaluations is not None:
             rows, seconds = context.group.total(state.evaluations, state.seconds / context.group.size)
@@ -144,9 +147,8 @@ class Driver:
         elif self._report is not None and self._report[0] == state.transitions:
             report = self._report[1]
         else:
-            ledgers, tallies = zip(*context.group.gather((state.ledger, state.tally)), strict=True)
-            jumps, target = context.sampler.kernel == "rgess", context.density.target
-            report = context.group.decide(lambda: assess(joined(list(ledgers)), sum(tallies, Tally()), target, jumps))
+            gathered = context.group.gather((state.ledger, state.relabelled, state.tally))
+            report = context.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
             self._report = state.transitions, report
         counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
         stride = state.population.tuning.stride
@@ -170,6 +172,15 @@ class Driver:
             doubts=[*doubts, *report.doubts],
             cautions=[*report.cautions, *cautions],
         )
+
+    def _assessed(self, state: State, ledgers: list[Ledger], relabelled: list[Ledger], tallies: list[Tally]) -> Report:
+        target, cell = self.context.density.target, state.population.cell
+        rest = sum(tallies, Tally()), target, self.context.sampler.kernel == "rgess"
+        if cell is None:
+            return assess(joined(ledgers), *rest)
+        assert state.atlas is not None and state.atlas.copies is not None
+        one, spread = assess(joined(relabelled), *rest), build(joined(ledgers), *rest)[0]
+        return of_whole(one, spread, state.atlas.copies, cell.order, described(target, cell))
 
     def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""

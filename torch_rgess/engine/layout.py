@@ -6,6 +6,8 @@ from ..errors import InputError
 from ..options import Output
 from ..targets.base import Site, Target
 
+RELABELLED = "relabelled/"  # before the name of a field of draws, for the same in one copy of a symmetric posterior
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -8,7 +8,6 @@ import torch
 from ..errors import InputError
 from ..kernels.schedules import Schedule, never_waiting
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Tuning
 from ..options import Sampler
 from ..support.randomness import make_generator
 from ..support.ranks import Group
@@ -86,16 +85,18 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     return Plan(request, layout, route, length, room, block, replays), context, population
 
 
-def for_sampling(plan: Plan, context: Context, tuning: Tuning) -> Plan:
+def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
     """The plan for the move that warm-up ended on."""
+    tuning, labellings = population.tuning, 1 if population.cell is None else 2
     request, density, group, chains = plan.request, context.density, context.group, context.chains_under(tuning)
     layout = replace(plan.layout, num_chains=chains)
     length = replace(plan.length, chains=chains)
     if tuning.stride is not None:
         length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
-    if tuning.stride is None and not (request.may_keep_fewer and can_spare_chains(density.target)):
+    if tuning.stride is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
         return plan
-    plan = replace(plan, layout=layout, length=length, room=_room(request, layout, length, density.target, group))
+    room = _room(request, layout, length, density.target, group, labellings)
+    plan = replace(plan, layout=layout, length=length, room=room)
     if tuning.stride is None:
         return plan
     derived, calls = sum(site.size for site in layout.derived), tuning.stride.leaps + 1
@@ -103,11 +104,13 @@ def for_sampling(plan: Plan, context: Context, tuning: Tuning) -> Plan:
     return replace(plan, block_draws=block, replays=())
 
 
-def _room(request: Request, layout: Layout, length: Length, target: Target, group: Group) -> int | None:
+def _room(
+    request: Request, layout: Layout, length: Length, target: Target, group: Group, labellings: int = 1
+) -> int | None:
     costs.check_device_memory(group.share_of(length.chains), target.dim, 4, target.device)
     if request.output.folder is not None:
         return None
-    sites = [*layout.latents, *layout.derived]
+    sites = [*layout.latents, *layout.derived] * labellings
     return group.decide(lambda: costs.room_in_memory(sites, target.dtype, length.chains, length.first))
 
 

@@ -21,6 +21,7 @@ class State:
     blocks: int = 0
     tally: Tally = field(default_factory=Tally)
     ledger: Ledger | None = None
+    relabelled: Ledger | None = None  # of the same draws in one copy, if the posterior is symmetric
     atlas: Atlas | None = None
     history: list[dict] = field(default_factory=list)
     finished: bool = False

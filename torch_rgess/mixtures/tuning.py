@@ -1,6 +1,7 @@
 """What warm-up learns beside a mixture, and without which that mixture is of little use."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -25,3 +26,4 @@ class Stride:
 class Tuning:
     centring: Tensor | None = None  # the coordinates that the mixture is on; see ``Target.centring``
     stride: Stride | None = None  # None: the slice step
+    cell: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.cell``

@@ -34,6 +34,11 @@ class RGESS(MCMCKernel):
     After a run in this process, ``result`` holds the population's full result.
     """
 
+    # For a kernel that release 0.1 pickled.
+    _strategy: Callable | None = None
+    _target: "_Started | None" = None
+    _automatic: Transforms | None = None  # the transforms, where the user gave none
+
     def __init__(
         self,
         model: Callable[..., Any] | None = None,
@@ -51,8 +56,6 @@ class RGESS(MCMCKernel):
             warnings.warn(f"RGESS ignores NUTS's and HMC's {', '.join(ignored)}.", SamplingWarning, stacklevel=2)
         self.model, self.potential_fn = model, potential_fn
         self.options = {name: value for name, value in options.items() if name in ours}
-        self._automatic: Transforms = {}  # the transforms, where the user gave none
-        self._target: _Started | None = None
         self.result: Result | None = None
         self._given: Params | None = None
         self._runs, self._process = 0, os.getpid()
@@ -90,9 +93,8 @@ class RGESS(MCMCKernel):
         theirs = getattr(contract.driving(self), "transforms", None)
         self.transforms = self.transforms if theirs is None else theirs
         if self.transforms is None or (self.transforms is self._automatic and os.getpid() == self._process):
-            self._automatic.clear()
-            self._automatic |= contract.own_transforms(self._target.bound)
-            self.transforms = self._automatic
+            self.transforms = self._automatic = {} if self._automatic is None else self._automatic
+            self.transforms.update(contract.own_transforms(self._target.bound))
 
     def sample(self, params: Params) -> Params:
         if self._skip > 0:  # the population has had its own warm-up

@@ -21,6 +21,7 @@ class Latent:
     device: torch.device
     bounded: bool
     fixed: Tensor  # [*site.shape] the elements that the support leaves no choice of, such as a correlation's diagonal
+    simplex: bool
     # "whole": z is the angle itself. "cut": z is its logit between -π and π, so that the two ends are far apart.
     angle: Literal["whole", "cut"] | None = None
     # Masked elements that nothing depends on are idle: they have no place in z, and are held where z would be 0.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from pyro.distributions import Delta, ImproperUniform, Unit, VonMises
 from torch import Tensor
+from torch.distributions import StickBreakingTransform
 
 from ..errors import InputError
 from ..support.precision import needs_double
@@ -210,7 +211,8 @@ def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallbac
         ends = torch.stack([transform(torch.rand_like(probe) - 0.5) for _ in range(4)])
         fixed = ends.amax(0) - ends.amin(0) <= 16 * torch.finfo(probe.dtype).eps * ends.abs().amax(0)
         fixed &= (ends[0] == 0) | ((ends[0] - 1).abs() < 1e-4)  # and not merely too far from zero to move
-    latent = Latent(describe(msg, shape), free, probe.dtype, probe.device, not transform(probe).equal(probe), fixed)
+    bounded, simplex = not transform(probe).equal(probe), isinstance(transform, StickBreakingTransform)
+    latent = Latent(describe(msg, shape), free, probe.dtype, probe.device, bounded, fixed, simplex)
     anatomy.latents[name] = replace(latent, angle="whole") if is_angle(distribution) else latent
 
 

@@ -56,6 +56,7 @@ class ModelTarget(Target):
         self.idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
         self.fixed = self.idle | torch.cat([latent.fixed.flatten().to(self.device) for latent in latents])
         self.cautions += anatomy.cautions
+        self.simplexes = {each.site.name: each.site.shape[-1] for each in latents if each.simplex and each.free.size}
         if anatomy.flat_priors:
             self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
         elif anatomy.miscounted:
@@ -73,7 +74,7 @@ class ModelTarget(Target):
             self.runner.choose(z, states)
             self._find_derived(z, states)
         self.pointwise, self.may_fence = self.runner.pointwise, not legacy
-        self.uniform = not self.pointwise and self.period is None  # a recording would keep the angles' first window
+        self.uniform = not self.pointwise
 
     def _each(self, value: Callable[[Latent], float]) -> Tensor:
         """``[dim]``: each site's value, at its places in z."""
@@ -92,7 +93,7 @@ class ModelTarget(Target):
         self.centring = self.joint.centring = centring
 
     def log_prob(self, z: Tensor) -> Tensor:
-        log_p = self.windowed(z, self.nudged(z, None))
+        log_p = self.nudged(z, None)
         if self.fence is not None:
             return fenced(z, log_p, self.fence, self.dtype)
         if not self._bounded:

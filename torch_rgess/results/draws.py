@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..engine.layout import RELABELLED
 from ..errors import InputError
 from ..storage import files
 from ..support.memory import check_memory
@@ -110,8 +111,9 @@ def _mark(file: Any) -> bytes:
     digest = hashlib.blake2b(digest_size=16)
     for name in sorted(file.keys()):
         field = file.get_slice(name)
-        digest.update(f"{name}{field.get_shape()}".encode())
-        digest.update(field[:MARKED_CHAINS].flatten().view(torch.uint8).numpy().tobytes())
+        with torch.device("cpu"):  # safetensors makes a slice on the default device
+            values = field[:MARKED_CHAINS]
+        digest.update(f"{name}{field.get_shape()}".encode() + values.flatten().view(torch.uint8).numpy().tobytes())
     return digest.digest()
 
 
@@ -127,3 +129,19 @@ class Thinned:
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
         return self.draws.read(name, chains, thin * self.thin)
+
+
+class Relabelled:
+    """The same draws in one copy of a symmetric posterior."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws = draws
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.draws
+
+    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
+        return self.draws.read(RELABELLED + name if RELABELLED + name in self.draws else name, chains, thin)

@@ -1,6 +1,8 @@
 """What a run returns."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,7 +16,7 @@ from ..mixtures.mixture import Mixture
 from ..support.randomness import make_generator
 from ..targets.base import split_sites
 from ..targets.density import Density
-from .draws import Draws
+from .draws import Draws, Relabelled
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ class Result:
     Attributes:
         converged: the verdict.
         warnings: every reason for a false verdict, then anything else to know, each with what to try.
-        modes: heaviest first, each with ``mass``, ``mass_error``, ``location`` and ``spread``.
+        modes: heaviest first, each with ``mass``, ``mass_error``, ``location``, ``spread`` and ``copies``.
         log_evidence: log ∫ exp(log_prob), or NaN where it is undefined; ``log_evidence_error`` is its standard error.
         log_evidence_note: why it is undefined or unreliable, else None.
         mixture: the pseudo-prior, on the unconstrained coordinates.
@@ -65,6 +67,11 @@ class Result:
         return {**self.__dict__, "_target": None}  # a model's closures do not pickle
 
     @property
+    def symmetry_order(self) -> int:
+        """How many equivalent copies of the posterior were found; 1 if none."""
+        return 1 if self._report.symmetry is None else self._report.symmetry["order"]
+
+    @property
     def draws(self) -> Tensor:
         """``[chain, draw, dim]`` in the user's coordinates; for a Pyro model, the latent sites side by side."""
         return self._field("draws", sum(site.size for site in self._layout.latents))
@@ -77,25 +84,32 @@ class Result:
         stats["diverging"] = self._field("diverging") if glided else torch.zeros_like(stats["jumped"], dtype=torch.bool)
         return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
 
-    def get_samples(self, group_by_chain: bool = False, *, discrete: bool = False) -> dict[str, Tensor]:
+    def get_samples(
+        self, group_by_chain: bool = False, *, discrete: bool = False, relabel: bool = False
+    ) -> dict[str, Tensor]:
         """Each site as ``[chain · draw, *shape]``, or ``[chain, draw, *shape]`` if ``group_by_chain``.
 
         With ``discrete``, a Pyro model's summed-out sites are drawn as well, given each draw of the others.
+        With ``relabel``, here and in the other views, every draw is in one copy of a symmetric posterior.
         """
+        if relabel:
+            return self._one_copy.get_samples(group_by_chain, discrete=discrete)
         samples = split_sites(self.draws, self._layout.latents) if self._layout.latents else {}
         samples |= {site.name: self._field(f"site/{site.name}", *site.shape) for site in self._layout.derived}
         if discrete:
             samples |= self._from_model("discrete=True", lambda: self._target.discrete_sites)
         return samples if group_by_chain else {name: value.flatten(0, 1) for name, value in samples.items()}
 
-    def summary(self) -> Summary:
+    def summary(self, *, relabel: bool = False) -> Summary:
         """A dict of each parameter's statistics, which prints as a table with the modes, evidence and verdict."""
-        return Summary(self._report)
+        return self._one_copy.summary() if relabel else Summary(self._report)
 
-    def to_arviz(self, *, log_likelihood: bool = False, discrete: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False, discrete: bool = False, relabel: bool = False) -> Any:
         """An InferenceData, or under ArviZ 1 a DataTree. ``log_likelihood`` adds each observation's, for ``az.loo``."""
         from .arviz import inference_data
 
+        if relabel:
+            return self._one_copy.to_arviz(log_likelihood=log_likelihood, discrete=discrete)
         pointwise = (
             self._from_model("log_likelihood=True", lambda: self._target.log_likelihood) if log_likelihood else {}
         )
@@ -106,13 +120,15 @@ class Result:
         attrs = {"converged": str(self.converged), "warnings": "\n".join(self.warnings)}
         return inference_data(samples, self.sample_stats, pointwise, self._data, sites, attrs)
 
-    def plot(self, kind: str = "corner", names: Iterable[str] | None = None) -> "Picture":
+    def plot(self, kind: str = "corner", names: Iterable[str] | None = None, *, relabel: bool = False) -> "Picture":
         """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``.
 
         ``names`` picks parameters, as ``summary`` lists them, or whole sites. Default: the first six.
         """
         from . import plots
 
+        if relabel:
+            return self._one_copy.plot(kind, names)
         if kind == "warmup":
             return plots.warmup(self.history)
         if kind not in ("corner", "trace"):
@@ -131,6 +147,15 @@ class Result:
         modes = self._mode_numbers(self._draws.read("mode", chains, thin)).flatten()
         points = self._draws.read("draws", chains, thin)[..., columns].flatten(0, 1)
         return plots.corner(points, shown, modes, [mode.mass for mode in self.modes])
+
+    @cached_property
+    def _one_copy(self) -> "Result":
+        report = self._report
+        if (one := report.relabelled) is not None:
+            report = replace(report, table=one.table, modes=one.modes, mode_order=one.mode_order, relabelled=None)
+        return Result(
+            self._layout, report, self.mixture, self.history, Relabelled(self._draws), self._data, self._target
+        )
 
     def _field(self, name: str, *shape: int) -> Tensor:
         if len(self._draws) == 0:

@@ -23,17 +23,26 @@ class Summary(dict[str, dict[str, float]]):
 
     def text(self, rows: int = 40) -> str:
         report = self._report
-        cells = [[label, *(_cell(name, row) for name in COLUMNS)] for label, row in list(self.items())[:rows]]
-        lines = _aligned([["", *COLUMNS], *cells]) if cells else []
-        if len(self) > rows:
-            lines.append(f"... and {len(self) - rows} more")
+        lines = _table(self, rows)
+        if report.symmetry is not None:
+            lines += [
+                "",
+                *textwrap.wrap(f"Symmetry: {report.symmetry['order']:,} copies, by {report.symmetry['words']}.", 110),
+            ]
+            if report.relabelled is None:
+                lines.append("The table is of one copy.")
+            else:
+                lines += ["The table above averages over them. In one copy (relabel=True):", ""]
+                lines += _table(report.relabelled.table, rows)
         if report.modes:
-            lines += ["", f"{len(report.modes)} mode{'s' * (len(report.modes) > 1)}"]
+            copied = any(mode.copies > 1 for mode in report.modes)
+            lines += ["", f"{len(report.modes)} {'distinct ' * copied}mode{'s' * (len(report.modes) > 1)}"]
             lines += _aligned(
                 [
                     [
                         f"  mode {number}",
                         f"mass {mode.mass:.3f} ± {mode.mass_error:.3f}",
+                        *[f"{mode.copies:,} cop{'y' if mode.copies == 1 else 'ies'}"] * copied,
                         _place(mode),
                     ]
                     for number, mode in enumerate(report.modes[:SHOWN_MODES])
@@ -55,6 +64,12 @@ class Summary(dict[str, dict[str, float]]):
         for warning in [*report.doubts, *report.cautions]:
             lines += textwrap.wrap(warning, 110, initial_indent="  - ", subsequent_indent="    ")
         return "\n".join(lines).strip("\n")
+
+
+def _table(table: dict[str, dict[str, float]], rows: int) -> list[str]:
+    cells = [[label, *(_cell(name, row) for name in COLUMNS)] for label, row in list(table.items())[:rows]]
+    lines = _aligned([["", *COLUMNS], *cells]) if cells else []
+    return lines + [f"... and {len(table) - rows} more"] * (len(table) > rows)
 
 
 def _cell(name: str, row: dict[str, float]) -> str:

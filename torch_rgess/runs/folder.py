@@ -70,6 +70,7 @@ class RunFolder(Observer):
         run = records.run_record(plan, density.target, self.group.size, self.labels)
         probe = state.population.x[: resuming.PROBES]
         density.target.recentre(None)  # the probe is always on the plain coordinates; each step sets its own
+        density.target.confine(None)
         self._probe, self._request, self._run = [probe, density(probe)], run["request"], run
         if self._earlier is not None:
             resuming.check_settings(self.path, self._earlier, run)

@@ -49,6 +49,7 @@ def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
     chains, target.window = (population.x[:PROBES], population.log_p[:PROBES]), None  # each step sets its own
+    target.confine(None)
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
     for (x, before), centring, slack in ((saved.probe, None, 32), (chains, population.tuning.centring, 1e4)):

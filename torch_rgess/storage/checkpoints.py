@@ -18,17 +18,19 @@ from ..diagnostics.ledger import Ledger, Tally
 from ..diagnostics.modes import Atlas
 from ..engine.state import State
 from ..support.trees import StaleError, flatten, unflatten
+from ..symmetry.copies import Copies
 from ..targets.window import Window
 from ..warmup.stage import Population
 from . import files
 from .migrations import migrated
-from .records import fields, mixture_record, picked, read_mixture, read_tuning, tuning_record
+from .records import cell_record, fields, mixture_record, picked, read_cell, read_mixture, read_tuning, tuning_record
 
 PROGRESS = (
     "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
     "evaluations", "warmup_evaluations", "nans", "failure", "far_infinity",
 )  # fmt: skip
 CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cautions")
+COPIES = ("distinct", "counts", "listing")
 WINDOW = ("cuts", "start", "shear")
 TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot")
 WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
@@ -58,6 +60,9 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "tally": fields(state.tally, TALLY),
             "weights": weights and fields(weights, WEIGHTS),
             "ledger": state.ledger and fields(state.ledger, LEDGER),
+            "cell": cell_record(state.population.cell),
+            "relabelled": state.relabelled and fields(state.relabelled, LEDGER),
+            "copies": atlas and atlas.copies and fields(atlas.copies, COPIES),
             "atlas": atlas and {"mixture": mixture_record(atlas.mixture), "modes": atlas.modes},
             "warmup": state.stage and {"release": __version__, "stage": state.stage},
         }
@@ -77,17 +82,21 @@ def read(path: Path, device: torch.device) -> Checkpoint:
     window, mixture, weights, ledger, atlas = (
         record[key] for key in ("window", "mixture", "weights", "ledger", "atlas")
     )
+    relabelled, copies = record.get("relabelled"), record.get("copies")
     state = State(
         Population(
             **picked(record["chains"], CHAINS),
             window=window and Window(**picked(window, WINDOW)),
             mixture=mixture and read_mixture(mixture),
+            cell=read_cell(record.get("cell", {})),
             tuning=read_tuning(record["tuning"]),
         ),
         stage,
         tally=Tally(**picked(record["tally"], TALLY), weights=weights and Weights(**picked(weights, WEIGHTS))),
         ledger=ledger and Ledger(**picked(ledger, LEDGER)),
-        atlas=atlas and Atlas(read_mixture(atlas["mixture"]), atlas["modes"]),
+        atlas=atlas
+        and Atlas(read_mixture(atlas["mixture"]), atlas["modes"], copies and Copies(**picked(copies, COPIES))),
+        relabelled=relabelled and Ledger(**picked(relabelled, LEDGER)),
         **picked(record["progress"], PROGRESS),
     )
     return Checkpoint(state, record["probe"], record["request"], stale=warmup is not None and stage is None)

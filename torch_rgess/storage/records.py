@@ -1,9 +1,9 @@
-"""The run's description and summary as they are stored. Both are the same in formats 1 and 2."""
+"""The run's description and summary as they are stored. Format 1 lacks some of their keys."""
 
 import math
 import platform
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -18,6 +18,8 @@ from ..engine.plan import Plan
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Stride, Tuning
+from ..symmetry.cell import Cell
+from ..symmetry.chart import Chart
 from ..targets.base import Site, Target
 from .files import FORMAT
 
@@ -27,9 +29,10 @@ SITE_LISTS = ("latents", "derived", "observed")
 MIXTURE = ("weights", "means", "factors", "df")
 LOW_RANK = ("weights", "means", "scales", "directions", "variances")
 STRIDE = ("leaps", "log_evidence", "costly")
-MODE = ("mass", "mass_error", "location", "spread")
+MODE = ("mass", "mass_error", "location", "spread", "copies")
+CELL = ("generators", "choices", "origin", "scores")
 EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
-REPORT = ("table", "diagnostics", "mode_order", "doubts", "cautions", "mixed")
+REPORT = ("table", "diagnostics", "doubts", "cautions", "mixed")
 
 
 def fields(source: Any, keys: Iterable[str]) -> dict[str, Any]:
@@ -78,14 +81,16 @@ def read_layout(record: dict[str, Any]) -> Layout:
 def mixture_record(mixture: Mixture) -> dict[str, Any]:
     """Tensors alone."""
     record = {**fields(mixture, LOW_RANK if isinstance(mixture, LowRank) else MIXTURE), **tuning_record(mixture.tuning)}
+    record |= cell_record(mixture.tuning.cell)
     return {key: value for key, value in record.items() if value is not None}
 
 
 def read_mixture(record: dict[str, Any]) -> Mixture:
+    tuning = replace(read_tuning(record), cell=read_cell(record))
     if "scales" in record:
-        return LowRank(**picked(record, LOW_RANK)).tuned(read_tuning(record))
+        return LowRank(**picked(record, LOW_RANK)).tuned(tuning)
     mixture = Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
-    return mixture.tuned(read_tuning(record))
+    return mixture.tuned(tuning)
 
 
 def tuning_record(tuning: Tuning) -> dict[str, Any]:
@@ -102,12 +107,33 @@ def read_tuning(record: dict[str, Any]) -> Tuning:
     return Tuning(record.get("centring"), Stride(record["angles"], int(leaps), log_evidence, bool(costly)))
 
 
+def cell_record(cell: Cell | None) -> dict[str, Any]:
+    """Tensors alone."""
+    if cell is None:
+        return {}
+    record = {**fields(cell, CELL), **fields(cell.chart, ("angles", "period"))}
+    record |= {f"simplex/{number}": places for number, places in enumerate(cell.chart.simplexes)}
+    record |= {"counts": cell.choices.new_tensor(cell.counts), "dim": cell.choices.new_tensor(cell.chart.dim)}
+    return {f"cell/{key}": value for key, value in record.items()}
+
+
+def read_cell(record: dict[str, Any]) -> Cell | None:
+    own = {key.removeprefix("cell/"): value for key, value in record.items() if key.startswith("cell/")}
+    if not own:
+        return None
+    simplexes = [own[f"simplex/{number}"] for number in range(sum(key.startswith("simplex/") for key in own))]
+    chart = Chart(int(own["dim"]), simplexes, own["angles"], own["period"])
+    return Cell(chart, counts=own["counts"].tolist(), **picked(own, CELL))
+
+
 def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str, Any]:
     return {
         "converged": not report.doubts,
         "draws": draws,
         **fields(report, REPORT),
-        "modes": [fields(mode, MODE) for mode in report.modes],
+        **_modes_record(report),
+        "symmetry": report.symmetry,
+        "relabelled": report.relabelled and {"table": report.relabelled.table, **_modes_record(report.relabelled)},
         "evidence": fields(report.evidence, EVIDENCE),
         "history": history,
     }
@@ -115,16 +141,33 @@ def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str,
 
 def read_summary(record: dict[str, Any]) -> tuple[Report, list[dict]]:
     """The report and the history."""
+    evidence = Evidence(**{**_numbers(picked(record["evidence"], EVIDENCE)), "note": record["evidence"]["note"]})
+    one = record.get("relabelled")
+    report = Report(
+        **_numbers(picked(record, REPORT)),
+        **_read_modes(record),
+        evidence=evidence,
+        symmetry=record.get("symmetry"),
+        relabelled=one and Report(_numbers(one["table"]), **_read_modes(one)),
+    )
+    return report, _numbers(record["history"])
+
+
+def _modes_record(report: Report) -> dict[str, Any]:
+    return {"modes": [fields(mode, MODE) for mode in report.modes], "mode_order": report.mode_order}
+
+
+def _read_modes(record: dict[str, Any]) -> dict[str, Any]:
     modes = [
         Mode(
             mode["mass"],
             mode["mass_error"],
-            *(torch.tensor(mode[key], dtype=torch.float64, device="cpu") for key in ("location", "spread")),
+            **{key: torch.tensor(mode[key], dtype=torch.float64, device="cpu") for key in ("location", "spread")},
+            copies=mode.get("copies", 1),
         )
         for mode in _numbers(record["modes"])
     ]
-    evidence = Evidence(**{**_numbers(picked(record["evidence"], EVIDENCE)), "note": record["evidence"]["note"]})
-    return Report(**_numbers(picked(record, REPORT)), modes=modes, evidence=evidence), _numbers(record["history"])
+    return {"modes": modes, "mode_order": record["mode_order"]}
 
 
 def _numbers(node: Any) -> Any:

@@ -2,12 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from ..symmetry.cell import Cell
 from .window import Window
 
 
@@ -47,8 +50,10 @@ class Target:
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
+    by_column: bool | None = None  # whether a function gets its batch stored column by column; None: it has no say
     period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
     window: Window | None = None  # the turn of each angle in which the density is not zero; None lifts the limit
+    cell: Cell | None = None  # the one copy of a symmetric posterior in which the density is not zero
     prior: Any = None  # a Gaussian prior, as a Mixture
     # A model's effects are the elements θ whose prior's scale is a latent too. z may hold them in another form.
     effects: Tensor | None = None  # [dim] which they are
@@ -69,6 +74,9 @@ class Target:
         self.observed: list[Site] = []
         self.data: dict[str, Tensor] = {}  # the observed sites' values
         self.cautions: list[str] = []
+        self.simplexes: dict[str, int] = {}  # the sites whose z breaks a stick, and into how many pieces
+        self._confined = True
+        self._own_effects: Tensor | None = None
         self.flat_priors: list[str] = []  # the sites that have no proper prior
         self.singles: list[float] = []  # of a float64 target: the largest size in each float32 tensor that it uses
 
@@ -82,7 +90,7 @@ class Target:
         return [label for site in self.sites for label in site.labels()]
 
     def log_prob(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``, Jacobian included."""
+        """``[n, dim] -> [n]``, Jacobian included, and not yet ``windowed``."""
         raise NotImplementedError
 
     def terms(self, z: Tensor) -> Tensor:
@@ -90,9 +98,27 @@ class Target:
         raise NotImplementedError
 
     def windowed(self, z: Tensor, log_p: Tensor) -> Tensor:
-        if self.period is None or self.window is None:
-            return log_p
-        return log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
+        """With -inf outside the angles' window and the symmetry's cell."""
+        if self.period is not None and self.window is not None:
+            log_p = log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
+        if self.cell is not None and self._confined:
+            log_p = log_p.masked_fill(self.cell.outside(z), -torch.inf)
+        return log_p
+
+    def confine(self, cell: Cell | None) -> None:
+        """A centring treats each effect in its own way, so effects that a symmetry moves must go without one."""
+        effects = self._own_effects = self.effects if self._own_effects is None else self._own_effects
+        moved = cell is not None and effects is not None and bool((cell.moves[: self.dim] & effects).any())
+        self.cell, self.effects = cell, None if moved else effects
+
+    @contextmanager
+    def confining(self, confined: bool) -> Iterator[None]:
+        """A climb may cross the cell's walls, and is folded back afterwards."""
+        before, self._confined = self._confined, confined
+        try:
+            yield
+        finally:
+            self._confined = before
 
     def constrain(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the seam is in one piece."""
@@ -135,6 +161,10 @@ class Target:
         if self.period is None or window is None:
             return z
         return window.turned(z, self.period)
+
+    def folded(self, z: Tensor) -> Tensor:
+        """``z`` brought into the symmetry's cell and the angles' window."""
+        return self.turned(z if self.cell is None else self.cell.folded(z))
 
     def gathered(self, z: Tensor) -> Tensor:
         """``z`` with each angle within one turn after its own cut, where its mean and sd make sense."""

@@ -41,8 +41,8 @@ class Density:
         self.rows += len(z)
         function = self._fast(self.target.log_prob)
         if len(z) <= self.chunk_rows:
-            return self._isolating(function, z)
-        return torch.cat([self._isolating(function, rows) for rows in self._chunks(z)])
+            return self.target.windowed(z, self._isolating(function, z))
+        return torch.cat([self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z)])
 
     @property
     def calls(self) -> int:
@@ -53,7 +53,7 @@ class Density:
     def traceable(self, z: Tensor) -> Tensor:
         """The same values by torch calls alone: nothing is counted or caught."""
         with NanForFailure():
-            return torch.cat([self.target.log_prob(rows) for rows in self._chunks(z)])
+            return torch.cat([self.target.windowed(rows, self.target.log_prob(rows)) for rows in self._chunks(z)])
 
     def evaluate(self, z: Tensor) -> Tensor:
         """With NaN counted and turned into -inf; +inf is an error."""
@@ -84,7 +84,7 @@ class Density:
         function = self._fast(self._value_and_gradient)
         parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z)]
         both = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return both[:, 0], both[:, 1:]
+        return self.target.windowed(z, both[:, 0]), both[:, 1:]
 
     def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
@@ -124,6 +124,8 @@ class Density:
                 dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
                 sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
                 self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
+            if self.target.by_column is not None and z.device.type == "cpu" and 2 * self.cost.stubby > self.cost.work:
+                self._try_by_column(z)
         if not self._chunk_is_fixed:
             on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
             rows = (
@@ -139,6 +141,14 @@ class Density:
                 self.differentiable = bool(self.with_gradient(z)[1].isfinite().all(1).any())
             except (RuntimeError, NotImplementedError, TypeError):
                 self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
+
+    def _try_by_column(self, z: Tensor) -> None:
+        """torch lays a result out as its inputs are. With the rows innermost, a mixture of three runs twice as fast."""
+        before, self.target.by_column = self(z), True
+        try:
+            self.target.by_column = torch.allclose(self(z), before, rtol=1e-4, atol=1e-4, equal_nan=True)
+        except RuntimeError:  # such as from a view that needs the usual order
+            self.target.by_column = False
 
     def _chunks(self, z: Tensor) -> tuple[Tensor, ...]:
         return z.tensor_split(max(-(-len(z) // self.chunk_rows), 1))

@@ -23,7 +23,9 @@ def fence_off(density: Density, centre: Tensor) -> None:
     target = density.target
     if not len(ways := _directions(target)):
         return
-    steps = torch.arange(0, REACH + 1, min(-(-len(ways) // LINES), REACH // 4)).to(centre)
+    steps = torch.arange(
+        0, REACH + 1, min(-(-len(ways) // LINES), REACH // 4), dtype=centre.dtype, device=centre.device
+    )
     broken, infinite = _follow(density, centre, ways, steps)
     first = broken.byte().argmax(1)
     if not (found := steps[first] >= NEAREST).any():

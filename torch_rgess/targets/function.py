@@ -32,6 +32,8 @@ class GaussianPriorTarget:
 
 
 class FunctionTarget(Target):
+    by_column = False
+
     def __init__(
         self,
         function: Callable[[Tensor], Tensor],
@@ -53,13 +55,14 @@ class FunctionTarget(Target):
 
     def log_prob(self, z: Tensor) -> Tensor:
         x, log_jacobian = self.box.forward(z)
-        values = self.function(self.wrap(x).to(self.dtype, copy=True))  # a copy, in case it is changed in place
+        given = self.wrap(x).to(self.dtype, copy=True)  # a copy, in case it is changed in place
+        values = self.function(given.T.contiguous().T if self.by_column else given)
         check_values(values, len(z), self.dim)
         self.value_dtype = values.dtype if values.is_floating_point() else self.dtype
         log_p = values.to(z) + log_jacobian
         if self.prior is not None:
             log_p = log_p + self.prior.log_prob(x)
-        return self.windowed(z, log_p)
+        return log_p
 
     def terms(self, z: Tensor) -> Tensor:
         return self.function(self.wrap(self.constrain(z)).to(self.dtype, copy=True)).to(z)[:, None]

@@ -16,6 +16,7 @@ Emit = Callable[[Any, tuple, dict[str, Any], Shape, Tensor], Value]
 
 RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.unsqueeze.default, aten.squeeze.dim, aten.squeeze.dims}
 ALIASES = {aten.detach.default, aten.alias.default, aten.expand.default, *RESHAPES}
+SHORT = 8  # an axis that does not fill a vector register twice
 ARITHMETIC = {aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor, aten.div.Tensor}
 
 
@@ -56,6 +57,8 @@ def _pointwise(emit: Emit, op: Any, args: tuple, kwargs: dict[str, Any], shape: 
     args = tuple(each.core or each if isinstance(each, Value) else each for each in args)
     sizes = zip_longest(*(reversed(each.shape) for each in args if isinstance(each, Value)), fillvalue=1)
     small = tuple(next((size for size in axis if size != 1), 1) for axis in sizes)[::-1]
+    if like.device.type == "cpu":
+        args = tuple(map(_long_axis_innermost, args))
     if op in ARITHMETIC and kinds == {like.dtype} and like.is_floating_point() and not kwargs:
         # A Python number is made into a tensor on every call.
         args = tuple(each if isinstance(each, Value) else Value.of(like.new_tensor(each)) for each in args)
@@ -69,6 +72,14 @@ def _pointwise(emit: Emit, op: Any, args: tuple, kwargs: dict[str, Any], shape: 
         op, args = aten.mul.Tensor, (args[0], emit(aten.log.default, (inside,), {}, inside.shape, like))
         return _expanded(emit, emit(op, args, {}, small, like), shape)
     return _expanded(emit, emit(op, args, kwargs, small, like), shape)
+
+
+def _long_axis_innermost(value: Any) -> Any:
+    """Data of shape [150, 2] are stored by column. What is computed from them follows, and so is vectorised."""
+    if not (isinstance(value, Value) and value.fixed and value.like.dim() > 1):
+        return value
+    long, short = value.like.shape[-2:]
+    return Value.of(value.like.mT.contiguous().mT) if 1 < short <= SHORT and long >= 4 * SHORT else value
 
 
 def _indexing(emit: Emit, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:

@@ -17,6 +17,7 @@ from ..targets.base import Target
 from ..targets.density import Density
 
 MANY_DIMENSIONS = 50  # beyond this, gradients are tried before the full search, whose cost grows as dim³
+SEARCHABLE = 256  # the dimension beyond which the full search would take hours
 FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
 
 
@@ -52,6 +53,11 @@ class Context:
         ours = (self.sampler.kernel, self.sampler.schedule) == ("rgess", "auto") and self.sampler.gradients is not False
         return ours and self.density.differentiable and self.density.target.period is None
 
+    @property
+    def may_fold(self) -> bool:
+        """Whether the search looks for a symmetry."""
+        return self.sampler.symmetry and self.sampler.kernel == "rgess" and self.dim <= SEARCHABLE
+
     def chains_under(self, tuning: Tuning) -> int:
         """Over all ranks."""
         costly = tuning.stride is not None and tuning.stride.costly
@@ -81,7 +87,8 @@ class Context:
 
     def modes_of(self, mixture: Mixture) -> Tensor:
         """``[K]``: the mode that each component belongs to."""
-        return self.group.decide(lambda: group_modes(mixture, self.density.explore))
+        with self.density.target.confining(False):
+            return self.group.decide(lambda: group_modes(mixture, self.density.explore))
 
     def move(
         self,

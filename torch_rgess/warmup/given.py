@@ -8,6 +8,7 @@ from ..mixtures.tuning import Tuning
 from .context import Context
 from .gradient.recentring import converted
 from .stage import Population
+from .symmetry.confining import is_uneven
 
 
 def with_tuning(context: Context, population: Population, tuning: Tuning, own_starts: bool) -> Population:
@@ -26,12 +27,21 @@ def with_tuning(context: Context, population: Population, tuning: Tuning, own_st
         )
     if stride is None and isinstance(mixture, LowRank):
         population = replace(population, mixture=mixture.dense())
-    if stride is None and tuning.centring is None:
+    if stride is None and tuning.centring is None and tuning.cell is None:
         return population
     centring = None if tuning.centring is None else tuning.centring.to(x)
+    cell = None if tuning.cell is None else tuning.cell.to(x)
     tuning = Tuning(centring, stride and replace(stride, angles=stride.angles.to(x)))
     x = converted(target, x[: context.group.share_of(context.chains_under(tuning))], None, centring)
     drawn = mixture.sample(len(x), context.generator)
+    if cell is not None:
+        target.confine(cell)
+        x, drawn = target.folded(x), target.folded(drawn)
+        if not context.sampler.symmetry or is_uneven(context, drawn, context.density.explore(drawn)):
+            raise InputError(
+                f"The mixture covers one of the {cell.order:,} copies of a symmetric posterior, but this run has no "
+                "such symmetry, or has it switched off. Leave mixture unset."
+            )
     first, second = (drawn, x) if own_starts else (x, drawn)
     x = first.where(context.density.explore(first).isfinite()[:, None], second)
-    return replace(population, x=x, log_p=context.density.evaluate(x), tuning=tuning)
+    return replace(population, x=x, log_p=context.density.evaluate(x), tuning=tuning, cell=cell)

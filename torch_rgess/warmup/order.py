@@ -3,6 +3,7 @@
 search:  climb → temper → join → (again, or) settle → refine → freeze → burn
          in many dimensions:      roam → lookout → (roam, if it found more) → tune → land → burn
          for a multilevel model:  roam → recentre → climb
+         before either of those:  probe, which goes on to climb if it finds a symmetry
          where refining fails:    refine → roam → tune → land → burn
          where gradients fail:    lookout or tune → recentre → climb, or back to refine
 paper:   adapt
@@ -18,7 +19,7 @@ from torch import Tensor
 
 from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
-from .context import MANY_DIMENSIONS, Context
+from .context import MANY_DIMENSIONS, SEARCHABLE, Context
 from .freeze import Burn, Freeze
 from .gradient.handover import Recentre, party_for
 from .gradient.land import Land
@@ -29,6 +30,7 @@ from .gradient.tune import Tune
 from .paper import Adapt
 from .refine import Refine
 from .search.census import TOLERATED
+from .search.copies import Probe
 from .search.join import Join
 from .search.seams import with_seams_around
 from .search.tempering import Temper
@@ -39,7 +41,6 @@ from .stage import Population, Stage
 Route = Literal["search", "paper", "given", "none"]
 
 GIVEN_BURN_IN = 100  # under a given mixture, unless warmup_steps says otherwise
-SEARCHABLE = 256  # the dimension beyond which the full search would take hours
 LEADS = 4  # of the party's chains, from which the full search climbs too
 UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 
@@ -56,12 +57,16 @@ def begin(context: Context, route: Route, population: Population) -> tuple[Popul
     if route == "paper":
         return population, Adapt()
     multilevel = context.density.target.effects is not None and context.density.differentiable
-    return population, Roam() if multilevel or _gradients_first(context) else Climb()
+    if not (multilevel or _gradients_first(context)):
+        return population, Climb()
+    return population, Probe() if context.may_fold else Roam()
 
 
 def following(context: Context, stage: Stage, population: Population) -> Stage | None:
     """What comes after a finished stage; None is sampling."""
     match stage:
+        case Probe():
+            return Roam() if population.cell is None else Climb(stage.record)
         case Climb():
             return Temper.begin(context, population, stage.record)
         case Temper():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..kernels.schedules import Block
@@ -12,6 +13,7 @@ from ..support.randomness import permutation, resample
 from .context import Context
 from .holes import Coverage, Holes
 from .stage import Population
+from .symmetry.confining import across_walls
 
 SMALL_HOLES = 0.002  # the share of the mass that the chains may lack
 RECENT = 4  # draws of each chain, from which scouts start
@@ -29,7 +31,11 @@ def patched(context: Context, population: Population, block: Block, room: int) -
         return population, 0.0
     coverage = Coverage(context, mixture, log_evidence)
     x, log_p = block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten()
-    holes = coverage.holes_near(x, log_p)
+    starts = x, log_p
+    if population.cell is not None:
+        more_x, more_log_p = across_walls(context, mixture, population.cell)
+        starts = torch.cat([x, more_x]), torch.cat([log_p, more_log_p])
+    holes = coverage.holes_near(*starts)
     unvisited = holes.deep - coverage.deep_share(x, log_p)
     population = replace(population, uncovered=holes.deep)
     if holes.patches is None or room <= 0:

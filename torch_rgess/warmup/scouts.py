@@ -39,7 +39,7 @@ def scout(context: Context, mixture: Mixture, x: Tensor, log_p: Tensor, log_weig
             lengths = (reach * log_uniform(0.5, 4, reach.shape, x, generator))[:, None]
             step = lengths * mixture.colour(nearest, normal(x.shape, x, generator))
             step = step + 0.8 * uniform(lengths.shape, x, generator) * course
-            y = context.density.target.turned(x + step)
+            y = context.density.target.folded(x + step)
             new_log_p = context.density.explore(y)
             new_weights = log_weight(y, new_log_p)
             gain = new_log_p + _log_lure(new_weights) - log_p - _log_lure(weights)

@@ -15,6 +15,7 @@ from ..support.randomness import resample
 from ..support.trees import portable
 from .context import Context
 from .stage import Outcome, Population, Stage
+from .symmetry.confining import brought_in
 from .weigh import RELIABLE, Weighed, weigh
 
 MAX_ROUNDS = 5
@@ -40,7 +41,8 @@ class Settle(Stage):
         weighed = weigh(context, self.found)
         if weighed is None:
             rows = torch.arange(context.population, device=population.x.device) % len(population.x)
-            x, log_p, mixture = population.x[rows], population.log_p[rows], floored(self.found)
+            log_p, mixture = population.log_p[rows], floored(self.found)
+            x, _ = brought_in(context, population.x[rows], log_p)
             return Outcome(replace(population, x=x, log_p=log_p, mixture=mixture), self, True, {})
         found = weighed.mixture
         modes = context.modes_of(found)

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Tuning
+from ..symmetry.cell import Cell
+from ..symmetry.copies import MAX_LISTED
+from ..symmetry.images import everywhere
 from ..targets.window import Window
 from .context import Context
 
@@ -19,6 +22,7 @@ class Population:
     log_p: Tensor  # [chains]
     mixture: Mixture | None = None
     window: Window | None = None
+    cell: Cell | None = None
     tuning: Tuning = Tuning()
     adapted_draws: int = 0  # made by each chain under Algorithm 4, which times its refits by them
     search: dict[str, float] = field(default_factory=dict)  # how much was searched, for the diagnostics
@@ -28,8 +32,12 @@ class Population:
 
     @property
     def tuned_mixture(self) -> Mixture | None:
-        """As the user gets it, and can give it back."""
-        return self.mixture and self.mixture.tuned(self.tuning)
+        """As the user gets it, and can give it back. It covers every copy if that takes few components."""
+        if self.mixture is None or self.cell is None:
+            return self.mixture and self.mixture.tuned(self.tuning)
+        if len(self.mixture) * self.cell.order <= MAX_LISTED and self.tuning.stride is None and self.window is None:
+            return everywhere(self.mixture, self.cell).tuned(self.tuning)
+        return self.mixture.tuned(replace(self.tuning, cell=self.cell))
 
     def lacking(self, mass: float) -> "Population":
         return replace(self, uncovered=max(self.uncovered, mass))

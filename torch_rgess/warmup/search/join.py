@@ -41,7 +41,8 @@ class Join(Stage):
             )
             return Outcome(population, replace(self, found=mixture), True, {})
         origins = Origins(*(column[weighed.kept] for column in origins))
-        census = take_census(context, record, weighed, origins)
+        with context.density.target.confining(False):
+            census = take_census(context, record, weighed, origins)
         leads = weighed.mixture.means[census.unconfirmed & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
         # What only tempering found, tempering can confirm, even if the climbs have spent their budget.
         worthwhile = not record.exhausted(context) or (len(leads) > 0 and not context.hurry)

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from ...mixtures.linalg import identity, triangular_root
 from ...mixtures.mixture import Mixture
 from ...support.randomness import uniform
+from ...symmetry.images import folded
 from ...targets.density import Density
 from ..context import Context
 from .climbs import Summits, gradient
@@ -78,8 +79,10 @@ def fit_peaks(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Peak
 
 def as_peaks(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: Tensor) -> Peaks:
     mixture = Mixture.from_fields(torch.full_like(log_p, 1 / len(x)), x, triangular_root(axes))
-    none = torch.zeros_like(log_p, dtype=torch.long)
-    return Peaks(mixture, log_p, level, none, none, none, density.target.period)
+    none, cell = torch.zeros_like(log_p, dtype=torch.long), density.target.cell
+    return Peaks(
+        mixture if cell is None else folded(mixture, cell), log_p, level, none, none, none, density.target.period, cell
+    )
 
 
 def first_axes(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Tensor:

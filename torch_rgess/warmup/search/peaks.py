@@ -7,8 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...mixtures.grouping import sum_by
 from ...mixtures.mixture import Mixture, concatenate
 from ...support.trees import portable
+from ...symmetry.cell import Cell
+from ...symmetry.images import folded
 
 HEAVY = 1e-3  # of the mass
 COLUMNS = ("log_p", "level", "finds", "born", "scans")
@@ -24,6 +27,7 @@ class Peaks:
     born: Tensor  # [K] the wave that first found it, counted from 1
     scans: Tensor  # [K] how often lines through it have been swept
     period: Tensor | None  # see Target.period
+    cell: Cell | None  # the peaks lie in it, and stand for their copies too
 
     def __len__(self) -> int:
         return len(self.log_p)
@@ -50,6 +54,7 @@ class Peaks:
 
     def distances(self, x: Tensor) -> Tensor:
         """``[K, n]`` squared Mahalanobis distances, the short way round each angle."""
+        x = x if self.cell is None else self.cell.folded(x)
         if self.period is None:
             return self.mixture.distances(x)
         parts = []
@@ -89,6 +94,15 @@ class Peaks:
     def belonging_to(self, peaks: "Peaks", summits: Tensor) -> "Peaks":
         """As parts of the modes of these ``summits``, and no discoveries."""
         return replace(self, level=torch.zeros_like(self.level), finds=peaks.finds[summits], born=peaks.born[summits])
+
+    def within(self, cell: Cell) -> "Peaks":
+        """Folded into ``cell``. Of those that turn out to be one, the first gets the finds of all."""
+        peaks = replace(self, mixture=folded(self.mixture, cell), cell=cell)
+        if self.cell is not None and self.cell.order == cell.order:
+            return peaks
+        close = peaks.distances(peaks.mixture.means) < 1
+        first = (close & close.T).fill_diagonal_(True).byte().argmax(0)
+        return replace(peaks, finds=sum_by(first, self.finds, len(self))).select(first.unique())
 
     def select(self, which: Tensor) -> "Peaks":
         return replace(

@@ -38,6 +38,9 @@ class Record:
     # The peaks for which there was no room: their places [n, dim], log-densities and log masses.
     dropped: list[Tensor] = field(default_factory=list)
     tempered: list[Mixture] = field(default_factory=list)  # what each run of tempering ended with; a rank makes one
+    generators: Tensor | None = None  # of the symmetry so far, which may not be worth a cell
+    guessed: bool = False  # the usual layouts of one have been tried
+    refuted: bool = False  # a summit has shown it to be false, and none is looked for any more
 
     def rounds(self, context: Context) -> int:
         return len(self.tempered) // context.group.size

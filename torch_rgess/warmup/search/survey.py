@@ -21,6 +21,7 @@ HITS = 32  # points for each time that a basin goes into the space
 SMALL_WORK, SMALL_ROWS = 2**25, 2**15  # a survey that is never missed, in elements and in rows
 LARGE_ROWS = 2**19  # what unequal modes alone can call for
 LEAST_ROWS = 2**10
+MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
 CHUNK_ELEMENTS = 2**18
@@ -30,10 +31,12 @@ def surveyed(terrain: Terrain, count: int) -> Starts:
     context = terrain.context
     rows = _rows(terrain)
     # Each place has climbs of its own, since a Gaussian's error is far larger in some than in others.
-    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, 0.15), (_among, 0.4)]
+    # Away from the known peaks, a mode with copies has as many basins to be hit.
+    copies = 1 if terrain.peaks.cell is None else min(terrain.peaks.cell.order, MOST_COPIES)
+    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, 0.15 / copies), (_among, 0.4 / copies)]
     parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
-    mixture = terrain.peaks.mixture
+    mixture, x = terrain.peaks.mixture, x if terrain.peaks.cell is None else terrain.peaks.cell.folded(x)
     # A third of the way to the nearest summit, in its own shape, is the first guess at an sd.
     away = (mixture.whiteners[nearest] @ shortest(x - mixture.means[nearest], terrain.peaks.period)[..., None]).norm(
         dim=(1, 2)

@@ -16,6 +16,8 @@ from ...support.ranks import ALONE
 from ...support.trees import portable
 from ..context import Context
 from ..stage import Outcome, Population, Stage
+from ..symmetry.confining import brought_in
+from ..symmetry.trial import UNEVEN
 from ..weigh import RELIABLE, weigh
 from .record import Record
 from .terrain import SLIGHT, Region
@@ -64,13 +66,20 @@ class Temper(Stage):
         return cls(record, _scattered(context, region.centre, scales, (population.x, population.log_p), light))
 
     def step(self, context: Context, population: Population) -> Outcome:
-        particles = _cooled(context, self.particles) if self.particles.beta < 1 else self.particles
+        # The particles move freely and are folded after each step, so that one copy gets all of them.
+        with context.density.target.confining(False):
+            particles = _cooled(context, self.particles) if self.particles.beta < 1 else self.particles
+        x, log_p = particles.x.flatten(0, 1), particles.log_p.flatten()
+        finished = not context.group.total(particles.beta < 1)[0]
+        x, uneven = brought_in(context, x, log_p)
+        particles = replace(particles, x=x.view_as(particles.x))
+        population = population.doubting(UNEVEN) if uneven else population
         metrics = {
             "inverse_temperature": particles.beta,
             "components": len(particles.mixture),
             "log_density": float(particles.log_p[-1].median()),
         }
-        record, finished = self.record, not context.group.total(particles.beta < 1)[0]
+        record = self.record
         if finished:
             record = replace(
                 record, tempered=[*record.tempered, *context.group.gather(_components(context, particles))]

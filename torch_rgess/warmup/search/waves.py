@@ -10,6 +10,7 @@ from ...targets.window import Window
 from ..context import Context
 from ..stage import Outcome, Population, Stage
 from .climbs import Summits, climb
+from .copies import about_heaviest, with_symmetry
 from .crosses import crossed
 from .curvature import Dense
 from .laplace import find_peaks
@@ -34,10 +35,18 @@ class Climb(Stage):
     leads: Tensor | None = None  # [n, dim] places with mass that tempering found and the climbs did not
 
     def step(self, context: Context, population: Population) -> Outcome:
+        with context.density.target.confining(False):
+            return self._wave(context, population)
+
+    def _wave(self, context: Context, population: Population) -> Outcome:
         density, record, region = context.density, self.record, Region.of(context, population)
         before, density.target.window = density.rows, None  # a climb may go round an angle's seam
         record, starts = _proposed(context, region, population, record)
         summits, origins = _climbed(context, starts, population.window)
+        known = record.peaks and len(record.peaks)
+        population, record, summits = with_symmetry(context, population, record, summits, region)
+        if known != (record.peaks and len(record.peaks)):  # copies were merged, and the peaks have other numbers
+            origins = torch.full_like(origins, -1)
         peaks = _with_summits(context, record.peaks, summits, region, origins)
         if (leads := self.leads) is not None:
             axes = (region.scale / 100).diag().expand(len(leads), -1, -1)
@@ -51,6 +60,7 @@ class Climb(Stage):
             peaks = replace(peaks, born=peaks.born.masked_fill(peaks.born == 0, record.waves))
             population, resolved = _without_spikes(context, population, peaks)
             record = _within_room(context, replace(record, peaks=resolved))
+            population, record = about_heaviest(context, population, record)
         metrics = {"components": 0 if record.peaks is None else float((record.peaks.shares > SLIGHT).sum())}
         return Outcome(population, Climb(record), record.pauses(context), metrics)
 

@@ -1,0 +1,93 @@
+"""From the modes within one cell to those of the whole posterior.
+
+A mode that a wall of the cell cuts is the same as some of its own images, so it has fewer copies than the group has
+elements. And what lies across the wall comes back into the cell elsewhere, where it may look like another mode.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..mixtures.mixture import Mixture, concatenate
+from ..support.trees import portable
+from .cell import Cell
+from .group import Group, whole
+from .images import imaged
+
+MAX_LISTED = 512  # modes; beyond it, each distinct one stands for its copies
+MAX_IMAGES = 128  # the nearest images of components that are tried
+NEAR = 8.0  # sds, beyond which an image is not tried
+
+
+@portable
+@dataclass(frozen=True)
+class Copies:
+    distinct: Tensor  # [the cell's modes] numbers from 0, shared by those that are parts of one mode
+    counts: list[int]  # of each distinct mode
+    listing: Tensor | None  # [the cell's modes, order] the mode of the whole that each is under each element
+
+
+def count_copies(mixture: Mixture, cell: Cell, modes_of: Callable[[Mixture], Tensor]) -> tuple[Tensor, Copies]:
+    """The mode of each component within the cell, and their copies. ``modes_of`` must see past the cell's walls."""
+    modes = modes_of(mixture)
+    links = _links(mixture, modes, cell, modes_of)
+    size, count = cell.chart.size, int(modes.max()) + 1
+    distinct, transports = [-1] * count, {}
+    stabilisers: list[Group] = []
+    for first in range(count):
+        if distinct[first] >= 0:
+            continue
+        # Mode m under transports[m] is part of the first. Two ways to one mode give an element that leaves it in place.
+        distinct[first], transports[first], members, loops = len(stabilisers), np.arange(2 * size), [first], []
+        for member in members:
+            for other, element in [(mode, element) for mode, element, to in links if to == member]:
+                way = element[transports[member]]
+                if distinct[other] < 0:
+                    distinct[other], transports[other] = distinct[first], way
+                    members.append(other)
+                else:
+                    loops.append(np.argsort(transports[other])[way])
+        stabilisers.append(Group(loops, size))
+    counts = [cell.order // each.order for each in stabilisers]
+    if max(sum(counts), cell.order) > MAX_LISTED:
+        return modes, Copies(modes.new_tensor(distinct), counts, None)
+    elements, listing = whole(cell.everything().cpu().numpy()), []
+    numbers: dict[tuple[int, bytes], int] = {}
+    for mode in range(count):
+        back, stabiliser = np.argsort(transports[mode]), stabilisers[distinct[mode]]
+        names = [(distinct[mode], _coset(back[element], stabiliser)) for element in elements]
+        listing.append([numbers.setdefault(name, len(numbers)) for name in names])
+    return modes, Copies(modes.new_tensor(distinct), counts, modes.new_tensor(listing))
+
+
+def _coset(element: np.ndarray, stabiliser: Group) -> bytes:
+    """The same for all elements that differ by first applying one of ``stabiliser``."""
+    inverse = np.argsort(element)
+    for pivot, level in zip(stabiliser.pivots, stabiliser.levels, strict=True):
+        inverse = inverse[level[inverse[level[:, pivot]].argmin()]]
+    return inverse.tobytes()
+
+
+def _links(
+    mixture: Mixture, modes: Tensor, cell: Cell, modes_of: Callable[[Mixture], Tensor]
+) -> list[tuple[int, np.ndarray, int]]:
+    """A mode, an element, and the mode that the first is part of under it; both ways."""
+    steps = cell.choices[(cell.choices != cell.choices[0]).any(1)]
+    rows = torch.arange(len(mixture), device=modes.device).repeat_interleave(len(steps))
+    steps = steps.repeat(len(mixture), 1)
+    apart = mixture.distances(cell.chart.moved(mixture.means[rows], steps)).amin(0)
+    near = apart.argsort(stable=True)[: min(int((apart < NEAR**2 + mixture.dim).sum()), MAX_IMAGES)]
+    if not len(near):
+        return []
+    images = imaged(mixture.select(rows[near]), cell.chart, steps[near])
+    joined = modes_of(concatenate([mixture, images], [1.0, float(mixture.weights[rows[near]].sum())]))
+    own, theirs = joined[: len(mixture)], joined[len(mixture) :]
+    # Each image goes with the nearest component of its mode.
+    to = mixture.distances(images.means).masked_fill(own[:, None] != theirs, torch.inf).min(0)
+    found = to.values.isfinite()
+    pairs = zip(modes[rows[near]][found].tolist(), modes[to.indices][found].tolist(), strict=True)
+    links = [(a, element, b) for (a, b), element in zip(pairs, whole(steps[near][found].cpu().numpy()), strict=True)]
+    return [*links, *((b, np.argsort(element), a) for a, element, b in links)]

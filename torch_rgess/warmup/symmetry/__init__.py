@@ -1,0 +1,1 @@
+"""Finding a target's symmetry, and keeping warm-up to one copy."""

@@ -1,0 +1,101 @@
+"""Whether the log-density is the same under an element, to within rounding. A near symmetry is not one."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...support.randomness import log_uniform, permutation
+from ...symmetry.chart import Chart, acted
+from ...targets.density import Density
+from ..context import Context
+
+POINTS, COSTLY_POINTS = 128, 32
+HARMLESS = 0.02  # the most that rounding can excuse where there is mass
+FAR = 50.0  # and 5 for each dimension: the fall beyond which there is none
+# Out there a sigmoid saturates, or a sum overflows, sooner in one order than in another.
+FAR_MISSES = 0.1
+UNEVEN = (
+    "The log-density is not the same in all the copies of the symmetry that was found, so mass may have been moved or "
+    "lost. Set sampler=rg.Sampler(symmetry=False)."
+)
+
+
+class Trial:
+    """With points of y: at and around ``summits``, on the way to ``starts``, and beyond them. Nothing is confined."""
+
+    def __init__(self, context: Context, chart: Chart, summits: Tensor, starts: Tensor) -> None:
+        self.context, self.chart = context, chart
+        self.summits, self.starts = chart.to_y(summits), chart.to_y(starts)
+
+    def at(self, y: Tensor) -> Tensor:
+        return self.context.density.explore(self.chart.to_z(y))
+
+    def rounding(self, size: Any) -> Any:
+        return rounding(self.context.density, size)
+
+    @cached_property
+    def _points(self) -> tuple[Tensor, Tensor]:
+        """The highest that is on no summit comes first."""
+        generator, count = self.context.generator, COSTLY_POINTS if self.context.density.target.pointwise else POINTS
+        rows = torch.arange(count, device=self.starts.device)
+        starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
+        # The starts need not differ from each other, nor be spread along every axis.
+        starts = starts + 0.1 * (self.summits.std(correction=0) + 0.1) * torch.randn(
+            starts.shape, generator=generator, dtype=starts.dtype, device=starts.device
+        )
+        y = self.summits[rows % len(self.summits)].lerp(starts, log_uniform(1e-3, 3, (count, 1), starts, generator))
+        y = self.chart.to_y(self.chart.to_z(y))
+        log_p = self.at(y)
+        order = log_p.argsort(descending=True, stable=True)
+        y = torch.cat([y[order], self.summits])
+        return y, torch.cat([log_p[order], self.at(self.summits)])
+
+    def plausible(self, elements: Tensor) -> Tensor:
+        """``[n, size] -> [n]``, from one evaluation each."""
+        y, log_p = self._points
+        return ~differs(
+            self.context.density, log_p[0], self.at(acted(y[:1].expand(len(elements), -1), elements)), log_p.max()
+        )
+
+    def holds(self, elements: Tensor) -> bool:
+        """For one element at every point, or for as many as there are points, each at its own."""
+        y, log_p = self._points
+        if not log_p[0].isfinite() or not self.plausible(elements[:1]).all():
+            return False
+        images = acted(y, elements[torch.arange(len(y), device=y.device) % len(elements)])
+        if not torch.allclose(self.chart.to_y(self.chart.to_z(images)), images, rtol=1e-4, atol=1e-4):
+            return False  # it takes a simplex or a circle apart
+        after = self.at(images)
+        wrong = differs(self.context.density, log_p, after, log_p.max())
+        far = log_p.maximum(after) < log_p.max() - FAR - 5 * self.context.dim
+        return not (wrong & ~far).any() and bool((wrong & far).sum() <= FAR_MISSES * far.sum())
+
+
+def rounding(density: Density, size: Any) -> Any:
+    """Of a log-density of this size, whose terms may be larger than their sum."""
+    eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
+    return max(32 * eps, 1e-10) * (size + 100)
+
+
+def differs(density: Density, before: Tensor, after: Tensor, top: Tensor) -> Tensor:
+    """Beyond rounding, which grows with the slope and so with the fall from ``top``."""
+    fall = (top - before.maximum(after)).clamp_min(0)
+    slack = rounding(density, before.abs().minimum(after.abs())).clamp_max(HARMLESS) + rounding(density, 30 * fall)
+    return (before != after) & ~((before - after).abs() <= slack)
+
+
+def unevenness(context: Context, images: Tensor, log_p: Tensor, top: Tensor) -> bool:
+    """Whether ``images`` lack the log-densities of the points that they are of, where these have mass."""
+    count = COSTLY_POINTS if context.density.target.pointwise else 4 * POINTS
+    rows = log_p.argsort(descending=True, stable=True)
+    rows = torch.cat([rows[: count // 2], rows[count // 2 :: max(2 * len(rows) // count, 1)]])
+    rows = rows[log_p[rows] > top - FAR - 5 * context.dim]
+    if not len(rows):
+        return bool(context.group.total(0)[0])
+    with context.density.target.confining(False):
+        after = context.density.explore(images[rows])
+    # A stricter test is passed already. This one looks for a place that it missed.
+    wrong = differs(context.density, log_p[rows], after, top) & ~((after - log_p[rows]).abs() < 10 * HARMLESS)
+    return bool(context.group.total(int(wrong.sum()))[0])
