@@ -38,6 +38,16 @@ def test_no_tensor_is_made_without_its_device(sampler, tmp_path):
         assert result.draws.isfinite().all() and not any("TensorBoard" in each for each in result.warnings)
 
 
+def test_a_symmetry_follows_the_device_of_the_run():
+    def model():
+        share = pyro.sample("share", dist.Dirichlet(torch.ones(2)))
+        pyro.factor("either", (30 * share).logsumexp(0) + 8 * (2 * pyro.sample("a", dist.VonMises(0.0, 1e-3))).cos())
+
+    with torch.device("meta"):
+        result = sample(rg.PyroTarget(model), device="cpu", num_chains=64, num_samples=8, warmup_steps=12)
+        assert result.symmetry_order > 1 and result.get_samples(relabel=True)["share"].isfinite().all()
+
+
 def test_a_pyro_model_follows_the_device_of_the_run():
     y = torch.ones(3)
     with torch.device("meta"):

@@ -49,13 +49,8 @@ class Length:
         # R-hat needs some tens of draws in each chain, however many chains there are.
         least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
         if self.glides:  # its draws are nearly independent, and each costs several gradients
-            least = (
-                min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
-                if self.chains <= 256
-                else 16
-                if self.costly
-                else 32
-            )
+            few = min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
+            least = few if self.chains <= 256 else 16 if self.costly else 32
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
 
     def next_goal(self, draws: int, report: Report) -> int | None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..mixtures.mixture import Mixture, concatenate
 from ..support.trees import portable
 from .cell import Cell
-from .group import Group, whole
+from .group import MAX_STEPS, Group, whole
 from .images import imaged
 
 MAX_LISTED = 512  # modes; beyond it, each distinct one stands for its copies
@@ -50,7 +50,7 @@ def count_copies(mixture: Mixture, cell: Cell, modes_of: Callable[[Mixture], Ten
                     members.append(other)
                 else:
                     loops.append(np.argsort(transports[other])[way])
-        stabilisers.append(Group(loops, size))
+        stabilisers.append(Group(loops, size, steps=100 * MAX_STEPS))  # part of a group that was built
     counts = [cell.order // each.order for each in stabilisers]
     if max(sum(counts), cell.order) > MAX_LISTED:
         return modes, Copies(modes.new_tensor(distinct), counts, None)

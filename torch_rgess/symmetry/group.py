@@ -22,13 +22,15 @@ class Group:
     Every element of the group is one from each level, in turn, in just one way (Sims 1970; built as in Knuth 1991).
     """
 
-    def __init__(self, generators: Iterable[np.ndarray], size: int, base: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, generators: Iterable[np.ndarray], size: int, base: Sequence[int] | None = None, steps: int = MAX_STEPS
+    ) -> None:
         self.identity, self.generators = np.arange(2 * size), [np.asarray(each) for each in generators]
         moved = np.any([self.identity != each for each in [self.identity, *self.generators]], 0)
         self.base = np.array([index for index in (range(size) if base is None else base) if moved[index]], dtype=int)
         self._levels = [{int(index): self.identity} for index in self.base]
         self._inverses = [dict(level) for level in self._levels]
-        self._build()
+        self._build(steps)
 
     @property
     def levels(self) -> list[np.ndarray]:
@@ -53,10 +55,10 @@ class Group:
             element = inverse[element]
         return bool((element == self.identity).all())
 
-    def _build(self) -> None:
+    def _build(self, steps: int) -> None:
         own: list[list[np.ndarray]] = [[] for _ in self.base]  # each level's generators
         work = [(0, each, True) for each in self.generators]  # a level; an element; a generator, or a product?
-        for _ in range(MAX_STEPS):
+        for _ in range(steps):
             if not work:
                 return
             level, element, generates = work.pop()

@@ -22,8 +22,8 @@ POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 MOST_LEAPS = 128
 QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
 CORRELATION, SLOW = 0.2, 0.45  # across a trajectory, for the slowest coordinate: the aim, and what calls for a longer
-WASTE = 1.2  # a rise in the price of a draw that is beyond chance
 STUCK = 0.95  # the same, at which gradients are of no use
+WASTE = 1.2  # a rise in the price of a draw that is beyond chance
 CAUTION, LEAST_CAUTION = 0.75, 0.25  # the factor on the angle after divergences, and on all of them together
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the angle's log, that earns another
 

@@ -76,9 +76,9 @@ def about_heaviest(context: Context, population: Population, record: Record) -> 
     if cell is None or peaks is None or peaks.born[heaviest := peaks.log_mass.argmax()[None]] < record.waves:
         return population, record
     better = cell_around(cell.chart, cell.generators, peaks.mixture.select(heaviest))
-    return (
-        _within(context, population, record, better) if better and better.order == cell.order else (population, record)
-    )
+    if better is None or better.order != cell.order:
+        return population, record
+    return _within(context, population, record, better)
 
 
 def _found(

@@ -31,8 +31,10 @@ def discover(
         return chart, known
     x, log_p = x[order], log_p[order]
     spread = torch.cat([x[: WITNESSES // 2], x[WITNESSES // 2 :: max(2 * len(x) // WITNESSES, 1)]])
-    finder = _Finder(Trial(context, chart, spread, starts), chart.to_y(x), log_p, known)
+    finder = _Finder(Trial(context, chart, spread, starts), chart.to_y(x), log_p)
     try:
+        if known is not None:
+            finder.add(known)
         if guess:
             finder.try_layouts()
         finder.try_pairs()
@@ -49,23 +51,22 @@ def may_be_symmetric(context: Context, x: Tensor, log_p: Tensor) -> bool:
 
 
 def has_several(context: Context, x: Tensor, log_p: Tensor) -> bool:
-    """Whether the climbs ended on more than one summit, going by the farthest of the higher half."""
+    """Whether the climbs ended on more than one summit, going by the farthest of the higher ones."""
     order = log_p.argsort(descending=True, stable=True)[: int(log_p.isfinite().sum())]
     order = order[: max(len(order) // 2, int((log_p > log_p.max() - context.dim - 10).sum()))]
     if len(order) < 2:
         return False
-    others = order[(x[order] - x[order[0]]).norm(dim=1).topk(min(4, len(order))).indices]
+    apart = (x[order] - x[order[0]]).norm(dim=1)
+    others = order[torch.cat([apart[: max(len(order) // share, 2)].topk(2).indices for share in (1, 4)])]
     return bool((context.density.explore((x[others] + x[order[0]]) / 2) < log_p[others] - DIP).any())
 
 
 class _Finder:
-    def __init__(self, trial: Trial, y: Tensor, log_p: Tensor, known: Tensor | None) -> None:
+    def __init__(self, trial: Trial, y: Tensor, log_p: Tensor) -> None:
         self.trial, self.y, self.log_p = trial, y, log_p
         self.generators = torch.zeros(0, y.shape[1], dtype=torch.long, device=y.device)
         self.group = Group([], y.shape[1])
         self.cell: Cell | None = None
-        if known is not None:
-            self._add(known)
 
     def try_layouts(self) -> None:
         pairs = self.generators.new_tensor(guesses(self.trial.context.density.target, self.trial.chart))
@@ -79,7 +80,7 @@ class _Finder:
                 and self._moves_a_mode(pair)
                 and all(self.trial.holds(g[None]) for g in pair)
             ):
-                self._add(pair)
+                self.add(pair)
 
     def try_pairs(self) -> None:
         failures, tried = 0, torch.zeros(len(self.y), dtype=torch.bool, device=self.y.device)
@@ -98,7 +99,7 @@ class _Finder:
             separate = bool(self._dips(y[first][None], y[second][None], self.log_p[first]))
             element = matched(self.trial, y[first], y[second]) if separate else None
             if element is not None and self._is_new(element) and self._commutes(element):
-                self._add(element[None])
+                self.add(element[None])
                 failures, y = 0, self._canonical(self.y)
             else:
                 # Climbs to one summit are no news, but there may be copies of a lower one.
@@ -132,7 +133,7 @@ class _Finder:
         ways = torch.stack([first.lerp(second, share) for share in (0.27, 0.5)])
         return (self.trial.at(ways.flatten(0, 1)).view(2, -1) < height - DIP).any(0)
 
-    def _add(self, elements: Tensor) -> None:
+    def add(self, elements: Tensor) -> None:
         generators, top = torch.cat([self.generators, elements]), self.y[0]
         self.group = Group(whole(generators.cpu().numpy()), generators.shape[1])
         self.cell = Cell.around(self.trial.chart, generators, top, (0.01 * top.abs().max() + 1e-30).expand_as(top))

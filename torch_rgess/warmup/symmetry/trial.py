@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.randomness import log_uniform, permutation
+from ...support.randomness import log_uniform, normal, permutation
 from ...symmetry.chart import Chart, acted
 from ...targets.density import Density
 from ..context import Context
@@ -41,11 +41,10 @@ class Trial:
         generator, count = self.context.generator, COSTLY_POINTS if self.context.density.target.pointwise else POINTS
         rows = torch.arange(count, device=self.starts.device)
         starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
+        summits = self.summits[rows % len(self.summits)]
         # The starts need not differ from each other, nor be spread along every axis.
-        starts = starts + 0.1 * (self.summits.std(correction=0) + 0.1) * torch.randn(
-            starts.shape, generator=generator, dtype=starts.dtype, device=starts.device
-        )
-        y = self.summits[rows % len(self.summits)].lerp(starts, log_uniform(1e-3, 3, (count, 1), starts, generator))
+        starts = starts + 0.3 * (starts - summits).abs().mean(0) * normal(starts.shape, starts, generator)
+        y = summits.lerp(starts, log_uniform(1e-4, 3, (count, 1), starts, generator))
         y = self.chart.to_y(self.chart.to_z(y))
         log_p = self.at(y)
         order = log_p.argsort(descending=True, stable=True)
