@@ -139,3 +139,16 @@ def test_the_readmes_python_runs():
     for block in blocks:
         exec(block.replace("seed=0", f"seed={shifted()}"), scope)
         assert scope["result"].converged and len(scope["result"].modes) == 2
+
+
+@pytest.mark.parametrize("needs_rows", [False, True])
+def test_a_batch_is_stored_by_column_only_where_that_works(needs_rows):
+    def log_prob(x):
+        x = x.view(-1).view(-1, 2) if needs_rows else x
+        return standard_normal(x[:, None] * torch.ones(64, 1) / 8).sum(1)
+
+    result = sample(
+        log_prob, 2, mixture=rg.Mixture([1.0], torch.zeros(1, 2), torch.eye(2)[None]), warmup_steps=4, num_samples=8
+    )
+    assert result._target.by_column != needs_rows
+    assert_moments(result.draws, 0.0, 1.0)

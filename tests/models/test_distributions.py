@@ -125,4 +125,5 @@ def test_a_correlation_matrix_in_float32_raises_no_alarm():
     torch.set_default_dtype(torch.float32)
     result = sample(rg.PyroTarget(lambda: pyro.sample("C", dist.LKJ(3, 2.0))), num_samples=40)
     assert result.converged and not result.warnings and math.isnan(result.summary()["C[1,1]"]["r_hat"])
+    assert result.draws.dtype == torch.float32
     assert_mean(result.get_samples(True)["C"][..., 0, 1].square(), 1 / 6)

@@ -29,20 +29,22 @@ def log_integral(centres):
     return math.lgamma(len(centres) + 1) + centres.size / 2 * (LOG_TURN - math.log(4))
 
 
-def test_a_black_box_with_its_parameters_in_any_order_and_some_alike():
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_a_black_box_with_its_parameters_in_any_order_and_some_alike(unit):
     """Each part has a place, and a level that is the same for all: only the target can tell whose each level is."""
     order, places = numpy_generator().permutation(8), np.array([-9.0, -3.0, 4.0, 11.0])
 
     def log_prob(x):
-        place, level = x[:, order[:4]], x[:, order[4:]]
+        place, level = x[:, order[:4]] / unit, x[:, order[4:]]
         fit = np.logaddexp.reduce(-2 * (place[:, None] - places[:, None]) ** 2 - 2 * (level[:, None] - 1) ** 2, 2)
         return fit.sum(1) - ((place**2).sum(1) + (level**2).sum(1)) / 2e4
 
-    result = sample(rg.NumpyTarget(log_prob, vectorize=True), 8, num_samples=30)
+    start = dist.Normal(torch.zeros(8), 5 * torch.tensor([unit] * 4 + [1.0] * 4)[order.argsort()])
+    result = sample(rg.NumpyTarget(log_prob, vectorize=True), init=start, num_samples=30)
     assert result.symmetry_order == len(result.modes) == 24 and result.converged
-    x = result.get_samples(True, relabel=True)["x"][..., order[:4]]
+    x = result.get_samples(True, relabel=True)["x"][..., order[:4]] / unit
     assert_moments(x[..., x.mean((0, 1)).argsort()], places / (1 + 0.25e-4), 0.25)
-    assert_evidence(result, log_integral(np.ones((4, 2))) - (places @ places + 4 + 2) / 2e4)
+    assert_evidence(result, log_integral(np.ones((4, 2))) + 4 * math.log(unit) - (places @ places + 4 + 2) / 2e4)
 
 
 def test_six_parts_are_one_distinct_mode_and_the_draws_cover_all_copies():

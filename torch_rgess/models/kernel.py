@@ -66,6 +66,9 @@ class RGESS(MCMCKernel):
         self._diverged: list[bool] = []  # of the queue's draws
         self._divergences: list[int] = []  # their numbers among those handed out
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_target": None}  # a bound model does not pickle, and each process sets up its own
+
     @property
     def initial_params(self) -> Params | None:
         if self._target is None:

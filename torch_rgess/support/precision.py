@@ -16,16 +16,18 @@ def spacing(size: float, dtype: torch.dtype) -> float:
 def needs_double(values: Tensor) -> bool:
     """Whether some column of ``[n, ...]`` lies too far from zero, for its range, to be resolved in float32.
 
-    Either its range spans under a hundred steps; or a step is over 0.001 and a ten-thousandth part of the range is
-    under ten steps, as with dates. A posterior is often that much narrower than its prior or its data.
+    Either its range spans under a hundred steps, and not just beside a bound at 1, as a probability's may; or a step is
+    over 0.001 and the range under 100,000 steps, as with dates. A posterior is far narrower than its prior.
     """
     values = torch.atleast_1d(values.detach().cpu().double())
     if values.numel() == 0:
         return False
     finite = values.isfinite()
     high, low = values.where(finite, -math.inf).amax(0), values.where(finite, math.inf).amin(0)
-    step, span = torch.finfo(torch.float32).eps * high.abs().maximum(low.abs()), high - low
-    return bool((finite.any(0) & ((span > 0) & (span < 100 * step) | (step > 1e-3) & (span < 1e5 * step))).any())
+    size, span = high.abs().maximum(low.abs()), high - low
+    step = torch.finfo(torch.float32).eps * size
+    narrow, dated = (size > 2) & (span > 0) & (span < 100 * step), (step > 1e-3) & (span < 1e5 * step)
+    return bool((finite.any(0) & (narrow | dated)).any())
 
 
 def loses_digits(values: Tensor) -> bool:

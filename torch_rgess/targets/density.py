@@ -124,7 +124,8 @@ class Density:
                 dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
                 sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
                 self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
-            if self.target.by_column is not None and z.device.type == "cpu" and 2 * self.cost.stubby > self.cost.work:
+            stubby = z.device.type == "cpu" and 2 * self.cost.stubby > self.cost.work
+            if stubby and self.target.by_column is not None and not self.target.legacy:
                 self._try_by_column(z)
         if not self._chunk_is_fixed:
             on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
