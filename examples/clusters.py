@@ -37,6 +37,8 @@ def compare(sweep):
     if not trusted:
         sys.exit(f"{sweep} holds no run that converged.")
     best = max(trusted, key=lambda count: runs[count].log_evidence)
+    if any(run.log_evidence > runs[best].log_evidence for run in runs.values()):
+        print(f"A run that did not converge has more evidence, so {best} clusters may not be the best.")
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1, 2])

@@ -1,4 +1,4 @@
-"""The evidence of three standard targets, beside two nested samplers. Each has one core, and finishes.
+"""The evidence of three standard targets, beside two nested samplers. Each has one core.
 
 Every sampler gets the same likelihood on the unit cube: in PyTorch for rgess, and in NumPy for the others.
 """
@@ -110,8 +110,8 @@ def rgess(case: Case, seed: int, gradients: bool) -> dict[str, Any]:
     }
 
 
-def run_nautilus(case: Case, seed: int) -> dict[str, Any]:
-    """It states no error."""
+def run_nautilus(case: Case, seed: int, seconds: float = math.inf) -> dict[str, Any]:
+    """It states no error. If it is not done after ``seconds``, the figures are those it has then."""
     options = {
         "n_dim": case.dim,
         "periodic": case.periodic and np.array(case.periodic),
@@ -119,8 +119,9 @@ def run_nautilus(case: Case, seed: int) -> dict[str, Any]:
         "seed": seed,
     }
     sampler = nautilus.Sampler(lambda u: u, case.build(np), **options)
-    sampler.run()
-    return {"log_evidence": sampler.log_z, "stated": math.nan, "ess": sampler.n_eff, "calls": sampler.n_like}
+    verdict = "-" if sampler.run(timeout=seconds) else "unfinished"
+    figures = {"log_evidence": sampler.log_z, "stated": math.nan, "ess": sampler.n_eff, "calls": sampler.n_like}
+    return {**figures, "verdict": verdict}
 
 
 def run_dynesty(case: Case, seed: int) -> dict[str, Any]:
@@ -165,7 +166,8 @@ def main() -> None:
     for name in options.cases:
         case = CASES[name](options.data)
         for label in options.samplers:
-            if (run := isolated(partial(timed, SAMPLERS[label], case, options.seed), options.cap)) is None:
+            sampler = partial(run_nautilus, seconds=0.8 * options.cap) if label == "nautilus" else SAMPLERS[label]
+            if (run := isolated(partial(timed, sampler, case, options.seed), options.cap)) is None:
                 rows.append([name, label, "over the cap", *"-----"])
                 continue
             figures = [float(run[key]) for key in ("stated", "ess", "calls", "seconds")]

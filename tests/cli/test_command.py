@@ -167,3 +167,12 @@ def test_groups_gaps_and_mapped_columns_reach_a_model(tmp_path):
     assert done.returncode == 0 and "0 = north, 1 = south" in done.stderr, done.stderr
     assert OmegaConf.load(tmp_path / "run" / "levels.json") == {"site": ["north", "south"]}
     assert_mean(rg.load(tmp_path / "run").draws, [-1.0, 2.0])
+
+
+def test_the_clusters_example_prefers_the_two_that_were_simulated(tmp_path):
+    sweep = ["--config-dir=examples/conf", "--multirun", "target=clusters", "target.args.count=1,2", *BARE]
+    done = rgess(*sweep, "num_samples=40", f"seed={shifted()}", f"hydra.sweep.dir={tmp_path}", cwd=ROOT)
+    assert done.returncode == 0 and "Symmetry: 2 copies" in done.stdout, done.stderr
+    done = subprocess.run([sys.executable, ROOT / "examples" / "clusters.py", tmp_path], capture_output=True, text=True)
+    one, two = (float(line.split()[4]) for line in done.stdout.splitlines()[:2])
+    assert two > one + 3 and (tmp_path / "clusters.png").exists()
