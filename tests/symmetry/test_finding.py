@@ -13,6 +13,7 @@ from tests.seeds import numpy_generator
 from tests.support import assert_evidence, assert_mean, assert_moments, sample, standard_normal
 from torch_rgess import problems
 from torch_rgess.engine.driver import Driver
+from torch_rgess.warmup.symmetry.trial import Trial
 
 QUICK = {"num_samples": 30, "exploration": 0.3}
 LOG_TURN = math.log(2 * math.pi)
@@ -97,23 +98,38 @@ def test_the_litters_keep_two_modes_and_a_mixture_of_both():
     assert off.symmetry_order == 1 and off.get_samples(relabel=True)["mu"].equal(off.get_samples()["mu"])
 
 
-PAIR = np.array([[-3.0], [3.0]])
+def both_orders(x):
+    return torch.logaddexp(*(-2 * (x - torch.tensor([sign, -sign])).square().sum(1) for sign in (3.0, -3.0)))
 
 
 @pytest.mark.parametrize("tilt", [0.4, 1e-4])
 def test_a_near_symmetry_is_not_one(tilt):
-    result = sample(lambda x: parts(PAIR)(x) + tilt * x[:, 0] / 6, 2, **QUICK)
+    result = sample(lambda x: both_orders(x) + tilt * x[:, 0] / 6, 2, **QUICK)
     assert result.symmetry_order == 1
     assert_mean(result.draws[..., 0] > 0, 1 / (1 + math.exp(-tilt)))
 
 
 def test_one_mode_that_breaks_the_symmetry_keeps_its_mass():
     def log_prob(x):
-        return torch.logaddexp(parts(PAIR)(x), -2 * (x - torch.tensor([9.0, 14.0])).square().sum(1))
+        return torch.logaddexp(both_orders(x), -2 * (x - torch.tensor([9.0, 14.0])).square().sum(1))
 
     result = sample(log_prob, 2, num_samples=30)
     assert result.symmetry_order == 1 and result.converged
     assert_mean(result.draws[..., 1] > 9, 1 / 3)
+
+
+def test_a_false_symmetry_that_slips_through_is_dropped_or_doubted(monkeypatch):
+    def one_is_wider(x):
+        offsets = x[:, None] - torch.tensor([[3.0, -3.0], [-3.0, 3.0]])
+        return (-offsets.square().sum(2) * torch.tensor([2.0, 1.0])).logsumexp(1)
+
+    monkeypatch.setattr(Trial, "holds", lambda *_: True)
+    monkeypatch.setattr(Trial, "plausible", lambda _, elements: torch.ones(len(elements), dtype=torch.bool))
+    tilted = sample(lambda x: both_orders(x) + x[:, 0] / 6, 2, **QUICK)
+    assert tilted.symmetry_order == 1 and tilted.converged
+    assert_mean(tilted.draws[..., 0] > 0, 1 / (1 + math.exp(-1)))
+    level = sample(one_is_wider, 2, **QUICK)  # its summits agree
+    assert not level.converged and any("not the same in all the copies" in each for each in level.warnings)
 
 
 @pytest.mark.parametrize("dim", [3, 60])

@@ -19,7 +19,7 @@ class TooLarge(Exception):
 class Group:
     """Level k holds an element for each place that ``base[k]`` can take its value from while earlier ones stay put.
 
-    Every element of the group is one from each level, in turn, in just one way (Sims 1970; built as in Knuth 1991).
+    Every element of the group is one from each level, in turn, in just one way (the Schreier–Sims algorithm).
     """
 
     def __init__(
