@@ -75,7 +75,9 @@ def _links(
     mixture: Mixture, modes: Tensor, cell: Cell, modes_of: Callable[[Mixture], Tensor]
 ) -> list[tuple[int, np.ndarray, int]]:
     """A mode, an element, and the mode that the first is part of under it; both ways."""
-    steps = cell.choices[(cell.choices != cell.choices[0]).any(1)]
+    # A wall need not belong to one level's choice, so a small group has all of its elements tried.
+    steps = cell.everything() if cell.order <= MAX_LISTED else cell.choices
+    steps = steps[(steps != cell.choices[0]).any(1)]
     rows = torch.arange(len(mixture), device=modes.device).repeat_interleave(len(steps))
     steps = steps.repeat(len(mixture), 1)
     apart = mixture.distances(cell.chart.moved(mixture.means[rows], steps)).amin(0)
