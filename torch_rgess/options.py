@@ -39,6 +39,7 @@ class Sampler:
     step_variance: float | None = None  # random_walk: a fixed proposal variance, in place of a fitted covariance
     gradients: bool | None = None  # the gradient move in the slice step's place. None: where the mixture is not enough
     symmetry: bool = True  # look for label switching and sign flips, and sample one copy
+    thrifty: bool | None = None  # spare the target's evaluations. None: if it is called point by point, or they are few
 
     def __post_init__(self) -> None:
         check_choice("symmetry", self.symmetry, (True, False))
@@ -52,8 +53,10 @@ class Sampler:
         check_amount("added_diagonal", self.added_diagonal, zero=True)
         check_amount("step_variance", self.step_variance, optional=True)
         check_choice("gradients", self.gradients, (None, True, False))
-        if self.gradients and (self.kernel, self.schedule) != ("rgess", "auto"):
-            raise InputError("gradients=True belongs to the default sampler. Set kernel='rgess' and schedule='auto'.")
+        check_choice("thrifty", self.thrifty, (None, True, False))
+        for name in ("gradients", "thrifty"):
+            if getattr(self, name) and (self.kernel, self.schedule) != ("rgess", "auto"):
+                raise InputError(f"{name}=True belongs to the default sampler. Set kernel='rgess' and schedule='auto'.")
         if self.family == "student" and self.fitter != "em":
             raise InputError(f"fitter={self.fitter!r} fits Gaussians only. Set family='gaussian' or fitter='em'.")
         if self.schedule == "auto" and (self.keep_adapting or self.added_diagonal):

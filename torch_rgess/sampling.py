@@ -10,6 +10,7 @@ import torch
 
 from .engine.driver import Driver
 from .engine.observer import Observer
+from .engine.outlook import expected_rows
 from .engine.plan import Plan, make_plan
 from .engine.request import Request
 from .engine.state import State
@@ -31,6 +32,7 @@ def sample(
     target: Any,
     dim: int | None = None,
     *,
+    prior: Any = None,
     init: Any = None,
     bounds: Any = None,
     periodic: Sequence[int] | None = None,
@@ -56,13 +58,15 @@ def sample(
         target: a function ``[n, dim] -> [n]`` of log-densities, a ``PyroTarget``, a ``NumpyTarget`` or a
             ``GaussianPriorTarget``.
         dim: the number of coordinates; a Pyro model needs none.
+        prior: makes the target a log-likelihood. A function from the unit cube to the parameters; or a list, or a dict
+            by name, of SciPy or torch distributions.
         init: a ``[num_chains, dim]`` tensor or a torch distribution, in the user's coordinates. Default: a Pyro
             model's prior, else a broad normal.
         bounds: a ``(low, high)`` pair for each coordinate; either may be infinite or None.
         periodic: the numbers of the coordinates that are angles, whose bounds span one turn.
         names: a name for each coordinate, which makes each a site of its own. Default: one site, ``"x"``.
-        num_chains: over all ranks. Default: the rows of ``init``, else 1,024; or 64 on a CPU, where only
-            gradients move the chains.
+        num_chains: over all ranks. Default: the rows of ``init``, else 1,024; or fewer, where evaluations are
+            dear or capped, or only gradients move the chains.
         num_samples: kept draws for each chain. Default: until they are enough, 100 to 1,000 with 1,024 chains.
         warmup_steps: draws for each chain before any is kept, not counting exploration. Default: automatic.
         kernel: ``"rgess"``, ``"published"``, ``"ess"``, ``"gess"``, ``"regional_mh"`` or ``"random_walk"``.
@@ -87,7 +91,7 @@ def sample(
     group = Group(distributed=request.execution.distributed)
 
     with ExitStack() as stack, torch.no_grad(), group.failing_together():
-        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, dtype)
+        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, dtype, prior=prior)
         bound = stack.enter_context(closing(binding()))
         group.device = bound.device
         folder = None if request.output.folder is None else stack.enter_context(RunFolder(request.output, group))
@@ -95,6 +99,9 @@ def sample(
             request = request.continuing(folder.earlier_settings())
             if folder.holds_legacy_run():
                 bound = stack.enter_context(closing(binding(legacy=True)))
+            folder.keep_calls(bound)
+        interrupts = stack.enter_context(Interrupts(folder is not None or bound.has_workers))
+        bar = stack.enter_context(Progress(progress and group.rank == 0, bound.budget, group.size))
 
         plan, context, starts = make_plan(request, bound, group)
         state = State(*order.begin(context, plan.route, starts), goal=0)
@@ -103,9 +110,11 @@ def sample(
 
         keeper = folder or InMemory(group)
         board = _board(folder, plan, bound, stack)
-        bar = stack.enter_context(Progress(progress and group.rank == 0, state))
         driver = Driver(plan, context, state)
-        report = driver.run([keeper, *board, bar], stack.enter_context(Interrupts(folder is not None)).deferred)
+        if folder is not None:
+            folder.journal_from(driver.state, context.density)
+        bar.begin(driver.state, partial(expected_rows, context))
+        report = driver.run([keeper, *board, bar], interrupts.deferred)
         state, draws = driver.state, keeper.draws(driver.state)
 
     result = Result(driver.plan.layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)

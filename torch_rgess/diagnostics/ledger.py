@@ -35,6 +35,7 @@ class Tally:
     divergences: int = 0
     bridge: Tensor | None = None  # see bridge_sums
     pivot: float = 0.0
+    lost: float = 0.0  # the draws that would have been where the function failed
 
     @classmethod
     def of(cls, block: Block, stride: Stride | None = None) -> "Tally":
@@ -57,6 +58,7 @@ class Tally:
             self.divergences + other.divergences,
             reduce(add, bridges) if bridges else None,
             self.pivot or other.pivot,
+            self.lost + other.lost,
         )
 
 

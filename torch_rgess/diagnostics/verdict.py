@@ -22,6 +22,7 @@ MAX_STRAY = 5.0  # sds between one chain's mean and the others'
 MIN_ESS = 400  # Vehtari et al. (2021)
 DRIFT_SCORE, DRIFT_SIZE = 5.0, 0.05  # a trend must be beyond chance, and this many sds over the run
 CHANCE_DIVERGENCES = 2  # say nothing of their rate, however short the run
+LOST = 0.002  # of the mass. Proposals reach only a little way into a region that fails, so this errs low
 COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordinate by 5% of its sd
 
 
@@ -34,6 +35,12 @@ def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
         doubts.append(
             f"{tally.capped / tally.transitions:.1%} of the draws found no acceptable point and stayed put. The "
             "log-density may be noisy or spiky, or the mixture far too wide: check both, and try float64."
+        )
+    if tally.lost > LOST * tally.transitions:
+        doubts.append(
+            f"The function failed where there is mass: at about {tally.lost / (tally.lost + tally.transitions):.1%} of "
+            "it, and more may lie beyond. Those points were rejected, so the draws and the evidence lack it. Mend the "
+            "function or raise its timeout; if it is right to exclude them, return -inf there."
         )
     cautions = []
     if tally.divergences > max(TOLERATED_DIVERGENCES * tally.transitions, CHANCE_DIVERGENCES):

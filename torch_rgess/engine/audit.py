@@ -30,7 +30,7 @@ def audited(context: Context, population: Population) -> Population:
     level = float(context.group.mean(log_p))
     if not level < FLOOR + FLOOR_EACH * context.dim:
         return population
-    context.density.rows += len(z)
+    context.density.budget.charge(len(z))
     (terms,) = context.group.join(context.density.target.terms(z))
     usual = terms.sort(0).values[len(terms) // 2]
     flat = ((terms == usual).sum(0) > max(len(terms) / 2, 1)) & (usual < FLOOR)

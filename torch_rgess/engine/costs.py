@@ -18,7 +18,7 @@ def eager_schedule(execution: Execution, density: Density) -> Schedule:
     target = density.target
     if execution.schedule != "auto":
         return never_waiting if execution.schedule == "never_waiting" else compacted
-    cheap = target.traceable and density.cost.work < COSTLY_ON_GPU
+    cheap = target.traceable and not density.thrifty and density.cost.work < COSTLY_ON_GPU
     return never_waiting if target.device.type != "cpu" and cheap else compacted  # a host read is free on a CPU
 
 

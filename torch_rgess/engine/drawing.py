@@ -1,5 +1,6 @@
 """The kept draws: one block at a time, from the kernel to the ledger and to the user's coordinates."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -13,20 +14,28 @@ from ..kernels.catalog import make_kernel
 from ..kernels.glide import Glide
 from ..kernels.replay import Replay
 from ..kernels.schedules import Block
-from ..mixtures.grouping import sum_by
+from ..mixtures.grouping import group_modes, sum_by
 from ..mixtures.low_rank import LowRank
-from ..symmetry.copies import count_copies
-from ..targets.base import split_sites
+from ..mixtures.mixture import Mixture
+from ..support.budget import Spent
+from ..symmetry.copies import Copies, count_copies
+from ..targets.base import Calls, split_sites
 from ..warmup import paper
 from ..warmup.context import Context
 from ..warmup.stage import Population
 from .audit import audited
+from .blobs import blobs_at
+from .failures import lost_draws
 from .layout import RELABELLED
 from .outliers import probed
 from .plan import Plan
 from .state import State
 
 ATLAS_POINTS = 8192
+STOOD = "A cap left no room for a draw, so the first of each chain is only where it stood. Raise the cap."
+
+Record = dict[str, Tensor]
+"""What is kept of a block: ``[chains, draws, ...]`` on the CPU."""
 
 
 class Drawer:
@@ -38,57 +47,91 @@ class Drawer:
         self.compiled = False
         self.cautions: list[str] = []
 
-    def step(self, state: State, draws: int) -> tuple[State, Block, dict[str, Tensor] | None]:
-        """Up to ``draws`` transitions. Also returns what to keep of them, ``[chains, kept, ...]`` on the CPU."""
-        context, population, stride = self.context, state.population, state.population.tuning.stride
-        if self.plan.adapts:
-            population, block = paper.adaptive_move(context, population, draws)
-        elif stride is not None:
-            assert population.mixture is not None
-            block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
-            population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
-        else:
-            kernel = self._frozen(population)
-            log_prob = self.replay.log_prob if self.replay is not None and self.compiled else None
-            block = context.move(kernel, population.x, population.log_p, draws, log_prob, self.replay)
-            # Copies, since a view would keep the whole block alive.
-            population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
-            if self.replay is not None:
-                context.density.rows += self.replay.rows
-                self.replay.rows = 0
+    def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
+        """Up to ``draws`` transitions. Also returns what to keep of them."""
+        context, before = self.context, state.population
+        with context.density.target.noting() as calls:
+            population, block = self._moved(before, range(state.transitions, state.transitions + draws))
+        # Copies, since a view would keep the whole block alive.
+        population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
         if self.plan.route == "search":
             population, block = probed(context, population, block, state.tally)
-        kept = slice((-state.transitions - 1) % self.thin, None, self.thin)
-        state = replace(
-            state,
-            population=population,
-            transitions=state.transitions + len(block.x),
-            tally=state.tally + Tally.of(block, stride),
-        )
-        if len(block.x[kept]) == 0:
+        if state.blobs is not None:
+            calls.append(Calls(before.x, state.blobs, torch.zeros_like(before.log_p, dtype=torch.bool)))
+        return self._taken(replace(state, population=population), block, calls)
+
+    def standstill(self, state: State) -> tuple[State, Block, Record | None]:
+        """One kept draw where the chains stand, for a run whose caps leave no call to make one."""
+        population, target = state.population.doubting(STOOD), self.context.density.target
+        x, log_p = (field.expand(self.thin, *field.shape) for field in (population.x, population.log_p))
+        none = torch.zeros_like(log_p, dtype=torch.long)
+        with target.budget.within(limit=0):
+            return self._taken(replace(state, population=population), Block(x, log_p, none, none > 0, None, 0, 0), None)
+
+    def _moved(self, population: Population, draws: range) -> tuple[Population, Block]:
+        context, x, log_p, stride = self.context, population.x, population.log_p, population.tuning.stride
+        if self.plan.adapts:
+            return paper.adaptive_move(context, population, len(draws))
+        if stride is not None:
+            assert population.mixture is not None
+            return population, context.glide(Glide(population.mixture, stride), x, log_p, len(draws))
+        kernel = self._frozen(population)
+        if self.replay is None:
+            return population, context.cycle(kernel, x, log_p, draws, population.tuning.jumps)
+        log_prob = self.replay.log_prob if self.compiled else None
+        return population, context.move(kernel, x, log_p, len(draws), log_prob, self.replay)
+
+    def _taken(self, state: State, block: Block, calls: list[Calls] | None) -> tuple[State, Block, Record | None]:
+        density, kept = self.context.density, slice((-state.transitions - 1) % self.thin, None, self.thin)
+        z, log_p, tally = block.x[kept], block.log_p[kept], Tally.of(block, state.population.tuning.stride)
+        if state.atlas is None and len(z):
+            state = self._inspected(state, z)
+        if calls and state.atlas is not None:
+            mixture = state.atlas.mixture if block.offers is None else state.population.mixture
+            tally = replace(tally, lost=lost_draws(mixture or state.atlas.mixture, block, calls))
+        state = replace(state, transitions=state.transitions + len(block.x), tally=state.tally + tally)
+        if density.target.blobs and calls is not None:
+            state = replace(state, blobs=blobs_at(density, state.population.x, calls))
+        if len(z) == 0:
             return state, block, None
 
-        z, log_p, cell = block.x[kept], block.log_p[kept], population.cell
-        if state.atlas is None:
-            state = replace(state, population=audited(context, population), atlas=self._atlas(population, z))
         assert state.atlas is not None
-        labels, count, copies, record = state.atlas.label(z), state.atlas.count, state.atlas.copies, {}
-        if cell is not None and copies is not None:
-            distinct, count = copies.distinct[labels], len(copies.counts)
-            ledger, fields = self._counted(state.relabelled, z, log_p, distinct, count)
-            state, record = replace(state, relabelled=ledger), {RELABELLED + key: fields[key] for key in fields}
-            # An element drawn evenly from the group makes each draw one of the whole posterior.
-            picks = cell.pick(log_p.numel(), context.generator)
-            z = context.density.target.turned(cell.chart.moved(z.flatten(0, 1), cell.elements(picks))).view_as(z)
-            if copies.listing is not None:
-                distinct, count = copies.listing[labels, cell.numbers(picks).view_as(labels)], sum(copies.counts)
-            labels = distinct
+        labels, count, record = state.atlas.label(z), state.atlas.count, Record()
+        if state.atlas.copies is not None:
+            state, record, z, labels, count = self._spread(state, state.atlas.copies, z, log_p, labels)
         ledger, fields = self._counted(state.ledger, z, log_p, labels, count)
         record |= {**fields, "rejections": block.rejections[kept].to(torch.uint8), "jumped": block.jumped[kept]}
-        if block.diverged is not None:
-            record["diverging"] = block.diverged[kept]
+        if state.population.tuning.stride is not None:
+            record["diverging"] = torch.zeros_like(log_p) > 0 if block.diverged is None else block.diverged[kept]
+        if width := density.target.blobs:
+            blobs = z.new_full((log_p.numel(), width), torch.nan)
+            blobs = blobs if calls is None else blobs_at(density, z.flatten(0, 1), calls)
+            record["blobs"] = blobs.unflatten(0, log_p.shape).to(density.target.dtype)
         record = {name: value.transpose(0, 1).contiguous().cpu() for name, value in record.items()}
         return replace(state, ledger=ledger, blocks=state.blocks + 1), block, record
+
+    def _inspected(self, state: State, z: Tensor) -> State:
+        """At the first kept draws: check the target there, and map the modes."""
+        context, population = self.context, state.population
+        try:
+            with context.group.spending_together():
+                atlas = self._atlas(population, z, context.modes_of)
+                return replace(state, population=audited(context, population), atlas=atlas)
+        except Spent:
+            return replace(state, population=population.cut_short(), atlas=self._atlas(population, z, group_modes))
+
+    def _spread(
+        self, state: State, copies: Copies, z: Tensor, log_p: Tensor, labels: Tensor
+    ) -> tuple[State, Record, Tensor, Tensor, int]:
+        """Count draws in their one copy of a symmetry, and move each to a random copy: their points and modes there."""
+        cell, distinct, count = state.population.cell, copies.distinct[labels], len(copies.counts)
+        assert cell is not None
+        ledger, fields = self._counted(state.relabelled, z, log_p, distinct, count)
+        picks = cell.pick(log_p.numel(), self.context.generator)
+        z = self.context.density.target.imaged(z.flatten(0, 1), picks).view_as(z)
+        if copies.listing is not None:
+            distinct, count = copies.listing[labels, cell.numbers(picks).view_as(labels)], sum(copies.counts)
+        return replace(state, relabelled=ledger), {RELABELLED + key: fields[key] for key in fields}, z, distinct, count
 
     def _counted(
         self, ledger: Ledger | None, z: Tensor, log_p: Tensor, labels: Tensor, modes: int
@@ -129,13 +172,13 @@ class Drawer:
                 if not density.target.traceable:
                     raise RuntimeError("the target is not one batched torch computation")
                 self.replay = Replay(kernel, density.traceable, population.x, population.log_p, draws, compiling)
-                self.compiled = compiling
+                self.replay.charge, self.compiled = density.budget.charge, compiling
                 return
             except Exception as error:  # compilers fail in many ways, and the eager path gives the same answer
                 what = "compiled" if compiling else "captured as a CUDA graph"
                 self.cautions.append(f"The tick could not be {what}, so it ran eagerly ({first_line(error)}).")
 
-    def _atlas(self, population: Population, z: Tensor) -> Atlas:
+    def _atlas(self, population: Population, z: Tensor, modes_of: Callable[[Mixture], Tensor]) -> Atlas:
         context, mixture = self.context, population.mixture
         if isinstance(mixture, LowRank):  # its warm-up has left one component for each mode
             if population.cell is None:
@@ -149,8 +192,8 @@ class Drawer:
             mixture = context.group.decide(lambda: fit_to_draws(points.transpose(0, 1), context.generator))
         assert mixture is not None
         if population.cell is None:
-            return Atlas(mixture, context.modes_of(mixture))
-        return Atlas(mixture, *count_copies(mixture, population.cell, context.modes_of))
+            return Atlas(mixture, modes_of(mixture))
+        return Atlas(mixture, *count_copies(mixture, population.cell, modes_of))
 
     def _ledger(self, values: Tensor, labels: Tensor, modes: int) -> Ledger:
         flat, labels = values[-1], labels[-1]

@@ -1,9 +1,8 @@
 """The loop that every run goes through: warm-up stages, then blocks of draws, with observers told of each step."""
 
 import math
-import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 
 from ..diagnostics.copies import of_whole
@@ -11,10 +10,14 @@ from ..diagnostics.ledger import Ledger, Tally, joined
 from ..diagnostics.report import Report, build
 from ..diagnostics.verdict import assess
 from ..kernels.schedules import compacted
+from ..support.budget import Spent
 from ..warmup.context import Context
+from ..warmup.freeze import salvaged
 from ..warmup.order import following
 from ..warmup.stage import Stage
 from ..warmup.symmetry.wording import described
+from . import failures
+from .caps import HURRY, WARMUP, Caps
 from .drawing import Drawer
 from .observer import Observer, Step
 from .plan import Plan, for_sampling
@@ -29,7 +32,19 @@ class Driver:
         self.plan, self.context, self.length = plan, context, plan.length
         self.drawer = Drawer(plan, context)
         self._report: tuple[int, Report] | None = None
-        self.state = state if state.stage is not None else self._begin_sampling(state)
+        self.caps = Caps(plan.length.stop, context.group, context.density.budget)
+        if state.generator is not None:
+            self._restore(state)
+        self.state = self._sealed(state if state.stage is not None else self._begin_sampling(state))
+        self._plan_within_caps(self.state)
+
+    def _restore(self, state: State) -> None:
+        assert state.generator is not None
+        density, target = self.context.density, self.context.density.target
+        self.context.generator.set_state(state.generator.cpu())
+        target.budget.rows, target.faults, target.first_fault = state.evaluations, state.faults, state.first_fault
+        target.budget.seconds = state.seconds
+        density.nans, density.failure, density.far_infinity = state.nans, state.failure, state.far_infinity
 
     def _begin_sampling(self, state: State) -> State:
         self.plan = for_sampling(self.plan, self.context, state.population)
@@ -38,13 +53,7 @@ class Driver:
 
     def run(self, observers: Sequence[Observer], uninterrupted: Callable[[], AbstractContextManager]) -> Report:
         """``uninterrupted`` holds signals back while the observers write."""
-        context, density = self.context, self.context.density
-        if self.state.generator is not None:
-            context.generator.set_state(self.state.generator.cpu())
-            density.rows, density.nans = self.state.evaluations, self.state.nans
-            density.failure, density.far_infinity = self.state.failure, self.state.far_infinity
-        self._origin = time.monotonic() - self.state.seconds
-        self.state = self._sealed(self.state)
+        context = self.context
         try:
             while not self.state.finished:  # every stage has a cap on its steps, and sampling has Length.most
                 step = self._step(self.state)
@@ -66,23 +75,43 @@ class Driver:
         return self.report(self.state)
 
     def _step(self, state: State) -> Step:
-        context, stop = self.context, self.length.stop
-        context.density.target.window = state.population.window
-        context.density.target.confine(state.population.cell)
-        context.density.target.recentre(state.population.tuning.centring)
-        if stop.seconds is not None or stop.evaluations is not None:
-            rows, seconds = context.group.total(state.evaluations, state.seconds / context.group.size)
-            context.hurry = seconds >= (stop.seconds or math.inf) or rows >= (stop.evaluations or math.inf)
+        self._face(state)
+        self._plan_within_caps(state)
         step = self._draw(state) if state.stage is None else self._warm_up(state, state.stage)
         return step._replace(state=replace(step.state, count=state.count + 1, history=self._history(step)))
 
+    def _face(self, state: State) -> None:
+        """Put the target into the coordinates that the state is in."""
+        target, population = self.context.density.target, state.population
+        target.window = population.window
+        target.confine(population.cell)
+        target.recentre(population.tuning.centring)
+
+    def _plan_within_caps(self, state: State) -> None:
+        if self.caps:
+            context, (rows, seconds) = self.context, self.caps.used(state)
+            context.spent, context.allowed = rows, self.caps.allowed(rows, seconds)
+            context.hurry = rows >= HURRY * context.allowed
+
+    @contextmanager
+    def _capped(self, share: float, timed: bool = True) -> Iterator[None]:
+        """Leaves by ``Spent``, on every rank, if the work would pass that share of a cap."""
+        if not self.caps:
+            yield
+            return
+        with self.caps.keeping(self.context.spent, share, timed), self.context.group.spending_together():
+            yield
+
     def _warm_up(self, state: State, stage: Stage) -> Step:
-        population, stage, finished, metrics = stage.step(self.context, state.population)
-        if self.context.hurry:
-            population = population.doubting(
-                "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
-            )
-        upcoming = following(self.context, stage, population) if finished else stage
+        context = self.context
+        try:
+            with self._capped(WARMUP):
+                population, advanced, finished, metrics = stage.step(context, state.population)
+                population = population.cut_short() if context.hurry else population
+                upcoming = following(context, advanced, population) if finished else advanced
+        except Spent:
+            self._face(state)
+            population, upcoming, metrics = salvaged(context, stage, state.population), None, {}
         state = self._sealed(replace(state, population=population, stage=upcoming))
         state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
         if upcoming is None:
@@ -90,10 +119,19 @@ class Driver:
         return Step(stage.name, state, None, None, metrics)
 
     def _draw(self, state: State) -> Step:
-        block, record, room = None, None, self.plan.room
-        draws = self._affordable(state, state.goal * self.drawer.thin - state.transitions)
-        if draws > 0:
-            state, block, record = self.drawer.step(state, draws)
+        block, record, room, thin = None, None, self.plan.room, self.drawer.thin
+        draws = min(state.goal * thin - state.transitions, self.plan.block_draws)
+        if self.caps:
+            draws = self.caps.affordable(state, draws, self.length.chains, thin)
+        try:
+            # A batched torch function gets its first draws whatever the time, since they take next to none.
+            with self._capped(1.0, timed=state.draws > 0 or not self.context.density.target.traceable):
+                moved = self.drawer.step(state, draws) if draws > 0 else (state, None, None)
+            state, block, record = moved
+        except Spent:
+            draws = 0
+            if state.draws == 0:
+                state, block, record = self.drawer.standstill(state)
         state = self._sealed(state)
         if draws <= 0 or state.draws >= state.goal:
             goal = self.length.next_goal(state.draws, self.report(state)) if state.draws >= state.goal else None
@@ -112,31 +150,18 @@ class Driver:
             entry |= {"draws": population.adapted_draws, "component_means": mixture.means.tolist()}
         return [*(history[::2] if len(history) >= MAX_HISTORY else history), entry]
 
-    def _affordable(self, state: State, wanted: int) -> int:
-        """The transitions of the next block: no more than the caps allow, at the rate seen so far."""
-        stop, group = self.length.stop, self.context.group
-        draws = min(wanted, self.plan.block_draws)
-        if stop.seconds is None and stop.evaluations is None:
-            return draws
-        if state.draws == 0:  # a run returns some draws whatever the caps, and these measure the rate
-            return min(draws, 4 * self.drawer.thin)
-        rows, warm_rows = group.total(state.evaluations, state.warmup_evaluations)
-        seconds, warm_seconds = group.total(state.seconds / group.size, state.warmup_seconds / group.size)
-        for cap, used, before in ((stop.evaluations, rows, warm_rows), (stop.seconds, seconds, warm_seconds)):
-            if cap is not None:  # the tenth is a margin for the rate's own noise
-                draws = min(draws, int(0.9 * (cap - used) * state.transitions / max(used - before, 1e-9)))
-        return draws
-
     def _sealed(self, state: State) -> State:
         density = self.context.density
         return replace(
             state,
             generator=self.context.generator.get_state(),
-            seconds=time.monotonic() - self._origin,
+            seconds=density.budget.seconds,
             evaluations=density.rows,
             nans=density.nans,
             failure=density.failure,
             far_infinity=density.far_infinity,
+            faults=density.target.faults,
+            first_fault=density.target.first_fault,
         )
 
     def report(self, state: State) -> Report:
@@ -151,16 +176,18 @@ class Driver:
             report = context.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
             self._report = state.transitions, report
         counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
-        stride = state.population.tuning.stride
+        stride, (failed, about_failures) = state.population.tuning.stride, failures.counted(state, context.group)
         compacting = self.drawer.replay is None and context.schedule is compacted and stride is None
         facts = {
             **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
+            "failed_evaluations": failed,
             **state.population.search,
             "uncovered_mass": state.population.uncovered,
             "seconds": state.seconds,
             "warmup_seconds": state.warmup_seconds,
             "schedule": "compacted" if compacting else "never_waiting",
             "compiled": self.drawer.compiled,
+            "thrifty": context.thrifty,
             "leaps_per_draw": 0 if stride is None else stride.leaps,
         }
         doubts, cautions = self._circumstances(state, report)
@@ -170,7 +197,7 @@ class Driver:
             # The proposals' own scatter cannot show mass that they hardly ever reach.
             evidence=replace(report.evidence, error=math.hypot(report.evidence.error, state.population.uncovered)),
             doubts=[*doubts, *report.doubts],
-            cautions=[*report.cautions, *cautions],
+            cautions=[*report.cautions, *cautions, *about_failures],
         )
 
     def _assessed(self, state: State, ledgers: list[Ledger], relabelled: list[Ledger], tallies: list[Tally]) -> Report:

@@ -7,6 +7,8 @@ from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.report import Report
 from ..options import Stop
 
+THRIFTY_ESS, THRIFTY_DRAWS = 2000, 2**18  # means to 0.02 sd; and the most draws of all chains together
+MASS_ERROR = 0.03  # in total variation, which the modes' masses should stay within
 FEW_GRADIENTS = 900  # for each of a few chains: about what their warm-up took
 
 
@@ -19,6 +21,7 @@ class Length:
     chains: int
     costly: bool
     leaps: int = 0  # of the gradient move, for each draw
+    thrifty: bool = False
 
     @property
     def glides(self) -> bool:
@@ -31,12 +34,16 @@ class Length:
             return self.stop.ess
         if self.glides:
             return min(max(15 * self.chains, 1000), 4000)
+        if self.thrifty:
+            return min(max(20 * self.chains, THRIFTY_ESS), 20_000)
         return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
 
     @property
     def most(self) -> int:
         if self.num_samples is not None:
             return self.num_samples
+        if self.stop.ess is None and self.thrifty:
+            return max(256, THRIFTY_DRAWS // self.chains)
         if self.stop.ess is None:
             return max(256 if self.costly and not self.glides else 1000, 50_000 // self.chains)
         capped = self.stop.seconds is not None or self.stop.evaluations is not None
@@ -47,7 +54,7 @@ class Length:
         if self.ess is None:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
-        least = 32 if self.costly or self.stop.ess is not None or self.chains > 4096 else 100
+        least = 32 if self.costly or self.thrifty or self.stop.ess is not None or self.chains > 4096 else 100
         if self.glides:  # its draws are nearly independent, and each costs several gradients
             few = min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
             least = few if self.chains <= 256 else 16 if self.costly else 32
@@ -60,13 +67,22 @@ class Length:
         if self.ess is None:
             return self.most
         reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
-        if reached >= self.ess and report.mixed:
+        wanted = max(self.ess, _for_masses(report)) if self.thrifty and self.stop.ess is None else self.ess
+        if reached >= wanted and report.mixed:
             return None
         # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
         if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
             return None
-        growth = 1.1 * self.ess / reached if reached > 0 else 4.0
+        growth = 1.1 * wanted / reached if reached > 0 else 4.0
         if self.glides:  # a look costs less than a draw, and a short run's ESS is too low
             return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
+        if self.thrifty:  # the same, and no call should be made for nothing
+            return min(math.ceil(draws * min(max(growth / 1.07, 1.06 if report.mixed else 1.3), 2.0)), self.most)
         growth = max(growth, 1.25 if report.mixed else 2.0)
         return min(math.ceil(draws * min(growth, 4.0)), self.most)
+
+
+def _for_masses(report: Report) -> float:
+    """The ESS n at which the total variation, of mean 0.4 Σ √(p(1 - p)/n) and sd 0.3/√n, is 4 sds inside its limit."""
+    spread = sum(math.sqrt(max(mode.mass * (1 - mode.mass), 0)) for mode in report.modes)
+    return min(((0.4 * spread + 1.2) / MASS_ERROR) ** 2, 20_000)

@@ -1,5 +1,6 @@
 """Every choice that a run makes for itself: at its start, and again if warm-up turns to gradients."""
 
+import math
 import secrets
 from dataclasses import dataclass, replace
 
@@ -13,18 +14,25 @@ from ..support.randomness import make_generator
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
-from ..targets.starting import draw_starts
+from ..targets.starting import finite_starts, first_starts
 from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_chains
 from ..warmup.given import with_tuning
 from ..warmup.gradient.tune import MOST_LEAPS
 from ..warmup.order import Route
 from ..warmup.stage import Population
 from . import costs
+from .caps import Caps
 from .layout import Layout, kept_sites
 from .length import Length
 from .request import Request
 
 DEFAULT_CHAINS = 1024
+THRIFTY_CHAINS, THRIFTY_STARTS = (
+    32,
+    64,
+)  # each chain needs twenty effective draws to be judged; the starts show a region
+FULL_WARMUP = 2**19  # evaluations: a lower cap would often cut short the warm-up that is not thrifty
+CHAIN_ROWS = 256  # that a cap must hold for each chain
 
 
 @dataclass(frozen=True)
@@ -63,19 +71,30 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
     doubts = _notices(sampler, route, target)
     # A search wants many starts even if few chains are asked for, and no more than these if many are.
-    starts = DEFAULT_CHAINS if route == "search" and not isinstance(request.init, torch.Tensor) else chains
-    x, log_p = draw_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
+    own = isinstance(request.init, torch.Tensor)
+    starts = DEFAULT_CHAINS if request.may_keep_fewer or (route == "search" and not own) else chains
+    target.budget.seconds = 0.0
+    with Caps(request.stop, group, target.budget).keeping(group.size * target.budget.rows, timed=not target.traceable):
+        x = first_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
+        density.thrifty = group.decide(lambda: _is_thrifty(request, route, target))
+        if request.num_chains is None and not own:
+            chains = _default_chains(request, density, group)
+        if not own and (route != "search" or density.thrifty):
+            x = x[: group.share_of(max(THRIFTY_STARTS, 4 * group.size) if route == "search" else chains)]
+        x, log_p = finite_starts(density, request.init, x, generator)
+    layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
     context = Context(
         density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps,
-        request.may_keep_fewer,
+        request.may_keep_fewer, length.ess or chains * length.most / 2,
     )  # fmt: skip
     _check_gradients(context)
-    if hopeful and not context.may_glide:
+    if density.thrifty or (hopeful and not context.may_glide):
         room = _room(request, layout, length, target, group)
     population = Population(x, log_p, mixture, target.window, doubts=doubts)
     if request.mixture is not None:
-        population = with_tuning(context, population, request.mixture.tuning, request.init is None)
+        with Caps(request.stop, group, target.budget).keeping(group.size * target.budget.rows, timed=False):
+            population = with_tuning(context, population, request.mixture.tuning, request.init is None)
 
     length = replace(length, costly=target.pointwise)
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
@@ -93,6 +112,8 @@ def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
     length = replace(plan.length, chains=chains)
     if tuning.stride is not None:
         length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
+    if tuning.jumps > 1 and not request.execution.compile:
+        plan = replace(plan, replays=())
     if tuning.stride is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
         return plan
     room = _room(request, layout, length, density.target, group, labellings)
@@ -118,6 +139,24 @@ def _check_gradients(context: Context) -> None:
     if context.sampler.gradients and not context.may_glide:
         cause = "it has periodic coordinates" if context.density.differentiable else "autograd does not work on it"
         raise InputError(f"gradients=True cannot be used on this target, since {cause}. Leave gradients unset.")
+
+
+def _is_thrifty(request: Request, route: Route, target: Target) -> bool:
+    if request.thrifty is not None:
+        return request.thrifty
+    if route in ("paper", "none") or request.sampler.kernel != "rgess":
+        return False
+    if request.sampler.thrifty is not None:
+        return request.sampler.thrifty
+    capped = (request.stop.evaluations or math.inf) < FULL_WARMUP and route == "search"
+    return target.pointwise or (capped and target.dim <= MANY_DIMENSIONS)
+
+
+def _default_chains(request: Request, density: Density, group: Group) -> int:
+    fewest, cap = max(THRIFTY_CHAINS, 4 * group.size), request.stop.evaluations or math.inf
+    if density.thrifty and (density.target.pointwise or request.sampler.thrifty):
+        return fewest
+    return max(2 ** int(math.log2(min(max(cap / CHAIN_ROWS, 1), DEFAULT_CHAINS))), fewest)
 
 
 def _route(request: Request, mixture: Mixture | None) -> Route:

@@ -28,6 +28,7 @@ class Request:
     execution: Execution
     seed: int | None
     may_keep_fewer: bool  # chains than ``num_chains``, or than the default
+    thrifty: bool | None = None  # as a stored run was
 
     @classmethod
     def checked(cls, *, kernel: str | None, **given: Any) -> "Request":
@@ -57,4 +58,5 @@ class Request:
         if not earlier:
             return self
         seed, chains = earlier["seed"] if self.seed is None else self.seed, self.num_chains or earlier["num_chains"]
-        return replace(self, seed=seed, num_chains=chains, may_keep_fewer=earlier.get("may_keep_fewer", False))
+        may_keep_fewer, thrifty = (earlier.get(key, False) for key in ("may_keep_fewer", "thrifty"))
+        return replace(self, seed=seed, num_chains=chains, may_keep_fewer=may_keep_fewer, thrifty=thrifty)

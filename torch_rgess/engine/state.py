@@ -25,6 +25,7 @@ class State:
     atlas: Atlas | None = None
     history: list[dict] = field(default_factory=list)
     finished: bool = False
+    blobs: Tensor | None = None  # [chains, k] where the chains stand
     # What lives outside the state while a step runs:
     generator: Tensor | None = None
     seconds: float = 0.0
@@ -34,6 +35,8 @@ class State:
     nans: int = 0
     failure: str | None = None
     far_infinity: str | None = None
+    faults: dict[str, int] = field(default_factory=dict)
+    first_fault: str | None = None
 
     @property
     def draws(self) -> int:

@@ -24,7 +24,7 @@ class Replay:
     def __init__(
         self, kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, max_draws: int, compiled: bool
     ) -> None:
-        self.rows = 0  # evaluated since the caller last reset it
+        self.charge: Callable[[int], None] = lambda rows: None  # told of rows before they are evaluated
         scratch = make_generator(0, x.device)  # the run's own stream must not depend on when this is built
         chains = start_chains(kernel.locate(x, log_p, scratch))
         self._chains: Chains = tree_map(torch.clone, chains)
@@ -52,7 +52,7 @@ class Replay:
 
     def log_prob(self, x: Tensor) -> Tensor:
         """For the jumps' proposals, which come as a whole number of rows for each chain."""
-        self.rows += len(x)
+        self.charge(len(x))
         return torch.cat([self._log_prob(rows.clone()) for rows in x.split(len(self._chains.slot))])
 
     def __call__(
@@ -61,9 +61,9 @@ class Replay:
         _copy((self._chains, self._tape), (chains, tape))
 
         def run_ticks(count: int) -> Tensor:
+            self.charge(count * len(chains.slot))
             for _ in range(count):
                 self._step()
-            self.rows += count * len(chains.slot)
             return self._chains.slot
 
         with borrowed(generator):

@@ -18,7 +18,7 @@ def fit_em(points: Tensor, start: Mixture, fit: Fit) -> Mixture:
     mixture, previous = start, -math.inf
     for _ in range(fit.iterations):
         sums = moments(points, mixture, fit)
-        mixture = _maximise(sums, mixture, start, fit)
+        mixture = maximise(sums, mixture, start, fit)
         score = float(sums.log_likelihood / sums.mass.sum())
         if abs(score - previous) < fit.tolerance:
             break
@@ -26,7 +26,7 @@ def fit_em(points: Tensor, start: Mixture, fit: Fit) -> Mixture:
     return mixture
 
 
-def _maximise(sums: Moments, mixture: Mixture, start: Mixture, fit: Fit) -> Mixture:
+def maximise(sums: Moments, mixture: Mixture, start: Mixture, fit: Fit) -> Mixture:
     dim, eye = mixture.dim, identity(mixture.means)
     weights = (sums.mass / sums.mass.sum()).clamp_min(1e-12)
     count = torch.where(weights > 1e-12, sums.mass.square() / sums.squared_mass.clamp_min(1e-30), 0.0)

@@ -16,7 +16,9 @@ NEIGHBOURS = 10  # paths tried from each component; farther ones are reached thr
 PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
 
-def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+def group_modes(
+    mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = None, crossings: int = MAX_CROSSINGS
+) -> Tensor:
     """``[K]`` mode numbers, heaviest mode first.
 
     Components are joined where q has no deep dip between them. The target's ``log_prob``, if given, can join more:
@@ -39,13 +41,18 @@ def group_modes(mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = 
             shallow = heights[pairs].amin(1) - saddles < DEEP
             order = saddles.masked_fill(~shallow, -torch.inf).argsort(descending=True, stable=True)
             order = order[: int(shallow.sum())]
-            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob)
+            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob, crossings)
     modes = torch.tensor(labels, device=mixture.means.device).unique(return_inverse=True)[1]
     return sum_by(modes, mixture.weights).argsort(descending=True, stable=True).argsort()[modes]
 
 
 def _merge_by_target(
-    labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: Callable[[Tensor], Tensor]
+    labels: list[int],
+    mixture: Mixture,
+    pairs: Tensor,
+    paths: Tensor,
+    log_prob: Callable[[Tensor], Tensor],
+    crossings: int,
 ) -> None:
     """``pairs`` and their ``paths`` come best first."""
     heights = log_prob(mixture.means)
@@ -68,7 +75,7 @@ def _merge_by_target(
             best.setdefault(frozenset((labels[first], labels[second])), row)
     if not best:
         return
-    rows = pairs.new_tensor(list(best.values())[:MAX_CROSSINGS])
+    rows = pairs.new_tensor(list(best.values())[:crossings])
     (first, second), paths = pairs[rows].T, paths[rows][:, ::2]
     gap = (mixture.whiteners[first] @ (mixture.means[second] - mixture.means[first])[..., None]).mT
     gap = torch.nn.functional.normalize(gap, dim=2)

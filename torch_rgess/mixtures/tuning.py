@@ -26,4 +26,5 @@ class Stride:
 class Tuning:
     centring: Tensor | None = None  # the coordinates that the mixture is on; see ``Target.centring``
     stride: Stride | None = None  # None: the slice step
+    jumps: int = 1  # for each slice step
     cell: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.cell``

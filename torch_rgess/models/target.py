@@ -47,7 +47,7 @@ class ModelTarget(Target):
         self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), home)
         self.dtype = self.value_dtype = anatomy.dtype
         self.sites, self.observed, self.data = self.joint.sites, anatomy.observed, anatomy.data
-        self.free_sites, self.flat_priors, self.legacy = self.joint.free_sites, anatomy.flat_priors, legacy
+        self.free_sites, self.legacy = self.joint.free_sites, legacy
         # e^±10 spans nine decades; further out, a scale's square is soon lost to rounding.
         self.reach = self._each(lambda each: 2.0 if each.angle == "whole" else 10.0 if each.bounded else torch.inf)
         self.dim = len(self.reach)

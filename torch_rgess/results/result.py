@@ -84,6 +84,11 @@ class Result:
         stats["diverging"] = self._field("diverging") if glided else torch.zeros_like(stats["jumped"], dtype=torch.bool)
         return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
 
+    @property
+    def blobs(self) -> Tensor | None:
+        """``[chain, draw, k]``: the numbers that the function returned after its log-density, or None."""
+        return self._field("blobs") if "blobs" in self._draws else None
+
     def get_samples(
         self, group_by_chain: bool = False, *, discrete: bool = False, relabel: bool = False
     ) -> dict[str, Tensor]:
@@ -117,8 +122,9 @@ class Result:
         if discrete and hasattr(self._target, "joint"):
             sites += [each.site for each in self._target.joint.anatomy.discretes.values()]
         samples = self.get_samples(True, discrete=discrete)
+        stats = self.sample_stats if self.blobs is None else {**self.sample_stats, "blobs": self.blobs}
         attrs = {"converged": str(self.converged), "warnings": "\n".join(self.warnings)}
-        return inference_data(samples, self.sample_stats, pointwise, self._data, sites, attrs)
+        return inference_data(samples, stats, pointwise, self._data, sites, attrs)
 
     def plot(self, kind: str = "corner", names: Iterable[str] | None = None, *, relabel: bool = False) -> "Picture":
         """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``.

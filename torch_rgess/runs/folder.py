@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..diagnostics.report import Report
+from ..engine.caps import Caps
 from ..engine.observer import Observer, Step
 from ..engine.plan import Plan
 from ..engine.state import State
@@ -16,8 +17,10 @@ from ..options import Output
 from ..results.draws import StoredDraws
 from ..storage import checkpoints, files, records
 from ..support.ranks import Group
+from ..targets.base import Target
 from ..targets.density import Density
 from . import resuming
+from .calls import SavedCalls
 from .locking import FolderLock
 
 KEPT_CHECKPOINTS = 2  # the older one serves if the newer is damaged
@@ -31,6 +34,7 @@ class RunFolder(Observer):
         self.path = Path(group.decide(lambda: str(Path(output.folder).expanduser().absolute())))
         self._lock = FolderLock(self.path)
         self._earlier: dict[str, Any] | None = None
+        self._calls: SavedCalls | None = None
         self._saved_at, self._saved_count = time.monotonic(), -1
 
     def __enter__(self) -> "RunFolder":
@@ -39,6 +43,8 @@ class RunFolder(Observer):
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._calls is not None:
+            self._calls.end()
         self._lock.release()
 
     def _claim(self) -> dict[str, Any] | None:
@@ -65,13 +71,18 @@ class RunFolder(Observer):
     def holds_legacy_run(self) -> bool:
         return self._earlier is not None and self._earlier["settings"].get("legacy", True)
 
+    def keep_calls(self, target: Target) -> None:
+        """From the set-up on, with those of an earlier sitting."""
+        path = files.calls_path(self.path, self.group.rank)
+        self._calls = SavedCalls(path, target, self.output.checkpoint_seconds, self._lock.check)
+        if self._earlier is not None and files.checkpoint_numbers(self.path, self.group.rank):
+            self._calls.restore()
+
     def begin(self, plan: Plan, state: State, density: Density) -> State:
         """Record a new run and return ``state``, or check that this is the stored run and return where it stood."""
         run = records.run_record(plan, density.target, self.group.size, self.labels)
-        probe = state.population.x[: resuming.PROBES]
-        density.target.recentre(None)  # the probe is always on the plain coordinates; each step sets its own
-        density.target.confine(None)
-        self._probe, self._request, self._run = [probe, density(probe)], run["request"], run
+        self._request, self._run, saved = run["request"], run, None
+        density.target.use_journal(None)  # what tells a changed function must come from the function
         if self._earlier is not None:
             resuming.check_settings(self.path, self._earlier, run)
             run["layout"] = self._earlier["layout"]
@@ -83,12 +94,23 @@ class RunFolder(Observer):
                 for number in files.checkpoint_numbers(self.path, self.group.rank):
                     if number > state.count:  # damaged, or never matched by the other ranks
                         files.checkpoint_path(self.path, number, self.group.rank).unlink()
+        if saved is None:
+            with Caps(plan.length.stop, self.group, density.budget).keeping(self.group.total(density.rows)[0]):
+                self._probe = resuming.probe(state.population, density)
         if self.leads:
             if self._earlier is None and density.target.data:
                 files.write_tensors(self.path / files.DATA, {k: v.clone() for k, v in density.target.data.items()})
             files.write_json(self.path / files.RUN, run)
             self._write_status(state, "running")
         return state
+
+    def journal_from(self, state: State, density: Density) -> None:
+        """Where calls are dear, a kill within a step loses few of them."""
+        if self._calls is not None and density.target.opaque and (density.thrifty or density.target.pointwise):
+            self._write_checkpoint(state)
+            self._calls.begin()
+        else:
+            self._calls = None
 
     def draws(self, state: State) -> StoredDraws:
         return StoredDraws(self.path, state.blocks, self.group.size)
@@ -114,6 +136,9 @@ class RunFolder(Observer):
         state = step.state
         if report is not None:
             self._write_checkpoint(state)
+            if self._calls is not None:
+                self._calls.journal.forget()
+                self._calls.write()
             self.group.total(0)  # older checkpoints may go only when every rank has written this one
             for number in files.checkpoint_numbers(self.path, self.group.rank, upto=state.count)[:-KEPT_CHECKPOINTS]:
                 files.checkpoint_path(self.path, number, self.group.rank).unlink()
@@ -127,6 +152,8 @@ class RunFolder(Observer):
         with suppress(files.WriteError):  # the exception on its way out says more
             self._lock.check()
             self._write_checkpoint(state)
+            if self._calls is not None:
+                self._calls.write()
             if self.group.size == 1:
                 self._write_status(state, "interrupted")
             if (last := report()) is not None:

@@ -1,39 +1,60 @@
-"""The progress bar."""
+"""The progress bar. It counts evaluations, since in warm-up there is nothing else to count."""
+
+from collections.abc import Callable
 
 from tqdm.auto import tqdm
 
 from ..diagnostics.report import Report
 from ..engine.observer import Observer, Step
 from ..engine.state import State
+from ..support.budget import Budget
+
+PLANNED = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of about {total:,} calls, {remaining} left [{elapsed}{postfix}]"
+UNPLANNED = "{desc}: {n:,} calls [{elapsed}{postfix}]"
 
 
 class Progress(Observer):
-    def __init__(self, shown: bool, state: State) -> None:
-        self.bar = None
-        if shown:
-            self.bar = tqdm(desc=_title(state), total=state.goal or None, initial=state.draws, unit="draw")
+    def __init__(self, shown: bool, budget: Budget, ranks: int) -> None:
+        self.budget, self.ranks = budget, ranks
+        self.bar = tqdm(desc="starting", bar_format=UNPLANNED, miniters=0, smoothing=0.05) if shown else None
+        self._expected: Callable[[State], float | None] = lambda _: None
 
     def __enter__(self) -> "Progress":
+        self.budget.listeners.append(self._count)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.budget.listeners.remove(self._count)
         if self.bar is not None:
             self.bar.close()
 
+    def begin(self, state: State, expected: Callable[[State], float | None]) -> None:
+        self._expected = expected
+        if self.bar is not None:
+            self.bar.n = self.bar.last_print_n = self.bar.initial = state.evaluations * self.ranks
+            self._show(state, {})
+
     def observe(self, step: Step, report: Report | None) -> None:
+        self._show(step.state, step.metrics)
+
+    def _count(self) -> None:
+        if self.bar is not None:
+            done = (self.budget.rows - self.budget.waiting) * self.ranks
+            if self.bar.total is not None and done > self.bar.total:
+                self.bar.total = done
+            self.bar.update(max(done - self.bar.n, 0))
+
+    def _show(self, state: State, metrics: dict[str, float]) -> None:
         if self.bar is None:
             return
-        state, metrics = step.state, step.metrics
-        facts = [f"{state.evaluations:,} evaluations"]
+        facts = [f"{state.draws:,} of {state.goal:,} draws"] if state.stage is None else []
         if "inverse_temperature" in metrics:
             facts.append(f"β={metrics['inverse_temperature']:.2g}")
         if "components" in metrics:
             facts.append(f"{metrics['components']:.0f} components")
-        self.bar.total, self.bar.miniters = state.goal or None, 0
+        total, title = self._expected(state), "sampling" if state.stage is None else state.stage.title
+        self.bar.total = None if total is None else max(round(total * self.ranks), self.bar.n, 1)
+        self.bar.bar_format = UNPLANNED if total is None else PLANNED
         self.bar.set_postfix_str(", ".join(facts), refresh=False)
-        self.bar.set_description_str(_title(state), refresh=_title(state) != self.bar.desc)
-        self.bar.update(state.draws - self.bar.n)
-
-
-def _title(state: State) -> str:
-    return "sampling" if state.stage is None else state.stage.title
+        self.bar.set_description_str(title, refresh=title != self.bar.desc)
+        self._count()

@@ -6,16 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..engine.length import Length
 from ..engine.state import State
 from ..errors import InputError, SamplingWarning
 from ..storage import checkpoints, files, records
 from ..storage.checkpoints import Checkpoint
+from ..support.budget import Spent
 from ..support.ranks import Group
 from ..targets.density import Density
+from ..warmup.stage import Population
 
-PROBES = 16  # saved points, and as many chains, at which the log-density is compared
+PROBES, DEAR_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
 RESTARTED = (
     "The run was saved within the warm-up of another release of torch_rgess, so its warm-up started again. "
     "It had kept no draws yet."
@@ -44,11 +47,26 @@ def _changed_target(path: Path, how: str) -> InputError:
     )
 
 
+def probe(population: Population, density: Density) -> list[Tensor]:
+    """Some points and their log-densities, always on the plain coordinates. Each step sets its own."""
+    target, x, log_p = density.target, population.x[:PROBES], population.log_p[:PROBES]
+    if target.pointwise and target.opaque:
+        return [x[:DEAR_PROBES], log_p[:DEAR_PROBES]]
+    target.recentre(None)
+    target.confine(None)
+    try:
+        with density.budget.within(density.budget.limit):
+            return [x, density(x)]
+    except Spent:
+        return [x[:0], log_p[:0]]
+
+
 def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
     population, target = saved.state.population, density.target
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
-    chains, target.window = (population.x[:PROBES], population.log_p[:PROBES]), None  # each step sets its own
+    count = len(saved.probe[0])
+    chains, target.window = (population.x[:count], population.log_p[:count]), None  # each step sets its own
     target.confine(None)
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
@@ -56,7 +74,7 @@ def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
         if centring is not None and target.effects is None:
             raise _changed_target(path, "no site's scale depends on another any more")
         target.recentre(centring)
-        change = (density(x) - before).abs().nan_to_num(torch.inf)
+        change = ((density(x) if len(x) else before) - before).abs().nan_to_num(torch.inf)
         if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
             raise _changed_target(path, f"its log-density at saved points differs by up to {change.max():.3g}")
 

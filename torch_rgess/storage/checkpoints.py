@@ -27,12 +27,12 @@ from .records import cell_record, fields, mixture_record, picked, read_cell, rea
 
 PROGRESS = (
     "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
-    "evaluations", "warmup_evaluations", "nans", "failure", "far_infinity",
+    "evaluations", "warmup_evaluations", "nans", "failure", "far_infinity", "faults", "first_fault", "blobs",
 )  # fmt: skip
 CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cautions")
 COPIES = ("distinct", "counts", "listing")
 WINDOW = ("cuts", "start", "shear")
-TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot")
+TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot", "lost")
 WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
 LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
 

@@ -31,6 +31,10 @@ def checkpoint_path(folder: Path, number: int, rank: int) -> Path:
     return folder / "checkpoints" / f"{number:08d}-rank{rank}.safetensors"
 
 
+def calls_path(folder: Path, rank: int) -> Path:
+    return folder / "checkpoints" / f"calls-rank{rank}.safetensors"
+
+
 def checkpoint_numbers(folder: Path, rank: int, upto: float = math.inf) -> list[int]:
     paths = (folder / "checkpoints").glob(f"[0-9]*-rank{rank}.safetensors")
     return sorted(number for path in paths if (number := int(path.name.split("-")[0])) <= upto)

@@ -54,6 +54,7 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
         "settings": {
             "num_chains": layout.num_chains,
             "may_keep_fewer": request.may_keep_fewer,
+            "thrifty": plan.length.thrifty,
             "seed": layout.seed,
             "ranks": ranks,
             "device": target.device.type,
@@ -95,14 +96,15 @@ def read_mixture(record: dict[str, Any]) -> Mixture:
 
 def tuning_record(tuning: Tuning) -> dict[str, Any]:
     if (stride := tuning.stride) is None:
-        return {"centring": tuning.centring}
+        jumps = None if tuning.jumps == 1 else torch.tensor(tuning.jumps, device="cpu")
+        return {"centring": tuning.centring, "jumps": jumps}
     numbers = {key: stride.angles.new_tensor(value) for key, value in fields(stride, STRIDE).items()}
     return {"centring": tuning.centring, "angles": stride.angles, **numbers}
 
 
 def read_tuning(record: dict[str, Any]) -> Tuning:
     if "angles" not in record:
-        return Tuning(record.get("centring"))
+        return Tuning(record.get("centring"), jumps=int(record.get("jumps") or 1))
     leaps, log_evidence, costly = (float(record[key]) for key in STRIDE)
     return Tuning(record.get("centring"), Stride(record["angles"], int(leaps), log_evidence, bool(costly)))
 

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import InputError, first_line
+from .budget import Spent
 from .trees import flatten, unflatten
 
 Tree = TypeVar("Tree")
@@ -89,6 +90,17 @@ class Group:
             raise
 
     @contextmanager
+    def spending_together(self) -> Iterator[None]:
+        """If one rank runs into a cap, all leave this block by ``Spent``."""
+        try:
+            yield
+            self.total(0)
+        except Spent as spent:
+            if self.size > 1 and not spent.shared:
+                self._roll_call(None, spent=True)
+            raise
+
+    @contextmanager
     def _exchange(self) -> Iterator[None]:
         try:
             self._roll_call(None)
@@ -98,11 +110,14 @@ class Group:
         except RuntimeError as error:
             raise RankError(f"Lost contact with another rank, which may have died ({first_line(error)}).") from error
 
-    def _roll_call(self, failure: str | None) -> None:
+    def _roll_call(self, failure: str | None, spent: bool = False) -> None:
         # Every exchange opens with this same one, so a failing rank can answer whichever the others have reached.
-        failed = torch.tensor([float(failure is not None)], dtype=torch.float32, device=self._wire)
-        dist.all_reduce(failed)
-        if failed.item():
+        news = torch.tensor([failure is not None, spent], dtype=torch.float32, device=self._wire)
+        dist.all_reduce(news)
+        failed, capped = news.tolist()
+        if capped and not failed:
+            raise Spent(shared=True)
+        if failed:
             failures: list[Any] = [None] * self.size
             dist.all_gather_object(failures, failure)
             raise RankError(f"The run stopped because {'; '.join(filter(None, failures))}")

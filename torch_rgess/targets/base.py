@@ -5,12 +5,15 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from ..support.budget import Budget
+from ..support.precision import resolved
 from ..symmetry.cell import Cell
+from .outside.journal import Journal
 from .window import Window
 
 
@@ -28,6 +31,14 @@ class Site:
         """A name for each element, such as ``beta[0,1]``."""
         indices = itertools.product(*map(range, self.shape))
         return [f"{self.name}[{','.join(map(str, index))}]" if index else self.name for index in indices]
+
+
+class Calls(NamedTuple):
+    """What a black box said beside its log-densities."""
+
+    z: Tensor  # [n, dim]
+    blobs: Tensor  # [n, k]
+    failed: Tensor  # [n]
 
 
 def split_sites(flat: Tensor, sites: list[Site]) -> dict[str, Tensor]:
@@ -49,6 +60,9 @@ class Target:
 
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
+    has_workers = False  # processes of our own
+    blobs: int | None = None  # how many numbers the function returns after its log-density; None until that is seen
+    from_prior = False  # the default starts are draws of a prior, and so show all that there is to search
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
     by_column: bool | None = None  # whether a function gets its batch stored column by column; None: it has no say
     period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
@@ -77,7 +91,9 @@ class Target:
         self.simplexes: dict[str, int] = {}  # the sites whose z breaks a stick, and into how many pieces
         self._confined = True
         self._own_effects: Tensor | None = None
-        self.flat_priors: list[str] = []  # the sites that have no proper prior
+        self.budget = Budget()
+        self.faults: dict[str, int] = {}  # the calls that were rejected, by how they failed
+        self.first_fault: str | None = None
         self.singles: list[float] = []  # of a float64 target: the largest size in each float32 tensor that it uses
 
     @property
@@ -89,6 +105,11 @@ class Target:
         """Of the columns of x."""
         return [label for site in self.sites for label in site.labels()]
 
+    def shown(self, x: Tensor) -> str:
+        """``[size]``, for a message."""
+        pairs = zip(self.labels()[:12], x.tolist(), strict=False)
+        return ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in pairs) + ", ..." * (len(x) > 12)
+
     def log_prob(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, Jacobian included, and not yet ``windowed``."""
         raise NotImplementedError
@@ -96,6 +117,22 @@ class Target:
     def terms(self, z: Tensor) -> Tensor:
         """``[n, k]``: the parts of the log-density that the user's code returns as plain numbers."""
         raise NotImplementedError
+
+    def blobs_at(self, z: Tensor) -> Tensor:
+        """``[n, blobs]``, for a call."""
+        raise NotImplementedError
+
+    def log_stretch(self, z: Tensor) -> Tensor:
+        """``[n]``: how much of the bounds' or the prior's volume a unit of z stands for."""
+        return z.new_zeros(len(z))
+
+    @contextmanager
+    def noting(self) -> Iterator[list[Calls]]:
+        """The calls made meanwhile, where they would be dear to repeat."""
+        yield []
+
+    def use_journal(self, journal: Journal | None) -> None:
+        """Write a black box's calls there, and make none that it holds."""
 
     def windowed(self, z: Tensor, log_p: Tensor) -> Tensor:
         """With -inf outside the angles' window and the symmetry's cell."""
@@ -112,9 +149,9 @@ class Target:
         self.cell, self.effects = cell, None if moved else effects
 
     @contextmanager
-    def confining(self, confined: bool) -> Iterator[None]:
+    def unconfined(self) -> Iterator[None]:
         """A climb may cross the cell's walls, and is folded back afterwards."""
-        before, self._confined = self._confined, confined
+        before, self._confined = self._confined, False
         try:
             yield
         finally:
@@ -165,6 +202,11 @@ class Target:
     def folded(self, z: Tensor) -> Tensor:
         """``z`` brought into the symmetry's cell and the angles' window."""
         return self.turned(z if self.cell is None else self.cell.folded(z))
+
+    def imaged(self, z: Tensor, picks: Tensor) -> Tensor:
+        """``z`` in the copies of the cell that ``Cell.pick`` chose."""
+        assert self.cell is not None
+        return self.turned(self.cell.chart.moved(z, self.cell.elements(picks)))
 
     def gathered(self, z: Tensor) -> Tensor:
         """``z`` with each angle within one turn after its own cut, where its mean and sd make sense."""

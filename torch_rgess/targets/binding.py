@@ -12,10 +12,12 @@ from torch.distributions import Distribution
 from ..errors import InputError, check_count
 from ..support.devices import check_device, check_dtype, precise_dtype
 from ..support.precision import in_double, loses_digits, needs_double
-from .base import Target
+from ..support.randomness import make_generator
+from .base import Site, Target
 from .black_box import BlackBoxTarget, NumpyTarget
 from .bounds import Box, check_bounds
 from .function import FunctionTarget, GaussianPriorTarget
+from .priors.prior import Parts, Prior, read_prior
 from .vetting import ABOUT_DTYPES
 
 
@@ -29,6 +31,7 @@ def bind(
     device: str | torch.device | None,
     dtype: torch.dtype | None,
     legacy: bool = False,
+    prior: Any = None,
 ) -> Target:
     """See ``Target.legacy``."""
     check_dtype(dtype)
@@ -37,20 +40,24 @@ def bind(
     if hasattr(source, "bind_model"):
         if bounds is not None or periodic is not None or names is not None:
             raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
+        if prior is not None:
+            raise InputError("A Pyro model holds its own priors. Drop prior.")
         target = source.bind_model(chosen, dtype, legacy)
         size = sum(site.size for site in target.sites)
         if dim not in (None, size):
             raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
     else:
-        dim = _dimension(source, dim, init, bounds, names)
-        make = partial(_function, source, dim, bounds, periodic, names)
-        far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), init)
+        parts = None if prior is None else _prior(source, prior, dim, bounds, periodic, names)
+        dim = _dimension(source, dim, init, bounds, names) if parts is None else parts.dim
+        make = partial(_function, source, dim, bounds, periodic, _sites(names, dim, parts), parts)
+        seen = init if parts is None else _draws_of(parts, periodic)
+        far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), seen)
 
         def on(device: torch.device) -> Target:
             doubled = _doubled(make(device, torch.float64)) if far and precise_dtype(device) == torch.float64 else None
             return doubled or make(device, dtype or _dtype(source, init))
 
-        target = on(chosen or _best_device(source, init))
+        target = on(chosen or _best_device(source, seen))
         if chosen is None and target.device.type != "cpu" and not _runs(target):
             target = on(torch.device("cpu"))
             target.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
@@ -73,25 +80,54 @@ def as_init(init: Any) -> Tensor | Distribution | None:
     raise InputError(f"init must be a [num_chains, dim] tensor or a torch distribution; got {type(init).__name__}.")
 
 
+def _prior(source: Any, prior: Any, dim: int | None, bounds: Any, periodic: Any, names: Any) -> Parts:
+    if bounds is not None:
+        raise InputError("A prior gives its own support. Drop bounds, and narrow the prior if it is too wide.")
+    if isinstance(source, GaussianPriorTarget):
+        raise InputError("A GaussianPriorTarget holds its own prior. Drop prior, or pass the log-likelihood itself.")
+    dim = len(names) if dim is None and isinstance(names, list | tuple) else dim
+    return read_prior(prior, dim, periodic, in_torch=not isinstance(source, NumpyTarget))
+
+
+def _draws_of(parts: Parts, periodic: Any) -> Tensor:
+    prior = Prior(parts.parts, periodic, parts.device, precise_dtype(parts.device))
+    return prior.forward(prior.starts(8, make_generator(0, parts.device)))[0]
+
+
+def _sites(names: Any, dim: int, parts: Parts | None) -> list[Site] | None:
+    named = None if parts is None else parts.sites
+    if names is None:
+        return named
+    if isinstance(names, str) or len(set(names)) != dim or len(names) != dim:
+        raise InputError(f"names must be {dim} different names, one for each coordinate; got {names!r}.")
+    sites = [Site(str(name), []) for name in names]
+    if named not in (None, sites):
+        raise InputError("The prior names the parameters already. Drop names.")
+    return sites
+
+
 def _function(
-    source: Any, dim: int, bounds: Any, periodic: Any, names: Any, device: torch.device, dtype: torch.dtype
+    source: Any,
+    dim: int,
+    bounds: Any,
+    periodic: Any,
+    sites: list[Site] | None,
+    parts: Parts | None,
+    device: torch.device,
+    dtype: torch.dtype,
 ) -> FunctionTarget:
-    if names is not None:
-        if isinstance(names, str) or len(set(names)) != dim or len(names) != dim:
-            raise InputError(f"names must be {dim} different names, one for each coordinate; got {names!r}.")
-        names = [str(name) for name in names]
-    box = Box(bounds, periodic, dim, device, dtype)
+    box = Box(bounds, periodic, dim, device, dtype) if parts is None else Prior(parts.parts, periodic, device, dtype)
     if isinstance(source, NumpyTarget):
-        return BlackBoxTarget(source, box, dtype, names)
+        return BlackBoxTarget(source, box, dtype, sites)
     if isinstance(source, GaussianPriorTarget):
         if bounds is not None or dim != source.prior.dim:
             raise InputError(
                 f"This GaussianPriorTarget covers all of its {source.prior.dim} axes. Drop dim and bounds."
             )
-        return FunctionTarget(source.log_likelihood, box, dtype, names, source.prior.to(device))
+        return FunctionTarget(source.log_likelihood, box, dtype, sites, source.prior.to(device))
     if not callable(source):
         raise InputError(f"The target must be a function, a PyroTarget or a NumpyTarget; got {type(source).__name__}.")
-    return FunctionTarget(source, box, dtype, names)
+    return FunctionTarget(source, box, dtype, sites)
 
 
 def _dimension(source: Any, dim: int | None, init: Any, bounds: Any, names: Any) -> int:
@@ -136,11 +172,11 @@ def _is_far(bounds: list[tuple[float, float]], init: Any) -> bool:
 
 def _doubled(target: FunctionTarget) -> Target | None:
     """None if the function cannot take float64. The verdict then says if float32 was too coarse."""
-    if target.opaque:
+    if isinstance(target, BlackBoxTarget):
         return target
     target.function = in_double(target.function)
     try:
-        target.log_prob(target.reach.new_zeros(2, target.dim))
+        _try(target)
     except Exception as error:  # any other fault is left for the first real call
         return None if ABOUT_DTYPES.search(str(error)) else target
     return target
@@ -156,10 +192,15 @@ def _best_device(source: Any, init: Any) -> torch.device:
 def _runs(target: Target) -> bool:
     """False if the function refuses points on this device; any other fault is left for the first real call."""
     try:
-        target.log_prob(target.reach.new_zeros(2, target.dim))
+        _try(target)
     except Exception as error:
         return "device" not in str(error) and "cpu" not in str(error).lower()
     return True
+
+
+def _try(target: Target) -> None:
+    target.budget.charge(2)
+    target.log_prob(target.reach.new_zeros(2, target.dim))
 
 
 def _check_init(init: Any, size: int) -> None:

@@ -1,21 +1,22 @@
-"""A log-density computed outside torch, in this process or in a pool."""
+"""A log-density computed outside torch, in this process or in others."""
 
-import os
-import uuid
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, check_count, first_line
-from . import worker
+from ..errors import InputError, check_amount, check_choice, check_count
+from .base import Calls, Site
 from .bounds import Box
 from .function import FunctionTarget
-
-TASKS_PER_WORKER = 4  # evens out points that take different times
+from .outside.batches import Batches
+from .outside.calls import Caller, check_blobs, widened
+from .outside.crews import Crew, Pool, Workers
+from .outside.journal import Journal
 
 
 class NumpyTarget:
@@ -26,7 +27,12 @@ class NumpyTarget:
         vectorize: whether ``fn`` takes a batch. By default it gets single points, unless only a batch works.
         workers: how many processes to start and share the points among.
         pool: in place of ``workers``, anything with a ``map`` method. It stays open.
+        as_dict: ``x`` is a dict of the parameters by name, from ``prior`` or ``names``.
+        on_error: ``"raise"``, or ``"reject"`` the point of a call that raises, exits, kills its worker or times out.
+        timeout: the seconds after which a call is stopped. It needs a worker, and starts one if there is none.
     """
+
+    as_dict, on_error, timeout = False, "raise", None  # for a pickle of release 0.1
 
     def __init__(
         self,
@@ -37,90 +43,87 @@ class NumpyTarget:
         pool: Any = None,
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        as_dict: bool = False,
+        on_error: str = "raise",
+        timeout: float | None = None,
     ) -> None:
         if not callable(fn):
             raise InputError(f"NumpyTarget needs a function; got {type(fn).__name__}.")
         check_count("workers", workers, optional=True)
         if pool is not None and (workers is not None or not hasattr(pool, "map")):
             raise InputError("Give NumpyTarget either workers=, or a pool= that has a map method.")
+        check_choice("as_dict", as_dict, (False, True))
+        check_choice("on_error", on_error, ("raise", "reject"))
+        check_amount("timeout", timeout, optional=True)
         self.fn, self.vectorize, self.workers, self.pool = fn, vectorize, workers, pool
         self.args, self.kwargs = tuple(args), dict(kwargs or {})
+        self.as_dict, self.on_error, self.timeout = as_dict, on_error, timeout
 
 
 class BlackBoxTarget(FunctionTarget):
     opaque = True
 
-    def __init__(self, source: NumpyTarget, box: Box, dtype: torch.dtype, names: list[str] | None) -> None:
-        super().__init__(self._call, box, dtype, names)
-        fn, args, kwargs = source.fn, source.args, source.kwargs
-        self._function = lambda x: fn(x, *args, **kwargs)
-        self._vectorize, self._workers, self._pool = source.vectorize, source.workers or 1, source.pool
-        self._own_pool: Any = None
-        self._token, self._parcel = uuid.uuid4().hex, b""
-        self.pointwise = not self._vectorize
+    def __init__(self, source: NumpyTarget, box: Box, dtype: torch.dtype, sites: list[Site] | None) -> None:
+        super().__init__(self._call, box, dtype, sites)
+        if source.as_dict and sites is None:
+            raise InputError("as_dict=True needs names. Give prior= as a dict by name, or give names=.")
+        caller = Caller(source.fn, source.args, source.kwargs, _columns(self.sites) if source.as_dict else None)
+        crew = _crew(source, caller)
+        self._batches = Batches(crew, self.budget, source.vectorize, source.on_error == "reject", self._shown)
+        self._calls: list[Calls] | None = None
+        self._last: tuple[Tensor, Tensor]  # the blobs of the last batch, and which of its rows failed
+        self.pointwise, self.has_workers = not source.vectorize, isinstance(crew, Workers)
 
     def close(self) -> None:
-        if self._own_pool is not None:
-            self._own_pool.shutdown(kill_workers=True)
-            self._own_pool = None
+        self._batches.crew.close()
 
-    def _call(self, x: Tensor) -> Tensor:
-        points = x.detach().cpu().numpy()
-        if self._vectorize is None:
-            self._vectorize = self._takes_batches(points)
-            self.pointwise = not self._vectorize
-        if self._pool is None and self._workers == 1:
-            return torch.from_numpy(worker.evaluate(self._function, points, self._vectorize))
-        return torch.from_numpy(self._map(points, self._vectorize))
+    def use_journal(self, journal: Journal | None) -> None:
+        self._batches.journal = journal
 
-    def _takes_batches(self, points: np.ndarray) -> bool:
+    @contextmanager
+    def noting(self) -> Iterator[list[Calls]]:
+        self._calls = []
         try:
-            worker.evaluate(self._function, points[:1].copy(), vectorize=False)
-        except (IndexError, ValueError, TypeError, AssertionError) as error:
-            # One row more than dim, so that a function of one point cannot pass by summing the wrong axis.
-            batch = points[np.arange(self.dim + 1) % len(points)]
-            try:
-                if worker.evaluate(self._function, batch, vectorize=True).shape == (len(batch),):
-                    return True
-            except (IndexError, ValueError, TypeError, AssertionError):
-                raise error from None
-            raise
-        return False
+            yield self._calls
+        finally:
+            self._calls = None
 
-    def _map(self, points: np.ndarray, vectorize: bool) -> np.ndarray:
-        pool = self._start()
-        size = getattr(pool, "_processes", None) or getattr(pool, "size", None)
-        size = size if isinstance(size, int) else getattr(pool, "_max_workers", os.cpu_count() or 1)
-        pieces = np.array_split(points, min(len(points), size * (1 if vectorize else TASKS_PER_WORKER)))
-        values = list(pool.map(worker.run, [(self._token, None, piece, vectorize) for piece in pieces]))
-        # A user's pool has no way to address each worker, so the function follows only to those that lack it.
-        for attempt in range(size + 1):
-            missed = [index for index, value in enumerate(values) if value is None]
-            if not missed:
-                break
-            carrying = len(missed) if attempt == size else max(len(missed) // (2 * TASKS_PER_WORKER), 1)
-            tasks = [
-                (self._token, self._parcel if order < carrying else None, pieces[index], vectorize)
-                for order, index in enumerate(missed)
-            ]
-            for index, value in zip(missed, pool.map(worker.run, tasks), strict=True):
-                values[index] = value
-        return np.concatenate(values) if np.ndim(values[0]) else np.array(values[0])
+    def log_prob(self, z: Tensor) -> Tensor:
+        log_p = super().log_prob(z)
+        if self._calls is not None and (self.blobs or self._batches.rejects):
+            self._calls.append(Calls(z, *(field.to(z.device) for field in self._last)))
+        return log_p
 
-    def _start(self) -> Any:
-        if not self._parcel:
-            try:
-                self._parcel = cloudpickle.dumps(self._function)
-            except Exception as error:
-                raise InputError(
-                    f"The function cannot be sent to workers ({first_line(error)}). Open files and locks inside it."
-                ) from error
-        if self._pool is None and self._own_pool is None:
-            from loky import ProcessPoolExecutor
+    def _call(self, x: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        failed = torch.zeros(len(x), dtype=torch.bool, device="cpu")
+        table, faults = self._batches(x.detach().cpu().numpy()) if len(x) else (np.zeros((0, 1)), {})
+        self.pointwise = not self._batches.vectorize
+        for row, fault in faults.items():
+            self.faults = {**self.faults, fault.kind: self.faults.get(fault.kind, 0) + 1}
+            self.first_fault = self.first_fault or f"{fault.text} at {self.shown(x[row])}"
+            failed[row] = True
+        if np.isfinite(table[:, 0]).any():
+            self.blobs = table.shape[1] - 1 if self.blobs is None else self.blobs
+            check_blobs({self.blobs, table.shape[1] - 1})
+        answers = torch.from_numpy(widened(table, 1 + (self.blobs or 0)))
+        self._last = answers[:, 1:], failed
+        return (answers[:, 0], answers[:, 1:]) if self.blobs else answers[:, 0]
 
-            # Each worker is one core's worth; thread pools inside them would only fight.
-            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            self._own_pool = ProcessPoolExecutor(
-                self._workers, initializer=worker.install, initargs=(self._token, self._parcel), env=threads
-            )
-        return self._own_pool if self._pool is None else self._pool
+    def _shown(self, point: np.ndarray) -> str:
+        return self.shown(torch.from_numpy(point))
+
+
+def _crew(source: NumpyTarget, caller: Caller) -> Crew:
+    if source.pool is not None:
+        return Pool(caller, source.pool, source.timeout)
+    # A single worker is of use only as a shield.
+    shield = source.timeout is not None or (source.workers == 1 and source.on_error == "reject")
+    return Workers(caller, source.workers or 1, source.timeout) if shield or (source.workers or 1) > 1 else Crew(caller)
+
+
+def _columns(sites: list[Site]) -> dict[str, np.ndarray]:
+    ends = np.cumsum([site.size for site in sites])
+    return {
+        site.name: np.arange(end - math.prod(site.shape), end).reshape(site.shape)
+        for site, end in zip(sites, ends, strict=True)
+    }

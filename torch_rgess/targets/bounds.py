@@ -5,21 +5,31 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from ..errors import InputError
 from ..support.devices import precise_dtype
+from ..support.randomness import normal
 
 
 class Box:
     """Per coordinate: a logistic map between two bounds, exp from one, and the identity for none or an angle."""
 
+    is_prior = False
+    opaque = False  # the map leaves torch
+    fence: Tensor | None = None  # see Target.fence
+
     def __init__(
         self, bounds: Any, periodic: Sequence[int] | None, dim: int, device: torch.device, dtype: torch.dtype
     ) -> None:
         pairs = check_bounds(bounds, dim)
-        angles = _check_periodic(periodic, pairs)
+        angles = check_periodic(periodic, dim)
+        for index in angles:
+            if not math.isfinite(pairs[index][1] - pairs[index][0]):
+                raise InputError(
+                    f"Periodic coordinate {index} needs finite bounds that span one turn, such as (0, 2π)."
+                )
         self.low, self.high = torch.tensor(pairs, dtype=precise_dtype(device), device=device).T
         self.angle = torch.tensor([index in angles for index in range(dim)], device=device)
         has_low, has_high = self.low.isfinite() & ~self.angle, self.high.isfinite() & ~self.angle
@@ -41,6 +51,8 @@ class Box:
                 "float64, for the log-density's own tensors too, or centre the parameter."
             )
         self._log_max = math.log(torch.finfo(dtype).max)
+        # e^±15 spans thirteen decades, and a logit of ±6 is within 0.3% of a bound.
+        self.reach = self.by_kind(torch.inf, half_line=15.0, interval=6.0, turns=0.3)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """x and log |dx/dz|, ``[n, dim]`` and ``[n]``."""
@@ -57,8 +69,16 @@ class Box:
             x = torch.where(self.half_line, self._from + self._to + self._sign * exponent.exp(), x)
             log_jacobian = log_jacobian + torch.where(exponent < self._log_max, exponent, -torch.inf).sum(1)
         if self._any_interval or self._any_half_line:
-            x = torch.where(self.angle, x, x.clamp(self._least, self._most))
+            x = self.clamped(x)
         return x, log_jacobian
+
+    def clamped(self, x: Tensor) -> Tensor:
+        return torch.where(self.angle, x, x.clamp(self._least, self._most))
+
+    def starts(self, count: int, generator: Generator) -> Tensor:
+        # A logit with sd 1.5 is close to uniform between its bounds.
+        scale = self.by_kind(5.0, half_line=2.0, interval=1.5, turns=1.0)
+        return scale * normal((count, len(scale)), scale, generator)
 
     def wrap(self, x: Tensor) -> Tensor:
         if not self.has_angles:
@@ -94,12 +114,9 @@ def check_bounds(bounds: Any, dim: int) -> list[tuple[float, float]]:
     return pairs
 
 
-def _check_periodic(periodic: Sequence[int] | None, pairs: list[tuple[float, float]]) -> list[int]:
+def check_periodic(periodic: Sequence[int] | None, dim: int) -> list[int]:
     if periodic is None:
         return []
-    if not hasattr(periodic, "__iter__") or any(isinstance(i, bool) or i not in range(len(pairs)) for i in periodic):
-        raise InputError(f"periodic must list coordinates by number, 0 to {len(pairs) - 1}; got {periodic!r}.")
-    for index in periodic:
-        if not math.isfinite(pairs[index][1] - pairs[index][0]):
-            raise InputError(f"Periodic coordinate {index} needs finite bounds that span one turn, such as (0, 2π).")
+    if not hasattr(periodic, "__iter__") or any(isinstance(i, bool) or i not in range(dim) for i in periodic):
+        raise InputError(f"periodic must list coordinates by number, 0 to {dim - 1}; got {periodic!r}.")
     return list(periodic)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, first_line
-from ..support.precision import resolved
+from ..support.budget import Spent
 from ..tracing.traced import Traced
 from .base import Target
 from .interceptors import FusedLogistic, Meter, NanForFailure
@@ -25,7 +25,8 @@ class Density:
         self.target = target
         self.chunk_rows = chunk_rows or Meter.ROWS
         self._chunk_is_fixed = chunk_rows is not None
-        self.rows = 0  # evaluated so far
+        self.budget = target.budget
+        self.thrifty = False  # each evaluation counts, so slopes and curvatures are taken from as few as will do
         self.nans = 0
         self.failure: str | None = None  # the first exception that was taken for a rejection
         self.far_infinity: str | None = None  # the first +inf that exploration met
@@ -38,11 +39,30 @@ class Density:
 
     def __call__(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, with NaN left in place. No host read."""
-        self.rows += len(z)
+        self.afford(len(z))
         function = self._fast(self.target.log_prob)
         if len(z) <= self.chunk_rows:
             return self.target.windowed(z, self._isolating(function, z))
         return torch.cat([self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z)])
+
+    @property
+    def rows(self) -> int:
+        """Evaluated so far."""
+        return self.budget.rows
+
+    def afford(self, rows: int) -> None:
+        """A batch is charged chunk by chunk, but none is begun that cannot be ended."""
+        if self.budget.rows + rows > self.budget.limit:
+            raise Spent
+
+    def blobs(self, z: Tensor) -> Tensor:
+        """``[n, dim] -> [n, blobs]``."""
+        self.afford(len(z))
+        parts = []
+        for rows in self._chunks(z):
+            self.budget.charge(len(rows))
+            parts.append(self.target.blobs_at(rows))
+        return torch.cat(parts)
 
     @property
     def calls(self) -> int:
@@ -80,7 +100,7 @@ class Density:
 
     def slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The same, with the values left as they are. No host read."""
-        self.rows += len(z)
+        self.afford(len(z))
         function = self._fast(self._value_and_gradient)
         parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z)]
         both = parts[0] if len(parts) == 1 else torch.cat(parts)
@@ -88,7 +108,7 @@ class Density:
 
     def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
-        self.rows += len(z)
+        self.budget.charge(len(z))
         parts = []
         for rows, nudge in zip(self._chunks(z), self._chunks(nudges), strict=True):
             with torch.enable_grad(), NanForFailure():
@@ -106,18 +126,15 @@ class Density:
             )
 
     def show(self, z: Tensor) -> str:
-        x = self.target.wrap(self.target.constrain(z))[0].tolist()
-        labels = self.target.labels()
-        shown = ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in zip(labels[:12], x, strict=False))
-        return shown + (", ..." if len(x) > 12 else "")
+        return self.target.shown(self.target.wrap(self.target.constrain(z))[0])
 
     def measure(self, z: Tensor) -> None:
         """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
         z = z[torch.arange(Meter.ROWS, device=z.device) % len(z)]
         if self.target.traceable:
+            self.budget.charge(len(z))
             with NanForFailure(), self.cost:
                 self.target.log_prob(z)
-            self.rows += len(z)
             self.target.opaque = self.cost.blind
             singles, self.cost.singles = self.cost.singles.values(), {}
             if self.target.dtype == torch.float64:
@@ -186,6 +203,7 @@ class Density:
         return torch.cat([log_p.detach()[:, None], gradient], 1)
 
     def _isolating(self, function: Callable[[Tensor], Tensor], z: Tensor, *width: int) -> Tensor:
+        self.budget.charge(len(z))
         try:
             with NanForFailure() if self._guarded else contextlib.nullcontext():
                 return function(z)

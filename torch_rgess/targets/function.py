@@ -1,5 +1,6 @@
 """A log-density written as a PyTorch function."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,9 @@ from torch import Generator, Tensor
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
 from ..support.devices import precise_dtype
-from ..support.randomness import normal
 from .base import Site, Target
 from .bounds import Box
+from .outside.calls import wrong_shape
 from .window import Window
 
 
@@ -36,36 +37,50 @@ class FunctionTarget(Target):
 
     def __init__(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: Callable[[Tensor], Any],
         box: Box,
         dtype: torch.dtype,
-        names: list[str] | None = None,
+        sites: list[Site] | None = None,
         prior: Mixture | None = None,
     ) -> None:
         super().__init__()
         self.function, self.box, self.prior = function, box, prior
         self.dim, self.device = len(box.low), box.low.device
         self.dtype = self.value_dtype = dtype
-        self.sites = [Site("x", [self.dim])] if names is None else [Site(name, []) for name in names]
-        self.free_sites = self.sites
-        # e^±15 spans thirteen decades, and a logit of ±6 is within 0.3% of a bound.
-        self.reach = box.by_kind(torch.inf, half_line=15.0, interval=6.0, turns=0.3)
+        self.sites = self.free_sites = sites or [Site("x", [self.dim])]
+        self.reach, self.fence, self.from_prior = box.reach, box.fence, box.is_prior
+        self.opaque = self.opaque or box.opaque
         if box.has_angles:
             self.period, self.window = box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), Window(box.low, box.low)
 
     def log_prob(self, z: Tensor) -> Tensor:
         x, log_jacobian = self.box.forward(z)
-        given = self.wrap(x).to(self.dtype, copy=True)  # a copy, in case it is changed in place
-        values = self.function(given.T.contiguous().T if self.by_column else given)
-        check_values(values, len(z), self.dim)
-        self.value_dtype = values.dtype if values.is_floating_point() else self.dtype
-        log_p = values.to(z) + log_jacobian
+        log_p = self._returned(x)[0].to(z) + log_jacobian
         if self.prior is not None:
             log_p = log_p + self.prior.log_prob(x)
         return log_p
 
+    def _returned(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The function's ``[n]`` values, and its blobs."""
+        given = self.wrap(x).to(self.dtype, copy=True)  # a copy, in case it is changed in place
+        returned = self.function(given.T.contiguous().T if self.by_column else given)
+        values, *blobs = returned if isinstance(returned, tuple) and returned else [returned]
+        check_values(values, len(x), self.dim)
+        self.value_dtype = values.dtype if values.is_floating_point() else self.dtype
+        if any(not isinstance(each, Tensor) or each.shape[:1] != values.shape for each in blobs):
+            raise InputError("Each blob after the log-density must be a tensor, with a row for each point.")
+        if blobs:
+            self.blobs = sum(math.prod(each.shape[1:]) for each in blobs)
+        return values, blobs
+
     def terms(self, z: Tensor) -> Tensor:
-        return self.function(self.wrap(self.constrain(z)).to(self.dtype, copy=True)).to(z)[:, None]
+        return self._returned(self.constrain(z))[0].to(z)[:, None]
+
+    def blobs_at(self, z: Tensor) -> Tensor:
+        return torch.cat([each.to(z).reshape(len(z), -1) for each in self._returned(self.constrain(z))[1]], 1)
+
+    def log_stretch(self, z: Tensor) -> Tensor:
+        return self.box.forward(z)[1] + z.new_zeros(len(z))
 
     def constrain(self, z: Tensor) -> Tensor:
         return self.box.forward(z)[0]
@@ -79,9 +94,7 @@ class FunctionTarget(Target):
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         if self.prior is not None:
             return self.unconstrain(self.prior.sample(count, generator))
-        # A logit with sd 1.5 is close to uniform between its bounds.
-        scale = self.box.by_kind(5.0, half_line=2.0, interval=1.5, turns=1.0)
-        return self.turned(scale * normal((count, self.dim), scale, generator))
+        return self.turned(self.box.starts(count, generator))
 
 
 def check_values(values: Any, rows: int, dim: int) -> None:
@@ -90,12 +103,4 @@ def check_values(values: Any, rows: int, dim: int) -> None:
             f"log_prob returned {type(values).__name__}, not a torch tensor. Wrap a NumPy function in rg.NumpyTarget."
         )
     if values.shape != (rows,):
-        hint = {
-            (): "It summed over the whole batch: sum over the last axis alone, with .sum(-1).",
-            (rows, 1): "Drop the last axis, with .squeeze(-1).",
-            (rows, dim): "Sum over the coordinates, with .sum(-1).",
-        }.get(tuple(values.shape), "Index coordinates as x[:, i], and check dim.")
-        raise InputError(
-            f"log_prob must return one value for each row, but for a batch of shape [{rows}, {dim}] it returned shape "
-            f"{list(values.shape)}, not [{rows}]. {hint}"
-        )
+        raise wrong_shape(tuple(values.shape), rows, dim)

@@ -1,5 +1,6 @@
 """Starting points at which the target is finite."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -7,7 +8,9 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, first_line
+from ..support.budget import Spent
 from ..support.randomness import borrowed, make_generator, normal, permutation
+from .base import Target
 from .density import Density
 from .fence import fence_off
 from .vetting import vet
@@ -17,45 +20,70 @@ REDRAWS = 10  # from the user's own start
 SEARCH_WIDTHS = (3.0, 0.3, 10.0, 0.1, 30.0, 0.01, 300.0, 1e-4)
 
 
-def draw_starts(density: Density, init: Any, count: int, generator: Generator, rows: slice) -> tuple[Tensor, Tensor]:
-    """``[count, dim]`` unconstrained points with finite log-densities; of a tensor ``init``, its ``rows``."""
-    target = density.target
-
-    def draw(size: int) -> Tensor:
-        if not isinstance(init, Distribution):
-            return target.default_starts(size, generator)
-        with borrowed(generator):
-            x = init.sample(torch.Size([size])).reshape(size, -1)
-            width = sum(site.size for site in target.sites)
-            x = x if x.shape[1] == width else init.sample(torch.Size([size, width]))  # a scalar one serves each column
-        return target.unconstrain(x)
-
+def first_starts(density: Density, init: Any, count: int, generator: Generator, rows: slice) -> Tensor:
+    """``[count, dim]`` unconstrained points, not yet evaluated; of a tensor ``init``, its ``rows``. Vets the target."""
+    target, budget = density.target, density.budget
     given = isinstance(init, Tensor)
-    z = target.unconstrain(init[rows].detach()).clone() if given else draw(count)
-    vet(density, z)
-    if target.may_fence:  # through the centre of the prior, as every rank and every seed finds it
-        fence_off(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
-    log_p = _evaluate(density, z)
-    centre, scale = spread(z)
-    for width in [*[0.0] * (0 if given else REDRAWS), *SEARCH_WIDTHS]:
-        bad = log_p.isneginf().nonzero()[:, 0]
-        if len(bad) == 0 or (width and len(bad) < len(z)):
-            break
-        tries = _search(centre, width * scale, max(len(bad), 256), generator) if width else draw(max(len(bad), 256))
-        tries = target.turned(tries)
-        values = _evaluate(density, tries)
-        finite = values.isfinite().nonzero()[: len(bad), 0]
-        z[bad[: len(finite)]], log_p[bad[: len(finite)]] = tries[finite], values[finite]
+    z = target.unconstrain(init[rows].detach()).clone() if given else _drawn(target, init, count, generator)
+    try:
+        with budget.within(budget.limit / 2, budget.deadline):
+            vet(density, z)
+            if target.may_fence:  # through the centre of the prior, as every rank and every seed finds it
+                fence_off(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
+    except Spent:
+        density.differentiable = False  # which may not have been tried
+    return z
+
+
+def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """As many points as ``z``, with finite log-densities. Those that a cap has no room for copy the others."""
+    budget, z, log_p = density.budget, z.clone(), z.new_full((len(z),), -torch.inf)
+    count = int(min(len(z), max(budget.limit / 4, 1)))
+    try:
+        log_p[:count] = _evaluate(density, z[:count])
+        _redraw(density, init, z[:count], log_p[:count], generator)
+    except Spent:
+        with suppress(Spent), budget.within(budget.limit):  # a run needs one start, however late it is
+            for row in range(0 if log_p.isfinite().any() else len(z)):
+                log_p[row] = _evaluate(density, z[row][None])[0]
+                if log_p[row].isfinite():
+                    break
     good, bad = log_p.isfinite().nonzero()[:, 0], log_p.isneginf().nonzero()[:, 0]
     if len(good) == 0:
-        cause = "" if density.last_error is None else f" It raised {first_line(density.last_error)}"
+        fault = density.target.first_fault or (density.last_error and f"raised {first_line(density.last_error)}")
         raise InputError(
             f"No finite starting point: the log-density was -inf or NaN at all {density.rows:,} points tried. "
-            f"Give init= inside the support, or bounds=, and check the data for NaN.{cause}"
+            f"Give init= inside the support, or bounds=, and check the data for NaN.{f' It {fault}' if fault else ''}"
         ) from density.last_error
     donors = good[permutation(len(good), generator)][torch.arange(len(bad), device=z.device) % len(good)]
     z[bad], log_p[bad] = z[donors], log_p[donors]
     return z, log_p
+
+
+def _drawn(target: Target, init: Any, count: int, generator: Generator) -> Tensor:
+    if not isinstance(init, Distribution):
+        return target.default_starts(count, generator)
+    with borrowed(generator):
+        x = init.sample(torch.Size([count])).reshape(count, -1)
+        width = sum(site.size for site in target.sites)
+        x = x if x.shape[1] == width else init.sample(torch.Size([count, width]))  # a scalar one serves each column
+    return target.unconstrain(x)
+
+
+def _redraw(density: Density, init: Any, z: Tensor, log_p: Tensor, generator: Generator) -> None:
+    """In place."""
+    target, (centre, scale) = density.target, spread(z)
+    for width in [*[0.0] * (0 if isinstance(init, Tensor) else REDRAWS), *SEARCH_WIDTHS]:
+        bad = log_p.isneginf().nonzero()[:, 0]
+        enough = len(bad) <= len(z) // 2 if density.thrifty else len(bad) == 0
+        if enough or (width and len(bad) < len(z)):
+            return
+        count = max(len(bad), 64 if density.thrifty else 256)
+        tries = _search(centre, width * scale, count, generator) if width else _drawn(target, init, count, generator)
+        tries = target.turned(tries)
+        values = _evaluate(density, tries)
+        finite = values.isfinite().nonzero()[: len(bad), 0]
+        z[bad[: len(finite)]], log_p[bad[: len(finite)]] = tries[finite], values[finite]
 
 
 def spread(z: Tensor) -> tuple[Tensor, Tensor]:

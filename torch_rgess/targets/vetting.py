@@ -14,6 +14,7 @@ from .density import Density
 from .function import FunctionTarget
 from .interceptors import Meter
 
+POINTS = 5  # for a black box that is called point by point
 NOISE = 0.05  # in the log-density. Less than this, as an adaptive solver may leave, changes densities by under 5%
 STEADY = (
     "It must be deterministic: look for random numbers, for data that it changes in place, and for a module with "
@@ -26,14 +27,23 @@ _ABOUT_SHAPES = re.compile(r"size|shape|dimension|out of bounds|unpack|broadcast
 def vet(density: Density, z: Tensor) -> None:
     """Call the target on a few rows, check how it behaves, and measure it."""
     z = z.nan_to_num(0.0, 0.0, 0.0)
+    target = density.target
+    rows = POINTS if target.pointwise and target.opaque else Meter.ROWS
     # A batch as tall as it is wide would hide a sum over the wrong axis.
-    z = z[torch.arange(Meter.ROWS - (density.target.dim == Meter.ROWS), device=z.device) % len(z)]
+    z = z[torch.arange(rows - (target.dim == rows), device=z.device) % len(z)]
     together = _first_call(density, z)
     finite = together.isfinite()
     span = together[finite].max() - together[finite].min() if finite.any() else 0.0
     # Far from the mode, an error in proportion to the fall of the log-density does no harm.
     check_steady(density, z, together, slack=1e-3 * span)
-    # In reverse and with one row fewer, so that dependence on other rows or on position shows.
+    if not (target.pointwise and target.opaque):
+        _check_rows(density, z, together, span)
+    density.measure(z[finite] if finite.any() else z)
+
+
+def _check_rows(density: Density, z: Tensor, together: Tensor, span: Tensor | float) -> None:
+    """In reverse and with one row fewer, so that dependence on other rows or on position shows."""
+    finite = together.isfinite()
     again, size = density(z.flip(0)[:-1]).flip(0), together[1:].abs()
     # Rounding differs with the batch's size, by far more than a step if the sums are ill-conditioned.
     rounding = (0.02 * span + 1e4 * torch.finfo(density.target.value_dtype).eps * size).minimum(0.02 * size)
@@ -44,7 +54,6 @@ def vet(density: Density, z: Tensor) -> None:
             "each row's value must depend on that row alone: look for a sum or mean with no axis, or for a module "
             "with batch normalisation, which needs .eval()."
         )
-    density.measure(z[finite] if finite.any() else z)
 
 
 def unsteady(first: Tensor, second: Tensor, dtype: torch.dtype, slack: Tensor | float = 0.0) -> Tensor:

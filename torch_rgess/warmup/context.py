@@ -1,14 +1,16 @@
 """What every stage is given, and what stays the same through a run."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
 from ..kernels.base import Kernel
 from ..kernels.glide import Glide
+from ..kernels.hops import alternate
 from ..kernels.schedules import Block, Schedule, advance
 from ..kernels.tick import LogProb
-from ..mixtures.grouping import group_modes
+from ..mixtures.grouping import MAX_CROSSINGS, group_modes
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Tuning
 from ..options import Sampler
@@ -18,6 +20,7 @@ from ..targets.density import Density
 
 MANY_DIMENSIONS = 50  # beyond this, gradients are tried before the full search, whose cost grows as dim³
 SEARCHABLE = 256  # the dimension beyond which the full search would take hours
+THRIFTY_CROSSINGS = 1  # a ridge may then be listed as several modes
 FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
 
 
@@ -36,7 +39,19 @@ class Context:
     num_chains: int  # over all ranks
     warmup_steps: int | None
     may_keep_fewer: bool  # the user named no number of chains
-    hurry: bool = False  # a cap on time or evaluations has been reached
+    ess: float  # about what sampling will be asked for
+    # Of the caps on time and evaluations, as they stood before this step. Counts are over all ranks.
+    hurry: bool = False  # little is left, and warm-up must end
+    allowed: float = math.inf  # the evaluations of the whole run
+    spent: float = 0.0
+
+    @property
+    def thrifty(self) -> bool:
+        return self.density.thrifty
+
+    def room(self, share: float) -> float:
+        """The evaluations that are left before that share of the caps is used."""
+        return share * self.allowed - self.spent
 
     @property
     def dim(self) -> int:
@@ -45,7 +60,8 @@ class Context:
     @property
     def population(self) -> int:
         """This rank's chains during automatic warm-up, however many are asked for afterwards."""
-        return max(self.group.share_of(512 if self.density.target.pointwise else 1024), 64)
+        usual = 512 if self.density.target.pointwise else 1024
+        return max(self.group.share_of(min(max(12 * self.dim, 128), 512) if self.thrifty else usual), 64)
 
     @property
     def may_glide(self) -> bool:
@@ -83,12 +99,15 @@ class Context:
     def row_work(self) -> int:
         """Elements that the target computes for a row. Outside torch it is unknown, and taken to be large."""
         target = self.density.target
-        return 2**19 if target.pointwise else 2**14 if target.opaque else self.density.cost.work + 1
+        if target.pointwise or self.thrifty:
+            return 2**19
+        return 2**14 if target.opaque else self.density.cost.work + 1
 
     def modes_of(self, mixture: Mixture) -> Tensor:
         """``[K]``: the mode that each component belongs to."""
-        with self.density.target.confining(False):
-            return self.group.decide(lambda: group_modes(mixture, self.density.explore))
+        with self.density.target.unconfined():
+            crossings = THRIFTY_CROSSINGS if self.thrifty else MAX_CROSSINGS
+            return self.group.decide(lambda: group_modes(mixture, self.density.explore, crossings))
 
     def move(
         self,
@@ -101,6 +120,12 @@ class Context:
     ) -> Block:
         block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.schedule)
         return self._checked(block)
+
+    def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, jumps: int) -> Block:
+        """The draws of these numbers, with that many jumps for each slice step."""
+        if jumps == 1:
+            return self.move(kernel, x, log_p, len(draws))
+        return self._checked(alternate(kernel, self.density, x, log_p, draws, jumps, self.generator, self.schedule))
 
     def glide(self, move: Glide, x: Tensor, log_p: Tensor, draws: int) -> Block:
         return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator))

@@ -3,14 +3,18 @@
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ..kernels.catalog import make_kernel
 from ..kernels.glide import Glide
+from ..mixtures.mixture import Mixture
+from ..mixtures.starts import overall
 from ..support.randomness import permutation
 from ..support.trees import portable
 from .context import Context
 from .stage import Outcome, Population, Stage
 
+UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 MAX_BURN_IN = 32  # after refinement, whose chains are already close to the target
 BLOCK_ELEMENTS = 2**22  # of one step's draws
 
@@ -26,13 +30,31 @@ class Freeze(Stage):
     burn_in: int = 0  # once finished, the draws that the new chains need
 
     def step(self, context: Context, population: Population) -> Outcome:
-        count, have = context.group.share_of(context.num_chains), len(population.x)
-        rows = permutation(have, context.generator)[torch.arange(count, device=population.x.device) % have]
-        rows = rows.sort().values
+        have = len(population.x)
         # The mixture was fitted to these very chains, and copies of one chain need more jumps to part.
         jumps = 4 if context.num_chains > have * context.group.size else 1.5
         stage = replace(self, burn_in=min(round(jumps / max(self.acceptance, 0.01)) + 1, MAX_BURN_IN))
-        return Outcome(replace(population, x=population.x[rows], log_p=population.log_p[rows]), stage, True, {})
+        return Outcome(_as_asked(context, population), stage, True, {})
+
+
+def salvaged(context: Context, stage: Stage, population: Population) -> Population:
+    """Ready for sampling with no more calls, once a cap has stopped ``stage``."""
+    mixture, x = population.mixture or stage.best_guess(context), context.density.target.folded(population.x)
+    mixture = unfitted(context, x) if mixture is None else mixture
+    return _as_asked(context, replace(population, x=x, mixture=mixture)).cut_short()
+
+
+def unfitted(context: Context, x: Tensor) -> Mixture:
+    """One component over the starts."""
+    mixture = overall(x, context.group)
+    df = torch.full_like(mixture.weights, UNFITTED_DF) if context.sampler.family == "student" else None
+    return mixture.replace(df=df)
+
+
+def _as_asked(context: Context, population: Population) -> Population:
+    count, have = context.group.share_of(context.chains_under(population.tuning)), len(population.x)
+    rows = permutation(have, context.generator)[torch.arange(count, device=population.x.device) % have].sort().values
+    return replace(population, x=population.x[rows], log_p=population.log_p[rows])
 
 
 @portable
@@ -51,7 +73,7 @@ class Burn(Stage):
         draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
         if (stride := population.tuning.stride) is None:
             kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
-            block = context.move(kernel, population.x, population.log_p, draws)
+            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.jumps)
         else:
             block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1])

@@ -1,6 +1,7 @@
 """The order of warm-up's stages.
 
 search:  climb → temper → join → (again, or) settle → refine → freeze → burn
+         thrifty:                 climb → (temper, if rugged) → join → learn → (settle, if that fails) → freeze → burn
          in many dimensions:      roam → lookout → (roam, if it found more) → tune → land → burn
          for a multilevel model:  roam → recentre → climb
          before either of those:  probe, which goes on to climb if it finds a symmetry
@@ -14,13 +15,11 @@ none:    no stage
 from dataclasses import replace
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from ..mixtures.mixture import Mixture
-from ..mixtures.starts import overall
 from .context import MANY_DIMENSIONS, SEARCHABLE, Context
-from .freeze import Burn, Freeze
+from .freeze import Burn, Freeze, unfitted
 from .gradient.handover import Recentre, party_for
 from .gradient.land import Land
 from .gradient.lookout import Lookout
@@ -37,12 +36,12 @@ from .search.tempering import Temper
 from .search.waves import Climb
 from .settle import Settle
 from .stage import Population, Stage
+from .thrift.learn import Learn
 
 Route = Literal["search", "paper", "given", "none"]
 
 GIVEN_BURN_IN = 100  # under a given mixture, unless warmup_steps says otherwise
 LEADS = 4  # of the party's chains, from which the full search climbs too
-UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 
 
 def begin(context: Context, route: Route, population: Population) -> tuple[Population, Stage | None]:
@@ -51,9 +50,7 @@ def begin(context: Context, route: Route, population: Population) -> tuple[Popul
             population = with_seams_around(context, population, population.mixture)
         return population, Burn(GIVEN_BURN_IN if context.warmup_steps is None else context.warmup_steps)
     if route == "none":
-        mixture = overall(population.x, context.group)
-        df = torch.full_like(mixture.weights, UNFITTED_DF) if context.sampler.family == "student" else None
-        return replace(population, mixture=mixture.replace(df=df)), None
+        return replace(population, mixture=unfitted(context, population.x)), None
     if route == "paper":
         return population, Adapt()
     multilevel = context.density.target.effects is not None and context.density.differentiable
@@ -67,6 +64,8 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
     match stage:
         case Probe():
             return Roam() if population.cell is None else Climb(stage.record)
+        case Climb(plain=True):
+            return Join(stage.record)
         case Climb():
             return Temper.begin(context, population, stage.record)
         case Temper():
@@ -74,7 +73,9 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
         case Join(found=None):
             return Climb(stage.record, stage.leads)
         case Join(found=Mixture() as found):
-            return Settle(found)
+            return Learn(found) if context.thrifty else Settle(found)
+        case Learn():
+            return _after_learning(context, stage, population)
         case Settle():
             return Refine(stage.found)
         case Refine(groups=Mixture() as groups):
@@ -104,6 +105,14 @@ def _gradients_first(context: Context) -> bool:
 
 def _can_search(context: Context) -> bool:
     return context.dim <= SEARCHABLE and not context.hurry
+
+
+def _after_learning(context: Context, stage: Learn, population: Population) -> Stage:
+    assert population.mixture is not None
+    if stage.failed and not context.hurry:
+        return Settle(population.mixture)
+    asked = context.warmup_steps is not None or context.sampler.fitter != "em" or context.sampler.gradients
+    return Refine(stage.anchors) if asked and not context.hurry else Freeze(stage.acceptance)
 
 
 def _after_tuning(context: Context, land: Land, population: Population) -> Stage:

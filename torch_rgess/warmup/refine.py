@@ -61,7 +61,7 @@ class Refine(Stage):
         # The first draws still show where the chains were put, or the last mixture's faults.
         fresh = [values[draws // 3 :][:: max(draws // 48, 1)] for values in (block.x, block.log_p)]
         choice = self._contest(context, mixture, fresh, acceptance)
-        fitted = group.decide(lambda: floored(_with_lost_modes(context, choice.mixture, self.anchors)))
+        fitted = group.decide(lambda: floored(with_lost_modes(context, choice.mixture, self.anchors)))
 
         quiet, calm = self.quiet + 1 if choice.gain < SMALL_GAIN else 0, None if self.calm is None else self.calm + 1
         stage = replace(self, rounds=self.rounds + 1, draws=self.draws + draws, pool=fresh, quiet=quiet)
@@ -182,7 +182,7 @@ def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
     return uncovered & (found.weights > 1e-5)
 
 
-def _with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:
+def with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:
     """Put back explored components that a refit has left uncovered, which happens to a mode with no chain in it."""
     lost = _uncovered(context, mixture, found)
     if not lost.any():

@@ -38,7 +38,10 @@ class Settle(Stage):
     efficiency: float = 0.0  # of the last round's importance draws
 
     def step(self, context: Context, population: Population) -> Outcome:
-        weighed = weigh(context, self.found)
+        population, weighed = (
+            replace(population, tuning=replace(population.tuning, jumps=1)),
+            weigh(context, self.found),
+        )
         if weighed is None:
             rows = torch.arange(context.population, device=population.x.device) % len(population.x)
             log_p, mixture = population.log_p[rows], floored(self.found)
@@ -56,6 +59,9 @@ class Settle(Stage):
         heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
         stage = replace(self, found=found.select(heaviest))
         return Outcome(replace(population, x=x, log_p=log_p, mixture=floored(found)), stage, True, metrics)
+
+    def best_guess(self, context: Context) -> Mixture | None:
+        return self.found
 
 
 def _placed(context: Context, weighed: Weighed, log_weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,6 +45,11 @@ class Population:
     def doubting(self, *doubts: str) -> "Population":
         return replace(self, doubts=[*self.doubts, *(each for each in doubts if each not in self.doubts)])
 
+    def cut_short(self) -> "Population":
+        return self.doubting(
+            "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
+        )
+
     def cautioning(self, caution: str) -> "Population":
         return replace(self, cautions=[*self.cautions, caution])
 
@@ -65,3 +70,7 @@ class Stage:
     def step(self, context: Context, population: Population) -> Outcome:
         """Work that a checkpoint can follow. Every stage caps the number of its steps."""
         raise NotImplementedError
+
+    def best_guess(self, context: Context) -> Mixture | None:
+        """Of the target, with no more calls, where the population has no mixture yet."""
+        return None

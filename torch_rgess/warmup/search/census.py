@@ -71,7 +71,8 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
     noted = mass >= mode_mass / torch.bincount(modes)[modes] / 10
     noted &= mode_mass >= min(NOTED, float(mode_mass.max()) / 10)
     # A ripple on one of tempering's components is no sign of unseen mass: jumps would reach any others like it.
-    reach = torch.stack([run.log_prob(mixture.means) for run in record.tempered]).amax(0) + weighed.log_evidence
+    reaches = [torch.full_like(mass, -torch.inf), *(run.log_prob(mixture.means) for run in record.tempered)]
+    reach = torch.stack(reaches).amax(0) + weighed.log_evidence
     ripple = (origins.run < 0) & (context.density.explore(mixture.means) < reach + COVERED)
     once, late = finds < 2, record.is_recent(born)
     return Census(

@@ -1,5 +1,6 @@
 """Many quasi-Newton climbs at once. Like the kernel's ticks, each round tries one point for each climb."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from .curvature import Curvature
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # a climb has arrived when it expects to gain less log-density than this
+FORWARD = 1e-4  # of an sd: long enough for a solver whose values are good to 1e-6
 SHOULDER = 5.0  # in log-density
 
 
@@ -39,10 +41,33 @@ def gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor,
     return centre[:, 0], torch.where(central.isfinite(), central, one_sided)
 
 
-def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int) -> Summits:
-    """From ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up."""
+def _tried(density: Density, x: Tensor, scale: Tensor | None, least: Tensor | float) -> tuple[Tensor, Tensor]:
+    """``gradient``. Where it is dear, it is by forward differences, and only at rows whose log π reaches ``least``."""
+    if density.differentiable or scale is None or not density.thrifty:
+        return gradient(density, x, scale)
+    log_p, slope = density.explore(x), torch.full_like(x, torch.nan)
+    eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
+    step = (max(4 * eps**0.5, FORWARD) * scale).maximum(16 * eps * x.abs())
+    wanted = ((log_p >= least) & log_p.isfinite())[:, None]
+    for sign in (1, -1):  # backward, beside a hard boundary
+        rows, axes = (wanted & ~slope.isfinite()).nonzero().T
+        if len(rows):
+            moves = sign * step[rows, axes]
+            slope[rows, axes] = (
+                density.explore(x[rows].scatter_add(1, axes[:, None], moves[:, None])) - log_p[rows]
+            ) / moves
+    return log_p, slope
+
+
+def climb(
+    density: Density, x: Tensor, inverse: Curvature, rounds: int, home: Callable[[Tensor, Tensor], Tensor] | None = None
+) -> Summits:
+    """From ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up.
+
+    ``home`` says, of points and their log-densities, which are on a known summit and need go no further.
+    """
     dim = x.shape[1]
-    log_p, slope = gradient(density, x, inverse.sds())
+    log_p, slope = _tried(density, x, inverse.sds(), -torch.inf)
     ends = Summits(
         x.clone(), log_p.clone(), torch.zeros_like(log_p, dtype=torch.bool), x.clone(), log_p.clone(), x, log_p
     )
@@ -61,7 +86,7 @@ def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int) -> Summi
             break
         move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
         expected = (move * slope).sum(1)
-        new_log_p, new_slope = gradient(density, x + move, inverse.sds())
+        new_log_p, new_slope = _tried(density, x + move, inverse.sds(), log_p + ARMIJO * expected)
         gained = new_log_p - log_p
         accepted = (gained >= ARMIJO * expected) & new_slope.isfinite().all(1)
         change = torch.where(accepted[:, None], slope - new_slope, 0.0)
@@ -78,6 +103,9 @@ def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int) -> Summi
         failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
         flat = accepted & (inverse.promise(slope, direction) < TOLERANCE) & (gained < TOLERANCE)
         finished = (flat & (failures > 0)) | (failures >= 12 + dim // 8) | (x.abs().amax(1) > 1e30)
+        finished |= flat & density.thrifty
+        if home is not None:
+            finished |= home(x, log_p)
         ends.x[rows], ends.log_p[rows], ends.arrived[rows] = x, log_p, finished
         risen = log_p > ends.shoulder_log_p[rows] + SHOULDER
         ends.shoulder_x[rows[risen]], ends.shoulder_log_p[rows[risen]] = x[risen], log_p[risen]

@@ -18,7 +18,11 @@ NOTABLE = 0.1  # the surprise at which a candidate is not just the flank of a kn
 
 def crossed(terrain: Terrain, count: int) -> Starts:
     peaks, context = terrain.peaks, terrain.context
-    rows = min(max(terrain.rows_for(WORK) // 3, LEAST_ROWS), MOST_ROWS, 4 * context.dim**2 * len(peaks))
+    rows = min(
+        max(terrain.rows_for(WORK) // 3, LEAST_ROWS // (4 if context.thrifty else 1)),
+        MOST_ROWS,
+        4 * context.dim**2 * len(peaks),
+    )
     parents = peaks.mixture.reweighted((peaks.log_mass / EVENING).softmax(0)).pick(3 * rows, context.generator)
     a, b, c = parents.view(3, rows)
     means, like = peaks.mixture.means, peaks.log_p

@@ -13,6 +13,7 @@ from ..weigh import weigh
 from .census import Origins, take_census
 from .record import CONTENT, PLAIN_WAVES, Record
 from .seams import with_seams_moved
+from .walls import hidden_summits
 
 MAX_ROUNDS = 3  # of climbing and tempering
 
@@ -26,6 +27,9 @@ class Join(Stage):
     # Once finished, either the components by mass, or the places from which another round is to climb.
     found: Mixture | None = None
     leads: Tensor | None = None
+
+    def best_guess(self, context: Context) -> Mixture | None:
+        return self.record.best_guess(context)
 
     def step(self, context: Context, population: Population) -> Outcome:
         record = self.record
@@ -41,7 +45,7 @@ class Join(Stage):
             )
             return Outcome(population, replace(self, found=mixture), True, {})
         origins = Origins(*(column[weighed.kept] for column in origins))
-        with context.density.target.confining(False):
+        with context.density.target.unconfined():
             census = take_census(context, record, weighed, origins)
         leads = weighed.mixture.means[census.unconfirmed & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
         # What only tempering found, tempering can confirm, even if the climbs have spent their budget.
@@ -50,13 +54,17 @@ class Join(Stage):
             record = replace(record, promised=max(2 * census.newest, record.waves + PLAIN_WAVES))
             return Outcome(population, Join(record, leads=leads if len(leads) else None), True, {})
         population = replace(population, search=census.figures()).doubting(*census.doubts(context))
+        if (peaks := record.peaks) is not None and context.group.total(len(context.density.target.faults))[0]:
+            with context.density.target.unconfined():
+                population = population.doubting(*context.group.decide(lambda: hidden_summits(context, peaks)))
         return Outcome(population, replace(self, found=weighed.mixture), True, {})
 
 
 def _pooled(context: Context, record: Record) -> tuple[Mixture, Origins]:
     """The components of every run of tempering, then the peaks."""
     parts = list(record.tempered)
-    run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], device=parts[0].means.device))
+    device = context.density.target.device
+    run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], dtype=torch.long, device=device))
     origins = Origins(run, torch.zeros_like(run), torch.zeros_like(run))
     if record.peaks is not None and (candidates := record.candidates(context)):
         mixture, rows = candidates

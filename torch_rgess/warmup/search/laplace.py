@@ -21,6 +21,7 @@ from .peaks import Peaks
 FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next peak
 FIRST_RANGE, LATER_RANGE = (1e-8, 1e6), (1 / 256, 16.0)  # of a width, as multiples of the guess at it
 LEVEL = 0.2  # sds from its Gaussian's centre, within which a point is a true summit
+STEP = 0.1  # of a width, over which the curvature is taken
 MAX_TRIES = 12  # for one width
 LEAP = 32.0  # the most that one try changes it by
 BATCH_ELEMENTS = 2**22  # of the [peaks, dim, dim] matrices that are fitted at once
@@ -69,7 +70,7 @@ def with_new(known: Peaks | None, new: Peaks) -> Peaks | None:
 
 def fit_peaks(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Peaks:
     axes = first_axes(density, x, log_p, scale)
-    # The second pass is well conditioned, whatever the first met. Without autograd a pass costs 4d² rows.
+    # The second pass is well conditioned, whatever the first met. Without autograd a pass costs up to 4d² rows.
     for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):
         axes, rise, newton = quadratic(density, x, log_p, axes)
         higher = density.explore(newton)
@@ -92,7 +93,7 @@ def first_axes(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Ten
 
 def quadratic(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Gaussian that fits at each of ``x``: better ``axes``, the sds from ``x`` to its centre, and that centre."""
-    axes, slope = _oriented(density, x, axes)
+    axes, slope = _oriented(density, x, log_p, axes)
     axes = _resized(density, x, log_p, axes, LATER_RANGE)
     rise = axes.mT @ slope[..., None]  # the gradient, for each sd
     return axes, rise.norm(dim=(1, 2)), x + (axes @ rise)[..., 0].nan_to_num(0.0, 0.0, 0.0)
@@ -104,19 +105,39 @@ def fits_within(context: Context, work: int) -> int:
     return max(round(work * context.effort / (rows * context.row_work)), 1)
 
 
-def _oriented(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hessian's principal axes, from gradients a tenth of each present axis away, and the gradient at ``x``."""
-    count, dim = x.shape
-    points = x[:, None] + 0.1 * torch.cat([axes.mT, -axes.mT], 1)
-    local = axes.norm(dim=2)[:, None].expand_as(points)
-    values, slopes = gradient(density, points.flatten(0, 1), local.flatten(0, 1))
-    up, down = slopes.masked_fill(~values.isfinite()[:, None], torch.nan).view(count, 2, dim, dim).unbind(1)
-    hessian = (down - up) @ axes / 0.2
-    hessian = (hessian + hessian.mT) / 2
+def _oriented(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hessian's principal axes, and the gradient at ``x``."""
+    by_values = density.thrifty and not density.differentiable
+    hessian, slope = _by_values(density, x, log_p, axes) if by_values else _by_slopes(density, x, axes)
     curvatures, turn = torch.linalg.eigh(torch.where(hessian.isfinite(), hessian, identity(x)))
     # A flat direction, such as along a ring, keeps a finite length for the resizing to correct.
     widths = curvatures.abs().clamp(1e-5, 1e5).rsqrt()
-    return axes @ turn * widths[:, None], ((up + down) / 2).nanmean(1)
+    return axes @ turn * widths[:, None], slope
+
+
+def _by_slopes(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """Minus the Hessian along ``axes``, from gradients a step away on each."""
+    count, dim = x.shape
+    points = x[:, None] + STEP * torch.cat([axes.mT, -axes.mT], 1)
+    local = axes.norm(dim=2)[:, None].expand_as(points)
+    values, slopes = gradient(density, points.flatten(0, 1), local.flatten(0, 1))
+    up, down = slopes.masked_fill(~values.isfinite()[:, None], torch.nan).view(count, 2, dim, dim).unbind(1)
+    hessian = (down - up) @ axes / (2 * STEP)
+    return (hessian + hessian.mT) / 2, ((up + down) / 2).nanmean(1)
+
+
+def _by_values(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """The same from d(d + 1) values, where differences of differences take 4d²: both ways along each aᵢ and aᵢ + aⱼ."""
+    count, dim = x.shape
+    first, second = torch.triu_indices(dim, dim, 1, device=x.device)
+    ways = STEP * torch.cat([axes.mT, axes.mT[:, first] + axes.mT[:, second]], 1)
+    values = density.explore((x[:, None] + torch.cat([ways, -ways], 1)).flatten(0, 1)).view(count, 2, -1)
+    bends = (2 * log_p[:, None] - values.sum(1)) / STEP**2
+    hessian = torch.diag_embed(bends[:, :dim])
+    hessian[:, first, second] = hessian[:, second, first] = (bends[:, dim:] - bends[:, first] - bends[:, second]) / 2
+    up, down = (values[..., :dim] - log_p[:, None, None]).unbind(1)
+    rise = torch.stack([up, -down]).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0) / STEP
+    return hessian, torch.linalg.solve_ex(axes.mT, rise)[0]
 
 
 def _resized(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, limits: tuple[float, float]) -> Tensor:

@@ -78,6 +78,12 @@ class Peaks:
         nearest = distances.masked_fill(~(on_slope | near), torch.inf).min(0)
         return torch.where(nearest.values.isfinite() & log_p.isfinite(), nearest.indices, -1)
 
+    def holds(self, x: Tensor, log_p: Tensor) -> Tensor:
+        """``[n]``: whether each point is near the top of a true summit, and at the height that it predicts."""
+        distances = self.distances(x)
+        surprise = (self.log_p[:, None] - distances / 2 - log_p).abs()
+        return (self.level[:, None] & (distances < 2 + x.shape[1] / 4) & (surprise < 0.1 + 0.05 * distances)).any(0)
+
     def unresolved(self, dtype: torch.dtype) -> Tensor:
         """``[K]``: peaks that are only some rounding steps wide, with the other coordinates held.
 

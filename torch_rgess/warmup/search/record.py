@@ -41,6 +41,7 @@ class Record:
     generators: Tensor | None = None  # of the symmetry so far, which may not be worth a cell
     guessed: bool = False  # the usual layouts of one have been tried
     refuted: bool = False  # a summit has shown it to be false, and none is looked for any more
+    capped: bool = False  # a cap has no room for another wave
 
     def rounds(self, context: Context) -> int:
         return len(self.tempered) // context.group.size
@@ -53,6 +54,10 @@ class Record:
         mixture = self.peaks.mixture.select(rows).reweighted(self.peaks.shares[rows])
         mixture = mixture.replace(means=context.density.target.turned(mixture.means))
         return mixture.replace(df=torch.full_like(mixture.weights, context.max_df)), rows
+
+    def best_guess(self, context: Context) -> Mixture | None:
+        candidates = self.candidates(context)
+        return candidates and candidates[0]
 
     @property
     def rugged(self) -> bool:
@@ -84,14 +89,18 @@ class Record:
         return float(shares[(finds < 2) | self.is_recent(born)].sum())
 
     def pauses(self, context: Context) -> bool:
+        return self.must_pause(context) or self.suffices(context)
+
+    def must_pause(self, context: Context) -> bool:
         crowded = self.peaks is not None and len(self.peaks) > CROWDED
         due = not self.tempered and self.waves >= (RUGGED_WAVES if crowded else PAUSE_WAVES)
-        return self.exhausted(context) or due or self.suffices(context)
+        return self.exhausted(context) or due
 
     def exhausted(self, context: Context) -> bool:
         rows = min(max(WORK // context.row_work, LEAST_ROWS), MOST_ROWS)
         spent = self.waves >= MAX_WAVES * context.effort or self.rows >= rows * context.effort
-        return context.hurry or (spent and self.waves >= PLAIN_WAVES) or (self.overflows and self.waves >= RUGGED_WAVES)
+        stopped = context.hurry or self.capped
+        return stopped or (spent and self.waves >= PLAIN_WAVES) or (self.overflows and self.waves >= RUGGED_WAVES)
 
     @property
     def overflows(self) -> bool:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...support.randomness import normal, permutation
 from ..context import Context
 from ..stage import Population
-from .terrain import Region, Starts, made_from
+from .terrain import Region, Starts, Terrain, made_from
 
 WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that climbs get
 GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
@@ -15,6 +15,13 @@ GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
 def scattered(context: Context, region: Region, population: Population, count: int, first: bool) -> Starts:
     x, scales = scattered_points(context, region, population, count, first)
     return Starts(x, torch.diag_embed(GUESS * scales), made_from(len(x), x.device))
+
+
+def scattered_among(terrain: Terrain, population: Population, count: int) -> Starts:
+    """With the shape of the nearest summit as the guess: a climb that returns to it then takes only a few steps."""
+    x, _ = scattered_points(terrain.context, terrain.region, population, count, first=False)
+    x, nearest = terrain.context.density.target.folded(x), terrain.peaks.distances(x).argmin(0)
+    return Starts(x, terrain.guess(x, nearest), made_from(len(x), x.device))
 
 
 def scattered_points(
@@ -29,7 +36,7 @@ def scattered_points(
     x = region.centre + scales * normal(scales.shape, scales, context.generator)
     if first:
         own = population.x.unique(dim=0)
-        rows = (widths[:, 0] == 1).nonzero()[: len(own), 0]
+        rows = (widths[:, 0] == 1).nonzero()[:: 1 + context.density.target.from_prior, 0][: len(own)]
         x[rows] = own[permutation(len(own), context.generator)[: len(rows)]]
         # A user who knows of a mode may have put just one start there: the highest and the farthest always climb.
         few = min(max(count // 32, 1), len(population.x))

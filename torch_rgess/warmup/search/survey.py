@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...support.randomness import log_uniform, rough_normal, uniform
-from .peaks import shortest
+from ..thrift import allowance
+from .peaks import HEAVY
 from .terrain import Starts, Terrain, made_from, rank_within
 
 WORK = 2**29  # elements for one survey: about a second on a CPU
@@ -27,22 +28,16 @@ NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
 CHUNK_ELEMENTS = 2**18
 
 
-def surveyed(terrain: Terrain, count: int) -> Starts:
-    context = terrain.context
-    rows = _rows(terrain)
+def surveyed(terrain: Terrain, count: int, first: bool) -> Starts:
+    rows = _thrifty_rows(terrain, first) if terrain.context.thrifty else _rows(terrain)
     # Each place has climbs of its own, since a Gaussian's error is far larger in some than in others.
     # Away from the known peaks, a mode with copies has as many basins to be hit.
     copies = 1 if terrain.peaks.cell is None else min(terrain.peaks.cell.order, MOST_COPIES)
     places = [(_inside, 0.35), (_around, 0.1), (_anywhere, 0.15 / copies), (_among, 0.4 / copies)]
     parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
-    mixture, x = terrain.peaks.mixture, x if terrain.peaks.cell is None else terrain.peaks.cell.folded(x)
-    # A third of the way to the nearest summit, in its own shape, is the first guess at an sd.
-    away = (mixture.whiteners[nearest] @ shortest(x - mixture.means[nearest], terrain.peaks.period)[..., None]).norm(
-        dim=(1, 2)
-    )
-    axes = mixture.factors[nearest] * (away / context.dim**0.5 / 3)[:, None, None]
-    return Starts(x, axes, made_from(len(x), x.device, nearest))
+    x = x if terrain.peaks.cell is None else terrain.peaks.cell.folded(x)
+    return Starts(x, terrain.guess(x, nearest), made_from(len(x), x.device, nearest))
 
 
 def _rows(terrain: Terrain) -> float:
@@ -55,6 +50,15 @@ def _rows(terrain: Terrain) -> float:
     needed = max(by_dimension, by_volumes) * context.effort / context.group.size
     cheap = min(terrain.rows_for(SMALL_WORK), SMALL_ROWS * context.effort / context.group.size)
     return max(min(needed, terrain.rows_for(WORK) * (RUGGED_SHARE if terrain.rugged else 1)), cheap, LEAST_ROWS)
+
+
+def _thrifty_rows(terrain: Terrain, first: bool) -> float:
+    context, peaks = terrain.context, terrain.peaks
+    # A mode beside a bound is wide on z, but no easier to find for that.
+    volumes = peaks.log_volume + context.density.target.log_stretch(peaks.mixture.means)
+    volumes = volumes[peaks.level & (peaks.shares > HEAVY)]
+    rows = allowance.survey_points(context, first, float(volumes.max() - volumes.min()) if len(volumes) else 0.0)
+    return max(rows * (RUGGED_SHARE if terrain.rugged else 1), 64)
 
 
 def _most_surprising(

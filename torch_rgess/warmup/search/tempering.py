@@ -65,9 +65,12 @@ class Temper(Stage):
             scales[0] = scales[0].maximum(covering.amax(0).minimum(region.reach))
         return cls(record, _scattered(context, region.centre, scales, (population.x, population.log_p), light))
 
+    def best_guess(self, context: Context) -> Mixture | None:
+        return self.record.best_guess(context)
+
     def step(self, context: Context, population: Population) -> Outcome:
         # The particles move freely and are folded after each step, so that one copy gets all of them.
-        with context.density.target.confining(False):
+        with context.density.target.unconfined():
             particles = _cooled(context, self.particles) if self.particles.beta < 1 else self.particles
         x, log_p = particles.x.flatten(0, 1), particles.log_p.flatten()
         finished = not context.group.total(particles.beta < 1)[0]

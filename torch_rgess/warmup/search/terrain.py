@@ -7,12 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...support.randomness import make_generator
 from ...targets.starting import spread
 from ..context import Context
 from ..stage import Population
-from .peaks import Peaks
+from ..thrift import allowance
+from .peaks import Peaks, shortest
 
+PRIOR_REACH = 2.0  # the widest copy of a prior that is searched
 ORIGINS = 3  # the most peaks that one start is made from
+THRIFTY_WORK = 2**21  # that buys one row for each dimension
 SETTLED = 3  # finds, after which a peak need not be found again
 SLIGHT = 1e-4  # the share of the mass below which it need not be either
 
@@ -38,8 +42,12 @@ class Region:
 
     @classmethod
     def of(cls, context: Context, population: Population) -> "Region":
+        target = context.density.target
+        if target.from_prior:  # all of it, wherever the user started, and little more
+            centre, scale = spread(target.default_starts(1024, make_generator(0, target.device)))
+            return cls(centre, scale, target.reach.minimum(PRIOR_REACH * scale))
         (starts,) = context.group.join(population.x[:: max(len(population.x) // 2048, 1)])
-        return cls(*spread(starts), context.density.target.reach)
+        return cls(*spread(starts), target.reach)
 
     def limited(self, scales: Tensor) -> Tensor:
         """``[..., dim]`` scales, cut to what is worth exploring."""
@@ -78,9 +86,18 @@ class Terrain:
         surprise = (log_p - predicted) / (self.context.dim + self.known.log_p[nearest] - predicted)
         return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
 
+    def guess(self, x: Tensor, nearest: Tensor) -> Tensor:
+        """``Starts.axes``: a third of the way to the nearest summit, in its own shape."""
+        mixture = self.peaks.mixture
+        offsets = shortest(x - mixture.means[nearest], self.peaks.period)
+        away = (mixture.whiteners[nearest] @ offsets[..., None]).norm(dim=(1, 2))
+        return mixture.factors[nearest] * (away / self.context.dim**0.5 / 3)[:, None, None]
+
     def rows_for(self, work: int) -> int:
         """This rank's share of the rows that take about ``work`` elements, to evaluate and to be surprised at."""
         context = self.context
+        if context.thrifty:
+            return round(work / THRIFTY_WORK * context.dim * allowance.effort(context) / context.group.size)
         own = context.dim * (12 + len(self.settled) * (2 + context.dim // 16))
         return round(work * context.effort / (context.row_work + own) / context.group.size)
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...mixtures.mixture import Mixture
 from ...support.trees import portable
 from ...targets.window import Window
 from ..context import Context
 from ..stage import Outcome, Population, Stage
+from ..thrift import allowance
 from .climbs import Summits, climb
 from .copies import about_heaviest, with_symmetry
 from .crosses import crossed
@@ -17,11 +19,13 @@ from .laplace import find_peaks
 from .peaks import Peaks
 from .record import CONTENT, Record
 from .scans import choose_bases, scanned
-from .scatter import scattered
+from .scatter import scattered, scattered_among
 from .shoulders import with_shoulders
 from .slabs import with_slabs
 from .survey import surveyed
 from .terrain import SLIGHT, Region, Starts, Terrain
+
+TEMPERING = 2**17  # the least cap that has room for it
 
 
 @portable
@@ -33,16 +37,20 @@ class Climb(Stage):
 
     record: Record = Record()
     leads: Tensor | None = None  # [n, dim] places with mass that tempering found and the climbs did not
+    plain: bool = False  # once finished: a thrifty search has seen no trouble, and does without tempering
+
+    def best_guess(self, context: Context) -> Mixture | None:
+        return self.record.best_guess(context)
 
     def step(self, context: Context, population: Population) -> Outcome:
-        with context.density.target.confining(False):
+        with context.density.target.unconfined():
             return self._wave(context, population)
 
     def _wave(self, context: Context, population: Population) -> Outcome:
         density, record, region = context.density, self.record, Region.of(context, population)
         before, density.target.window = density.rows, None  # a climb may go round an angle's seam
         record, starts = _proposed(context, region, population, record)
-        summits, origins = _climbed(context, starts, population.window)
+        summits, origins = _climbed(context, starts, population.window, record.peaks)
         known = record.peaks and len(record.peaks)
         population, record, summits = with_symmetry(context, population, record, summits, region)
         if known != (record.peaks and len(record.peaks)):  # copies were merged, and the peaks have other numbers
@@ -62,20 +70,43 @@ class Climb(Stage):
             record = _within_room(context, replace(record, peaks=resolved))
             population, record = about_heaviest(context, population, record)
         metrics = {"components": 0 if record.peaks is None else float((record.peaks.shares > SLIGHT).sum())}
-        return Outcome(population, Climb(record), record.pauses(context), metrics)
+        if not context.thrifty:
+            return Outcome(population, Climb(record), record.pauses(context), metrics)
+        population, stage, finished = _thrifty_end(context, population, record, rows - self.record.rows)
+        return Outcome(population, stage, finished, metrics)
+
+
+def _thrifty_end(context: Context, population: Population, record: Record, rows: int) -> tuple[Population, Climb, bool]:
+    """After a wave of that many rows: whether the search ends here, and whether a cap has had a say in that."""
+    if record.suffices(context) and record.peaks is not None:
+        share = allowance.plain_share(context)
+        if share < allowance.SHRUNK:
+            population = population.cut_short()
+        elif share < 1 and not record.promised:
+            population = population.cautioning(
+                f"To fit the cap, the search for modes was {share:.0%} of its usual size."
+            )
+        return (
+            population,
+            Climb(record, plain=not record.rugged or bool(record.tempered) or context.allowed < TEMPERING),
+            True,
+        )
+    if context.room(allowance.PART + 0.1) < 2 * rows and record.peaks is not None:
+        return population.cut_short(), Climb(replace(record, capped=True), plain=True), True
+    return population, Climb(record), record.peaks is None and record.suffices(context) or record.must_pause(context)
 
 
 def _proposed(context: Context, region: Region, population: Population, record: Record) -> tuple[Record, Starts]:
-    count, peaks = _climbs(context), record.peaks
-    if peaks is None:
-        return record, scattered(context, region, population, count, first=record.waves == 0)
-    # Each way gets an eighth as many climbs as the first wave had, or up to as many where there are many modes.
-    count = round(count * min(max(int((peaks.shares > CONTENT / 10).sum()) / 128, 1 / 8), 1))
+    if (peaks := record.peaks) is None:
+        return record, scattered(context, region, population, _climbs(context, 0), first=record.waves == 0)
+    count = _climbs(context, int((peaks.shares > CONTENT / 10).sum()))
     terrain = Terrain(context, region, peaks, record.rugged)
     bases = choose_bases(terrain)
     ways = [
-        scattered(context, region, population, max(count, 2), first=False),
-        surveyed(terrain, max(2 * count, 4)),
+        scattered_among(terrain, population, 3 * count)
+        if context.thrifty
+        else scattered(context, region, population, max(count, 2), first=False),
+        surveyed(terrain, max(2 * count, 4), first=not peaks.scans.any()),
         scanned(terrain, bases, max(2 * count, 4)),
         crossed(terrain, max(count // 2, 2)),
     ]
@@ -84,22 +115,29 @@ def _proposed(context: Context, region: Region, population: Population, record: 
     return record, Starts(*map(torch.cat, zip(*ways, strict=True)))
 
 
-def _climbs(context: Context) -> int:
-    """This rank's number in the first wave: 256 in all, less where each holds a large matrix or pays 2d rows a step."""
+def _climbs(context: Context, modes: int) -> int:
+    """This rank's number. The first wave has 256 in all, less where each holds a large matrix or pays 2d rows a step.
+
+    After that each way gets an eighth as many, or up to as many where there are many modes.
+    """
+    if context.thrifty:
+        return allowance.climbs(context, modes)
     count = min(256, 2**20 // context.dim**2)
     if not context.density.differentiable:
         count = min(count, max((512 if context.density.target.pointwise else 4096) // context.dim, 16))
-    return max(round(max(count, 16) * context.effort / context.group.size), 4)
+    count = max(round(max(count, 16) * context.effort / context.group.size), 4)
+    return round(count * min(max(modes / 128, 1 / 8), 1)) if modes else count
 
 
-def _ends(context: Context, x: Tensor, axes: Tensor, window: Window | None) -> Summits:
-    summits = climb(context.density, x, Dense(axes), rounds=min(60 + 6 * context.dim, 1500))
+def _ends(context: Context, x: Tensor, axes: Tensor, window: Window | None, known: Peaks | None = None) -> Summits:
+    home = known.holds if known is not None and context.thrifty else None
+    summits = climb(context.density, x, Dense(axes), min(60 + 6 * context.dim, 1500), home)
     return summits._replace(x=context.density.target.turned(summits.x, window))
 
 
-def _climbed(context: Context, starts: Starts, window: Window | None) -> tuple[Summits, Tensor]:
+def _climbed(context: Context, starts: Starts, window: Window | None, known: Peaks | None) -> tuple[Summits, Tensor]:
     """All ranks' summits and origins."""
-    *fields, origins = context.group.join(*_ends(context, starts.x, starts.axes, window), starts.origins)
+    *fields, origins = context.group.join(*_ends(context, starts.x, starts.axes, window, known), starts.origins)
     return Summits(*fields), origins
 
 

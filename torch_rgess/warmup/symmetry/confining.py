@@ -56,5 +56,4 @@ def is_uneven(context: Context, x: Tensor, log_p: Tensor) -> bool:
     """Whether the log-density at these points differs in other copies, picked at random."""
     target = context.density.target
     assert target.cell is not None
-    elements = target.cell.elements(target.cell.pick(len(x), context.generator))
-    return unevenness(context, target.turned(target.cell.chart.moved(x, elements)), log_p, log_p.max())
+    return unevenness(context, target.imaged(x, target.cell.pick(len(x), context.generator)), log_p, log_p.max())

@@ -38,7 +38,7 @@ class Trial:
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
         """The highest that is on no summit comes first."""
-        generator, count = self.context.generator, COSTLY_POINTS if self.context.density.target.pointwise else POINTS
+        generator, count = self.context.generator, COSTLY_POINTS if _is_costly(self.context) else POINTS
         rows = torch.arange(count, device=self.starts.device)
         starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
         summits = self.summits[rows % len(self.summits)]
@@ -72,6 +72,10 @@ class Trial:
         return not (wrong & ~far).any() and bool((wrong & far).sum() <= FAR_MISSES * far.sum())
 
 
+def _is_costly(context: Context) -> bool:
+    return context.thrifty or context.density.target.pointwise
+
+
 def rounding(density: Density, size: Any) -> Any:
     """Of a log-density of this size, whose terms may be larger than their sum."""
     eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
@@ -87,13 +91,13 @@ def differs(density: Density, before: Tensor, after: Tensor, top: Tensor) -> Ten
 
 def unevenness(context: Context, images: Tensor, log_p: Tensor, top: Tensor) -> bool:
     """Whether ``images`` lack the log-densities of the points that they are of, where these have mass."""
-    count = COSTLY_POINTS if context.density.target.pointwise else 4 * POINTS
+    count = COSTLY_POINTS if _is_costly(context) else 4 * POINTS
     rows = log_p.argsort(descending=True, stable=True)
     rows = torch.cat([rows[: count // 2], rows[count // 2 :: max(2 * len(rows) // count, 1)]])
     rows = rows[log_p[rows] > top - FAR - 5 * context.dim]
     if not len(rows):
         return bool(context.group.total(0)[0])
-    with context.density.target.confining(False):
+    with context.density.target.unconfined():
         after = context.density.explore(images[rows])
     # A stricter test is passed already. This one looks for a place that it missed.
     wrong = differs(context.density, log_p[rows], after, top) & ~((after - log_p[rows]).abs() < 10 * HARMLESS)

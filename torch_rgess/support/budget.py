@@ -1,0 +1,58 @@
+"""The count of a target's evaluations, and the caps that it may not pass."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class Spent(BaseException):
+    """The next call would pass a cap. Like a cancellation, it goes through handlers of errors, up to the driver."""
+
+    def __init__(self, shared: bool = False) -> None:
+        self.shared = shared  # every rank has heard of it
+
+
+class Budget:
+    """Of one rank."""
+
+    def __init__(self) -> None:
+        self.rows = 0  # evaluated so far, or in hand
+        self.waiting = 0  # those in hand that a black box has yet to answer
+        self.limit, self.deadline = math.inf, math.inf
+        self.seconds = 0.0
+        self.listeners: list[Callable[[], None]] = []
+
+    @property
+    def seconds(self) -> float:
+        """Of the run, its earlier sittings included."""
+        return time.monotonic() - self._origin
+
+    @seconds.setter
+    def seconds(self, seconds: float) -> None:
+        self._origin = time.monotonic() - seconds
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - self.seconds
+
+    def charge(self, rows: int) -> None:
+        """Before a call."""
+        if rows and (self.rows + rows > self.limit or self.seconds_left <= 0):
+            raise Spent
+        self.pulse()
+        self.rows += rows
+
+    def pulse(self) -> None:
+        """Between calls, so that a long step keeps nobody waiting for news."""
+        for listener in self.listeners:
+            listener()
+
+    @contextmanager
+    def within(self, limit: float = math.inf, deadline: float = math.inf) -> Iterator[None]:
+        """Caps on ``rows`` and ``seconds``."""
+        before, self.limit, self.deadline = (self.limit, self.deadline), limit, deadline
+        try:
+            yield
+        finally:
+            self.limit, self.deadline = before

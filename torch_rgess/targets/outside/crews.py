@@ -1,0 +1,190 @@
+"""Who makes the calls: this process, workers of our own, or the user's pool."""
+
+import math
+import os
+import time
+import uuid
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import wait
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import psutil
+
+from ...errors import InputError, first_line
+from ...support.budget import Budget
+from . import worker
+from .calls import DIED, Answer, Caller, Fault, overdue
+
+LOOK_SECONDS = 0.5  # between looks at workers that have not answered
+START_SECONDS = 600  # for a worker to import what the function needs
+# A pool's map is given this long's work at a time, so that little is lost to a kill, or to waiting for its last call.
+SLICE_SECONDS = 30.0
+# Each worker is one core's worth; thread pools inside them would only fight.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Crew:
+    """This process alone."""
+
+    size = 1
+
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
+
+    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
+        """Each call's number and its answer, as they come. None is begun after the budget's deadline."""
+        for number, x in enumerate(calls):
+            if budget.seconds_left <= 0:
+                return
+            yield number, self.caller(x)
+
+    def close(self) -> None:
+        """End any processes. They are started again if there is more to do."""
+
+
+class Workers(Crew):
+    """Each takes its next call as soon as it is free, and one that dies or hangs is replaced alone.
+
+    An executor would not do: it cannot stop one task, and one death breaks it for all.
+    """
+
+    def __init__(self, caller: Caller, size: int, timeout: float | None) -> None:
+        self.parcel, self.size, self.timeout = _packed(caller), size, timeout or math.inf
+        self._hands: list[_Hand] = []
+        self._watchdog: _Hand | None = None
+
+    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
+        queue = deque(enumerate(calls))
+        try:
+            # Each pass ends a call or a start, or brings their deadlines nearer.
+            while (more := bool(queue) and budget.seconds_left > 0) or any(h.call is not None for h in self._hands):
+                if more:
+                    self._hand_out(queue)
+                soonest = min(hand.deadline for hand in self._hands) - time.monotonic()
+                spoken = wait([hand.line for hand in self._hands], max(min(soonest, LOOK_SECONDS), 0))
+                for hand in list(self._hands):
+                    if not spoken or hand.line in spoken or hand.deadline < time.monotonic():
+                        yield from self._heard(hand)
+                budget.pulse()
+        except BaseException:
+            self.close()  # or their answers would be taken for those of the next calls
+            raise
+
+    def _hand_out(self, queue: deque[tuple[int, np.ndarray]]) -> None:
+        self._watchdog = self._watchdog or _Hand(worker.watch)
+        for _ in range(self.size - len(self._hands)):
+            self._hands.append(_Hand(worker.serve, self.parcel))
+            self._watchdog.tell(self._hands[-1].process.pid)
+        for hand in self._hands:
+            if queue and hand.ready and hand.call is None:
+                hand.call, x = queue.popleft()
+                hand.deadline = time.monotonic() + self.timeout
+                hand.tell(x)
+
+    def _heard(self, hand: "_Hand") -> Iterator[tuple[int, Answer]]:
+        answer: Answer | None
+        try:
+            if hand.line.poll():
+                answer = hand.line.recv()
+            elif not hand.process.is_alive():
+                raise EOFError
+            elif hand.deadline < time.monotonic():
+                self._dismiss(hand)
+                answer = overdue(self.timeout if hand.ready else START_SECONDS)
+            else:
+                return
+        except (EOFError, ConnectionError):
+            hand.process.join(LOOK_SECONDS)
+            answer = Fault(DIED, f"killed its worker (exit code {hand.process.exitcode})")
+            self._dismiss(hand)
+        if not hand.ready and isinstance(answer, Fault):
+            raise InputError(f"A worker could not load the function ({answer.text}). Check what its module imports.")
+        number, hand.call, hand.ready, hand.deadline = hand.call, None, True, math.inf
+        if number is not None and answer is not None:
+            yield number, answer
+
+    def _dismiss(self, hand: "_Hand") -> None:
+        self._hands.remove(hand)
+        hand.end()
+
+    def close(self) -> None:
+        for hand in [*self._hands, *filter(None, [self._watchdog])]:
+            hand.end()
+        self._hands, self._watchdog = [], None
+
+
+class _Hand:
+    """A process, and the line to it."""
+
+    def __init__(self, job: Any, *arguments: Any) -> None:
+        from loky.backend.context import get_context  # its processes do not run the user's script again
+
+        context = get_context("loky")
+        self.line, theirs = context.Pipe()
+        self.process = context.Process(target=job, args=(theirs, *arguments), env=ONE_THREAD)
+        self.process.start()
+        theirs.close()
+        self.ready, self.deadline = False, time.monotonic() + START_SECONDS
+        self.call: int | None = None
+
+    def tell(self, message: Any) -> None:
+        with suppress(ConnectionError):  # a death shows when we listen
+            self.line.send(message)
+
+    def end(self) -> None:
+        if self.process.is_alive():
+            with suppress(psutil.Error):
+                worker.kill(psutil.Process(self.process.pid))
+        self.process.join()
+        self.line.close()
+
+
+class Pool(Crew):
+    """Anything with a ``map``."""
+
+    def __init__(self, caller: Caller, pool: Any, timeout: float | None) -> None:
+        self.parcel, self.token, self.timeout = _packed(caller), uuid.uuid4().hex, timeout
+        self.map = getattr(pool, "imap", pool.map)  # multiprocessing's map deals in chunks, which leaves workers idle
+        sizes = (getattr(pool, name, None) for name in ("_processes", "size", "num_workers", "_max_workers"))
+        self.size = next((size for size in sizes if isinstance(size, int) and size > 0), os.cpu_count() or 1)
+        self._pace = math.inf  # seconds for a call on each worker
+
+    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
+        first = 0
+        while first < len(calls) and budget.seconds_left > 0:
+            turns = max(int(min(SLICE_SECONDS, budget.seconds_left / 2) / self._pace), 1)
+            numbers, began = range(first, min(first + turns * self.size, len(calls))), time.monotonic()
+            yield from self._mapped(calls, list(numbers))
+            pace = (time.monotonic() - began + 1e-6) / math.ceil(len(numbers) / self.size)
+            self._pace = pace if self._pace == math.inf else max(pace, self._pace / 4)  # a few may be quick by luck
+            first = numbers.stop
+
+    def _mapped(self, calls: Sequence[np.ndarray], numbers: list[int]) -> Iterator[tuple[int, Answer]]:
+        """A pool has no way to address each worker, so the function follows only where one turns out to lack it."""
+        for attempt in range(3):
+            carrying = (0, self.size, len(numbers))[attempt]
+            tasks = [
+                (self.token, self.parcel if order < carrying else None, calls[number], self.timeout)
+                for order, number in enumerate(numbers)
+            ]
+            missed = []
+            for number, answer in zip(numbers, self.map(worker.run, tasks), strict=True):
+                if answer is None:
+                    missed.append(number)
+                else:
+                    yield number, answer
+            if not (numbers := missed):
+                return
+
+
+def _packed(caller: Caller) -> bytes:
+    try:
+        return cloudpickle.dumps(caller)
+    except Exception as error:
+        raise InputError(
+            f"The function cannot be sent to workers ({first_line(error)}). Open files and locks inside it."
+        ) from error

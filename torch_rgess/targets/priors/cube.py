@@ -1,0 +1,124 @@
+"""A prior as nested samplers take it: a function from the unit cube to the parameters."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from ...errors import InputError, first_line
+from ...support.randomness import normal, uniform
+from .parts import FARTHEST, FREE, Part, log_normal, lower_tail
+
+HIGHEST = 8.1  # sds, beyond which the cube's coordinate rounds to 1
+TRIED = 5  # points at which the ways to call it are compared
+
+
+class CubePart(Part):
+    """y is the normal score of each of the cube's coordinates. An angle is left as it is."""
+
+    def __init__(self, transform: Callable[[Any], Any], dim: int, angles: list[int], in_torch: bool) -> None:
+        self.transform, self.shape, self.angles = transform, [dim], angles
+        self.names: list[str] | None = None  # if it returns a dict
+        # One more or fewer than dim, or a function of one point could pass for one of a batch.
+        cube = torch.from_numpy(np.random.default_rng(0).uniform(0.05, 0.95, (TRIED + (dim == TRIED), dim)))
+        self._map, self.opaque = self._convention(cube, in_torch)
+        self.bounds, self.fence = [FREE] * dim, [(-FARTHEST, HIGHEST)] * dim
+        for angle in angles:
+            self.bounds[angle], self.fence[angle] = self._turn(cube, angle), FREE
+        self.supports = self.bounds
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        cube, log_p = lower_tail(y.clamp(-FARTHEST, HIGHEST)), log_normal(y)
+        if not self.angles:
+            return self._map(cube), log_p.sum(1)
+        is_angle, low, width = self._turns(y)
+        x = self._map(torch.where(is_angle, (y - low) / width, cube))
+        return torch.where(is_angle, y, x), torch.where(is_angle, -width.log(), log_p).sum(1)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        raise InputError(
+            "init cannot be placed under a prior that is a function, which has no inverse. Leave init out, or give "
+            "the prior as distributions."
+        )
+
+    def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
+        (is_angle, low, width), shape = self._turns(like), (count, self.size)
+        return torch.where(is_angle, low + width * uniform(shape, like, generator), normal(shape, like, generator))
+
+    def _turns(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high = like.new_tensor(self.bounds).T
+        return low.isfinite(), low.where(low.isfinite(), 0.0), (high - low).where(low.isfinite(), 1.0)
+
+    def _turn(self, cube: Tensor, angle: int) -> tuple[float, float]:
+        cube = cube.clone()
+        cube[:2, angle] = cube.new_tensor([0.0, 1.0])
+        values = self._map(cube)[:, angle]
+        low, high = values[:2].tolist()
+        if not (low < high and ((values - low) / (high - low) - cube[:, angle]).abs().max() < 1e-6):
+            raise InputError(
+                f"Periodic coordinate {angle} needs a uniform prior over one turn, such as 2 * np.pi * cube[{angle}]."
+            )
+        return low, high
+
+    def _convention(self, cube: Tensor, in_torch: bool) -> tuple[Callable[[Tensor], Tensor], bool]:
+        """The fastest way to call it that agrees with the plainest, and whether that leaves torch."""
+        numpy_point, torch_point = partial(self._by_point, self._in_numpy), partial(self._by_point, self._in_torch)
+        ways: list[Callable[[Tensor], Tensor]] = [numpy_point, torch_point, self._in_numpy, self._in_torch]
+        answers, faults = {}, []
+        for way in ways:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    answers[way] = way(cube)
+            except Exception as error:  # these are guesses at what it takes
+                faults.append(error)
+        if not answers:
+            if isinstance(faults[0], InputError):
+                raise faults[0]
+            raise InputError(
+                f"The prior raised {first_line(faults[0])} at a point of the unit cube, of {self.size} coordinates. "
+                "Check dim."
+            ) from faults[0]
+        plain = next(iter(answers.values()))
+        if not plain.isfinite().all():
+            raise InputError("The prior returned NaN or infinity inside the unit cube. Check its parameters.")
+        agreeing = [way for way, x in answers.items() if torch.allclose(x, plain, rtol=1e-9, atol=0)]
+        if in_torch and self._in_torch in agreeing:
+            return self._in_torch, False
+        return next((way for way in agreeing if way in ways[2:]), agreeing[0]), True
+
+    def _by_point(self, way: Callable[[Tensor], Tensor], cube: Tensor) -> Tensor:
+        return torch.stack([way(point) for point in cube]) if len(cube) else cube
+
+    def _in_numpy(self, cube: Tensor) -> Tensor:
+        given = cube.detach().cpu().numpy().copy()
+        with np.errstate(all="ignore"):
+            x = self._gathered(self.transform(given), given, lambda columns: np.stack(columns, -1))
+        return self._checked(torch.from_numpy(np.array(x, dtype=np.float64)).to(cube), cube)
+
+    def _in_torch(self, cube: Tensor) -> Tensor:
+        given = cube.clone()
+        x = self._gathered(self.transform(given), given, lambda columns: torch.stack(columns, -1))
+        if not isinstance(x, Tensor):
+            raise TypeError("it left torch")
+        return self._checked(x.to(cube), cube)
+
+    def _gathered(self, returned: Any, given: Any, stack: Callable[[list[Any]], Any]) -> Any:
+        if isinstance(returned, Mapping):
+            self.names, returned = [str(name) for name in returned], list(returned.values())
+        if isinstance(returned, list | tuple):
+            return stack(list(returned))
+        return given if returned is None else returned  # MultiNest's users change the cube in place
+
+    def _checked(self, x: Tensor, cube: Tensor) -> Tensor:
+        x = x.reshape(cube.shape) if self.size == 1 and x.numel() == cube.numel() else x
+        if x.shape != cube.shape:
+            raise InputError(
+                f"The prior must return {self.size} parameters for a point of the cube, but returned shape "
+                f"{list(x.shape)}. Check dim; derived values can be the likelihood's blobs."
+            )
+        return x

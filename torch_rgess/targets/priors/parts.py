@@ -1,0 +1,141 @@
+"""One distribution's share of the coordinates."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, constraints
+from torch.special import ndtri
+
+from ...errors import InputError, first_line
+from ...support.randomness import borrowed, normal
+
+FREE = (-math.inf, math.inf)
+FARTHEST = 37.0  # sds, beyond which a normal's tail underflows
+
+
+class Part:
+    """A map from y, which lies within ``bounds``, to the parameters. Tensors are ``[n, size]``."""
+
+    shape: list[int]
+    supports: list[tuple[float, float]]  # of each parameter
+    bounds: list[tuple[float, float]]
+    fence: list[tuple[float, float]]  # the y beyond which the map cannot be computed
+    opaque = False  # it leaves torch
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters, and ``[n]``: the prior's log-density on y."""
+        raise NotImplementedError
+
+    def inverse(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
+        """Of y."""
+        raise NotImplementedError
+
+
+def log_normal(y: Tensor) -> Tensor:
+    return -(y.square() + math.log(2 * math.pi)) / 2
+
+
+class TorchPart(Part):
+    """y is the parameter itself, since many of torch's distributions have no quantile function."""
+
+    def __init__(self, name: str, distribution: Distribution) -> None:
+        self.distribution, self.shape = distribution, list(distribution.batch_shape + distribution.event_shape)
+        support = distribution.support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        ends = [getattr(support, key, end) for key, end in zip(("lower_bound", "upper_bound"), FREE, strict=True)]
+        if support is None or support.is_discrete or (support is not constraints.real and ends == list(FREE)):
+            raise InputError(
+                f"The prior of {name} is {type(distribution).__name__}, which is not on an interval of the real line. "
+                "Give continuous priors, or write the model in Pyro."
+            )
+        low, high = (torch.as_tensor(end, dtype=torch.float64).expand(self.shape).flatten().tolist() for end in ends)
+        self.bounds = self.supports = list(zip(low, high, strict=True))
+        self.fence = [FREE] * self.size
+        with torch.random.fork_rng():
+            self.example = distribution.sample()
+        try:
+            distribution.log_prob(self.example.double())
+            self.example = self.example.double()
+        except (RuntimeError, TypeError):
+            pass  # it does not mix precisions, and keeps its own
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        log_p = self.distribution.log_prob(y.to(self.example).reshape(len(y), *self.shape))
+        return y, log_p.reshape(len(y), math.prod(log_p.shape[1:])).sum(1).to(y)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x
+
+    def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
+        with borrowed(generator):
+            return self.distribution.sample(torch.Size([count])).reshape(count, -1).to(like)
+
+
+class ScipyPart(Part):
+    """y is the normal score of the parameter, so that any prior is a standard normal. An angle is left as it is."""
+
+    opaque = True
+    NAMES = (("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf"))  # before and since SciPy 1.15
+
+    def __init__(self, name: str, distribution: Any) -> None:
+        names = next((each for each in self.NAMES if all(hasattr(distribution, key) for key in each)), None)
+        if names is None or not hasattr(distribution, "logpdf"):
+            raise InputError(
+                f"The prior of {name} must be a continuous SciPy distribution of one variable, such as "
+                f"stats.norm(0, 1), or a torch distribution; got {distribution!r:.60}. A fixed value goes in the "
+                "function's own arguments."
+            )
+        self._lower, self._upper, self._cdf, self._sf = (getattr(distribution, key) for key in names)
+        self._logpdf = distribution.logpdf
+        try:
+            middle = np.asarray(self._lower(0.5))
+        except TypeError as error:
+            raise InputError(f"The prior of {name} lacks its parameters ({first_line(error)}).") from None
+        if not np.isfinite(middle).all():
+            raise InputError(f"The prior of {name} has invalid parameters, such as a scale that is not positive.")
+        self.shape = list(middle.shape)
+        low, high = (np.broadcast_to(end, middle.shape).ravel().tolist() for end in distribution.support())
+        self.supports = list(zip(low, high, strict=True))
+        self.bounds, self.fence, self.scored = [FREE] * self.size, [(-FARTHEST, FARTHEST)] * self.size, True
+
+    def leave_as_it_is(self) -> None:
+        self.bounds, self.fence, self.scored = self.supports, [FREE] * self.size, False
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (self._quantiles(y), log_normal(y).sum(1)) if self.scored else (y, self._at(self._logpdf, y).sum(1))
+
+    def inverse(self, x: Tensor) -> Tensor:
+        if not self.scored:
+            return x
+        below, above = self._at(self._cdf, x), self._at(self._sf, x)
+        return torch.where(below < 0.5, ndtri(below), -ndtri(above))
+
+    def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
+        scores = normal((count, self.size), like, generator)
+        return scores if self.scored else self._quantiles(scores)
+
+    def _quantiles(self, y: Tensor) -> Tensor:
+        """Each from its own tail, where the precision is."""
+        tail = lower_tail(-y.abs().clamp_max(FARTHEST))
+        return torch.where(y < 0, self._at(self._lower, tail), self._at(self._upper, tail))
+
+    def _at(self, function: Any, values: Tensor) -> Tensor:
+        with np.errstate(all="ignore"):
+            answers = function(values.detach().cpu().numpy().reshape(len(values), *self.shape))
+        return torch.as_tensor(answers, dtype=values.dtype, device=values.device).reshape(values.shape)
+
+
+def lower_tail(y: Tensor) -> Tensor:
+    """Φ(y). torch's ``ndtr`` rounds to 0 below -8."""
+    return torch.erfc(y / -math.sqrt(2)) / 2

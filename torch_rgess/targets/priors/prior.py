@@ -1,0 +1,107 @@
+"""What the user gave as ``prior``, read into parts and joined as one map."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution
+
+from ...errors import InputError
+from ...support.randomness import make_generator
+from ..base import Site
+from ..bounds import Box, check_periodic
+from .cube import CubePart
+from .parts import Part, ScipyPart, TorchPart
+
+
+class Parts(NamedTuple):
+    parts: list[Part]
+    sites: list[Site] | None  # if the prior names them
+
+    @property
+    def dim(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @property
+    def device(self) -> torch.device:
+        devices = (part.example.device for part in self.parts if isinstance(part, TorchPart))
+        return next(devices, torch.device("cpu"))
+
+
+def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_torch: bool) -> Parts:
+    """``in_torch``: the likelihood is a torch function, and could be differentiated through the prior."""
+    if isinstance(prior, Mapping):
+        parts = [_part(repr(name), each) for name, each in prior.items()]
+        read = Parts(parts, [Site(str(name), part.shape) for name, part in zip(prior, parts, strict=True)])
+    elif isinstance(prior, list | tuple):
+        read = Parts([_part(f"coordinate {number}", each) for number, each in enumerate(prior)], None)
+    elif callable(prior) and not isinstance(prior, Distribution) and not hasattr(prior, "cdf"):
+        if dim is None:
+            raise InputError("A prior that is a function needs the number of coordinates: rg.sample(target, dim, ...).")
+        cube = CubePart(prior, dim, check_periodic(periodic, dim), in_torch)
+        return Parts([cube], None if cube.names is None else [Site(name, []) for name in cube.names])
+    else:  # one distribution, for all coordinates together or for each
+        part = _part("the parameters", prior)
+        read = Parts([part, *(_part("", prior) for _ in range((dim or 1) - 1 if not part.shape else 0))], None)
+    if read.dim == 0 or dim not in (None, read.dim):
+        raise InputError(
+            f"The prior has {read.dim} coordinates, but the target has {dim or 'some'}. Give one for each."
+        )
+    angles, first = check_periodic(periodic, read.dim), 0
+    for part in read.parts:
+        if isinstance(part, ScipyPart) and any(first <= angle < first + part.size for angle in angles):
+            part.leave_as_it_is()
+        first += part.size
+    return read
+
+
+def _part(name: str, distribution: Any) -> Part:
+    return TorchPart(name, distribution) if isinstance(distribution, Distribution) else ScipyPart(name, distribution)
+
+
+class Prior(Box):
+    """z goes through the bounds to y, and through the parts to x. The prior's density is in the Jacobian's place."""
+
+    is_prior = True
+
+    def __init__(
+        self, parts: list[Part], periodic: Sequence[int] | None, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.parts, self._sizes = parts, [part.size for part in parts]
+        bounds, supports, fence = (
+            [pair for part in parts for pair in getattr(part, key)] for key in ("bounds", "supports", "fence")
+        )
+        super().__init__(bounds, periodic, len(bounds), device, dtype)
+        self._support = Box(supports, periodic, len(bounds), device, dtype)
+        self.opaque = any(part.opaque for part in parts)
+        if any(math.isfinite(high) for _, high in fence):
+            self.fence = self.low.new_tensor(fence).T
+            self.reach = self.reach.where(self.fence[1].isinf(), 2.0)  # a normal score's
+        self._usual = self._parameters(super().forward(self.starts(1, make_generator(0, device)))[0])[0]
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        y, log_jacobian = super().forward(z)
+        x, log_prior = self._parameters(y)
+        # The function is called whatever comes of this, and must never see a point outside the prior.
+        lost = ~x.isfinite().all(1)
+        x = self._support.clamped(torch.where(lost[:, None], self._usual, x))
+        if self.fence is not None:
+            lost = lost | ((z < self.fence[0]) | (z > self.fence[1])).any(1)
+        return x, (log_prior + log_jacobian).masked_fill(lost, -torch.inf)
+
+    def _parameters(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = [part.forward(own) for part, own in self._shared(self.wrap(y))]
+        x = torch.where(self.angle, y, torch.cat([x for x, _ in pieces], 1))
+        return x, torch.stack([log_p for _, log_p in pieces]).sum(0)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return super().inverse(torch.cat([part.inverse(own) for part, own in self._shared(x)], 1))
+
+    def starts(self, count: int, generator: Generator) -> Tensor:
+        y = torch.cat([part.draw(count, self.low, generator) for part in self.parts], 1)
+        return super().inverse(self.clamped(y))
+
+    def _shared(self, values: Tensor) -> list[tuple[Part, Tensor]]:
+        return list(zip(self.parts, values.split(self._sizes, 1), strict=True))

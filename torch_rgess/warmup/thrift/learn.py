@@ -1,0 +1,142 @@
+"""Fitting the mixture by rounds of importance sampling, for as long as a round saves more calls than it takes."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ...mixtures.mixture import Mixture, concatenate
+from ...mixtures.moments import Fit
+from ...mixtures.size import PRICE, floored, pruned, with_births
+from ...mixtures.values import fit_values
+from ...support.ranks import ALONE
+from ...support.trees import portable
+from ..context import Context
+from ..holes import Coverage
+from ..patching import SMALL_HOLES, with_patches
+from ..refine import LARGE_HOLES, with_lost_modes
+from ..stage import Outcome, Population, Stage
+from ..symmetry.confining import across_walls
+from .pool import Pool
+
+MAX_ROUNDS = 20
+LEAST_POINTS, POINTS_EACH = 384, 48  # in a round; and for each component
+PART = 0.7  # of a cap, by which the fit must be done
+WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
+CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
+POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
+SCOUTING = 1000  # calls, at the least
+
+
+@portable
+@dataclass(frozen=True)
+class Learn(Stage):
+    name, title = "learn", "refining"
+
+    anchors: Mixture  # what the search found, which comes back if a refit leaves it uncovered
+    pool: Pool | None = None
+    rounds: int = 0
+    quiet: int = 0  # rounds in a row that did not repay
+    acceptance: float = 1.0  # that jumps are expected to have
+    holed: bool = False  # scouts have found mass that the mixture lacked
+    failed: bool = False  # once finished: it is not good enough, and the usual refinement must follow
+
+    def step(self, context: Context, population: Population) -> Outcome:
+        mixture = population.mixture or floored(self.anchors)
+        mixture = mixture.replace(df=None) if context.sampler.family == "gaussian" else mixture
+        size = self._size(context, len(mixture))
+        room = context.room(PART)
+        pool = Pool.of(context, self.pool, _proposal(mixture), int(min(size, max(room, 32))))
+        if not pool.log_evidence.isfinite():
+            return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
+        fitted, before, after = context.group.decide(lambda: self._refitted(context, pool, mixture))
+        acceptance, saved = _acceptance(after), context.ess * (_calls_each(before) - _calls_each(after))
+        stage = replace(self, pool=pool, rounds=self.rounds + 1, acceptance=acceptance)
+        stage = replace(stage, quiet=self.quiet + 1 if saved < size / 2 else 0)
+        x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
+        tuning = replace(population.tuning, jumps=_jumps(acceptance))
+        population = replace(population, x=x, log_p=log_p, mixture=fitted, tuning=tuning)
+
+        last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
+        finished = last or stage._settled(context, after, size)
+        if finished and not context.hurry and context.room(PART + 0.1) > SCOUTING:
+            population = _scouted(context, population, pool)
+            if population.uncovered > SMALL_HOLES and population.mixture is not fitted and not last:
+                stage, finished = replace(stage, holed=True, quiet=0), False
+        elif finished:
+            population = population.cut_short()
+        failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_HOLES)
+        metrics = {
+            "log_density": float(log_p.median()),
+            "jump_acceptance": acceptance,
+            "components": len(fitted),
+            "uncovered_mass": population.uncovered,
+        }
+        return Outcome(population, replace(stage, failed=failed), finished, metrics)
+
+    def _size(self, context: Context, components: int) -> int:
+        """A poor fit needs many points, and gets there in fewer rounds if they grow."""
+        grown = 0 if self.pool is None else len(self.pool) // 4
+        return max(LEAST_POINTS, 2 * context.dim**2, (POINTS_EACH + 4 * context.dim) * components, grown)
+
+    def _settled(self, context: Context, misfit: float, size: int) -> bool:
+        patience = 1 + sum(self.acceptance < level for level in (0.7, 0.4))
+        return self.quiet >= patience or context.ess * (_calls_each(misfit) - 1) < size
+
+    def _refitted(self, context: Context, pool: Pool, mixture: Mixture) -> tuple[Mixture, float, float]:
+        """The best of the mixture's refit and one with more components; and the misfits before and after."""
+        train, held_out = pool.split()
+        max_df = context.dim + 4.0 if self.holed else context.max_df
+        fit = Fit(iterations=40, tolerance=5e-4, shrink=True, max_df=max_df)
+        before = held_out.misfit(mixture)
+        best, least = fit_values(train, held_out, mixture, fit)
+        room = (context.sampler.components or 2 * context.max_components) - len(best)
+        lack = (train.weights - train.ratios(best).exp()).clamp_min(0)
+        births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
+        if least > CLOSE and births > 0:
+            grown = with_births(best, train.x, lack.log(), births, context.generator, ALONE)
+            grown, misfit = fit_values(train, held_out, grown, fit)
+            best = grown if misfit < least - PRICE * births / 2 else best
+        leaner = pruned(best, pool.draws(4096, context.generator)[0], ALONE)
+        least, misfit = held_out.misfit(best), held_out.misfit(leaner)
+        best = leaner if misfit < least + PRICE * (len(best) - len(leaner)) / 2 else best
+        best = floored(with_lost_modes(context, best, self.anchors))
+        return best, before, held_out.misfit(best)
+
+
+def _proposal(mixture: Mixture) -> Mixture:
+    """Light components get more than their share, since a poor fit makes a mode seem light."""
+    even = mixture.reweighted(mixture.weights + 0.5 * mixture.weights.sqrt() / mixture.weights.sqrt().sum())
+    df = torch.full_like(even.weights, 1000.0) if even.df is None else even.df
+    return concatenate([even.replace(df=df), even.replace(df=df.clamp_max(WIDE_DF))], [1 - WIDE_SHARE, WIDE_SHARE])
+
+
+def _scouted(context: Context, population: Population, pool: Pool) -> Population:
+    mixture = population.mixture
+    assert mixture is not None
+    # The chains would be in a hole as often as its mass says; the pool's heaviest points are nearer to one.
+    x, log_p = pool.draws(2048, context.generator)
+    if population.cell is not None:
+        more_x, more_log_p = across_walls(context, mixture, population.cell)
+        x, log_p = torch.cat([x, more_x]), torch.cat([log_p, more_log_p])
+    holes = Coverage(context, mixture, pool.log_evidence).holes_near(x, log_p)
+    room = (context.sampler.components or context.max_modes) - len(mixture)
+    if holes.patches is not None and room > 0:
+        mixture = context.group.decide(lambda: with_patches(population.mixture or mixture, holes, room))
+    return replace(population, mixture=mixture, uncovered=holes.deep)
+
+
+def _acceptance(misfit: float) -> float:
+    """If the log weights are normal, their variance is twice the KL, and the acceptance is 2 Φ(-√KL)."""
+    return math.erfc(math.sqrt(max(misfit, 0) / 2))
+
+
+def _calls_each(misfit: float) -> float:
+    """For an effective draw, roughly. The second factor is for the chains that stick where the weight is large."""
+    misfit = min(misfit, 20.0)
+    return (2 / _acceptance(misfit) - 1) * math.exp(misfit)
+
+
+def _jumps(acceptance: float) -> int:
+    """For each slice step. It costs about 1/acceptance calls, and is there to free a chain that has stuck."""
+    return 16 if acceptance > 0.6 else 8 if acceptance > 0.4 else 4
