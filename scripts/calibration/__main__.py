@@ -20,15 +20,22 @@ from .sinusoids import ripples, signals
 
 FAMILIES = {make.__name__: make for make in (separate, unequal, nested, skewed, ripples, signals, needles)}
 MASS_TOLERANCE, EVIDENCE_TOLERANCE = 0.03, 0.05
+THRIFTY_DIMENSIONS = 10
 OUTCOMES = {(True, True): "right", (False, False): "flagged", (True, False): "false alarm"}
 OUTCOMES[False, True] = "wrong but converged"
 
 
-def trial(family: str, number: int) -> dict[str, Any]:
-    """Target ``number`` of a family, sampled with that seed."""
+def trial(family: str, number: int, thrifty: bool = False) -> dict[str, Any] | None:
+    """Target ``number`` of a family, sampled with that seed. None if it is too large for a thrifty run."""
     case = FAMILIES[family](np.random.default_rng([list(FAMILIES).index(family), number]))
+    target, options = case.log_prob, case.options
+    if thrifty and case.dim > THRIFTY_DIMENSIONS:
+        return None
+    if thrifty:  # what a function of one point gets, but in batches, which saves this benchmark hours
+        target = rg.NumpyTarget(lambda x: case.log_prob(torch.from_numpy(x)).numpy(), vectorize=True)
+        options = {**options, "sampler": rg.Sampler(thrifty=True)}
     began = time.perf_counter()
-    result = rg.sample(case.log_prob, **case.options, seed=number, dtype=torch.float64, device="cpu", progress=False)
+    result = rg.sample(target, **options, seed=number, dtype=torch.float64, device="cpu", progress=False)
     seconds = time.perf_counter() - began
     mass_error, evidence_error = case.mass_error(result.draws.flatten(0, 1)), result.log_evidence - case.log_evidence
     right = mass_error < MASS_TOLERANCE and abs(evidence_error) < EVIDENCE_TOLERANCE
@@ -65,19 +72,21 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=[*FAMILIES][:-1])
     parser.add_argument("--first", type=int, default=0, help="the number of each family's first target")
     parser.add_argument("--count", type=int, default=34, help="targets of each family")
-    parser.add_argument("--out", type=Path, default=Path("results/calibration.jsonl"), help="a run goes on from this")
+    parser.add_argument("--thrifty", action="store_true", help="as costly black boxes, up to 10 dimensions")
+    parser.add_argument("--out", type=Path, help="a run goes on from this")
     options = parser.parse_args()
+    options.out = options.out or Path(f"results/calibration{'_thrifty' * options.thrifty}.jsonl")
     warnings.simplefilter("ignore", rg.SamplingWarning)
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.touch()
     done = {(each["family"], each["number"]): each for each in map(json.loads, options.out.read_text().splitlines())}
     wanted = [(family, options.first + number) for number in range(options.count) for family in options.families]
     for key in wanted:
-        if key not in done:
-            done[key] = trial(*key)
+        if key not in done and (record := trial(*key, options.thrifty)):
+            done[key] = record
             with options.out.open("a") as file:
                 print(json.dumps(done[key]), file=file)
-    print(tabulate([done[key] for key in wanted]))
+    print(tabulate([done[key] for key in wanted if key in done]))
 
 
 if __name__ == "__main__":

@@ -47,18 +47,23 @@ class Coverage:
 
     def deep_share(self, x: Tensor, log_p: Tensor) -> float:
         """``Holes.deep`` as these draws of the chains have it."""
-        return self.context.group.mean(_excess(self.log_weight(x, log_p), DEEP))
+        return self.context.group.mean(excess_over(self.log_weight(x, log_p), DEEP))
 
     def holes_near(self, x: Tensor, log_p: Tensor) -> Holes:
+        patches = self.patches_near(x, log_p)
+        return Holes() if patches is None else self._weighed(patches)
+
+    def patches_near(self, x: Tensor, log_p: Tensor, count: int | None = None) -> Mixture | None:
+        """Components for the holes that scouts from these points found, if any."""
         context = self.context
         # By the square of the weight, since the rim of a hole has few chains, and evenly within it.
         rows = resample(2 * self.log_weight(x, log_p).clamp(-DEEP, THIN), context.population // 2, context.generator)
         scouts = scout(context, self.mixture, x[rows], log_p[rows], self.log_weight)
-        return Holes() if scouts is None else self._weighed(self._patches(scouts))
+        count = count or min(max(len(self.mixture) // 2, LEAST_PATCHES), MOST_PATCHES)
+        return None if scouts is None else self._patches(scouts, count)
 
-    def _patches(self, scouts: Tensor) -> Mixture:
+    def _patches(self, scouts: Tensor, count: int) -> Mixture:
         group, known = self.context.group, len(self.mixture)
-        count = min(max(known // 2, LEAST_PATCHES), MOST_PATCHES)
         grown = with_births(self.mixture, scouts, torch.zeros_like(scouts[:, 0]), count, self.context.generator, group)
         patches = grown.select(torch.arange(known, len(grown), device=scouts.device)).replace(df=None)
         patches = fit_em(scouts, patches, Fit(group, iterations=3, shrink=True))
@@ -74,10 +79,10 @@ class Coverage:
             log_p = context.density.explore(x)
             ratios = (log_p - patches.log_prob(x) - self.log_evidence).nan_to_num(-torch.inf, neginf=-torch.inf)
             ratios, weights = ratios.clamp_max(30).exp(), self.log_weight(x, log_p)
-            excess = ratios * _excess(weights, THIN)
+            excess = ratios * excess_over(weights, THIN)
             masses.append(group.mean(excess))
             points.append((x, log_p))
-            deep.append(ratios * _excess(weights, DEEP))
+            deep.append(ratios * excess_over(weights, DEEP))
             if max(masses) < SLIGHT or masses[-1] == 0:
                 break
             weights = (excess / masses[-1]).clamp_max(math.sqrt(size * group.size))  # Ionides's cap, for the fit alone
@@ -92,6 +97,6 @@ class Coverage:
         return Holes(chosen, min(mass / whole, 1.0), mean / whole, error / whole, (x, log_p, values))
 
 
-def _excess(log_weights: Tensor, level: float) -> Tensor:
+def excess_over(log_weights: Tensor, level: float) -> Tensor:
     """The share of the density at each point that is in excess of a weight of exp(``level``)."""
     return -(level - log_weights).clamp_max(0).expm1()

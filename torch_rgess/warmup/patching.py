@@ -40,7 +40,7 @@ def patched(context: Context, population: Population, block: Block, room: int) -
     population = replace(population, uncovered=holes.deep)
     if holes.patches is None or room <= 0:
         return population, unvisited
-    population = replace(population, mixture=context.group.decide(lambda: with_patches(mixture, holes, room)))
+    population = replace(population, mixture=context.group.decide(lambda: _with_patches(mixture, holes, room)))
     if unvisited > SMALL_HOLES:
         x, log_p = _placed(context, population.x, population.log_p, holes, unvisited)
         population = replace(population, x=x, log_p=log_p)
@@ -57,7 +57,7 @@ def _placed(context: Context, x: Tensor, log_p: Tensor, holes: Holes, share: flo
     return x.index_copy(0, rows, points[sources]), log_p.index_copy(0, rows, values[sources])
 
 
-def with_patches(mixture: Mixture, holes: Holes, room: int) -> Mixture:
+def _with_patches(mixture: Mixture, holes: Holes, room: int) -> Mixture:
     assert holes.patches is not None
     patches = holes.patches.select(holes.patches.weights.argsort(descending=True, stable=True)[:room])
     if mixture.df is None:

@@ -1,6 +1,5 @@
 """Many quasi-Newton climbs at once. Like the kernel's ticks, each round tries one point for each climb."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,10 +7,12 @@ from torch import Tensor
 
 from ...targets.density import Density
 from .curvature import Curvature
+from .peaks import Peaks
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # a climb has arrived when it expects to gain less log-density than this
 FORWARD = 1e-4  # of an sd: long enough for a solver whose values are good to 1e-6
+STRETCH, STRETCHES = 8, 3  # a thrifty climb must get high enough in so many more stretches of rounds like its last
 SHOULDER = 5.0  # in log-density
 
 
@@ -24,6 +25,11 @@ class Summits(NamedTuple):
     shoulder_log_p: Tensor
     start_x: Tensor
     start_log_p: Tensor
+
+
+def lowest_summit(dim: int) -> float:
+    """The fall from the best at which one can matter. It makes up for being low by being wide: e⁶ = 400 on each axis."""
+    return 20.0 + 6 * dim
 
 
 def gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -59,12 +65,10 @@ def _tried(density: Density, x: Tensor, scale: Tensor | None, least: Tensor | fl
     return log_p, slope
 
 
-def climb(
-    density: Density, x: Tensor, inverse: Curvature, rounds: int, home: Callable[[Tensor, Tensor], Tensor] | None = None
-) -> Summits:
+def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int, known: Peaks | None = None) -> Summits:
     """From ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up.
 
-    ``home`` says, of points and their log-densities, which are on a known summit and need go no further.
+    A thrifty climb ends sooner: near the top of a ``known`` peak, or when it is far down and barely rising.
     """
     dim = x.shape[1]
     log_p, slope = _tried(density, x, inverse.sds(), -torch.inf)
@@ -72,6 +76,7 @@ def climb(
         x.clone(), log_p.clone(), torch.zeros_like(log_p, dtype=torch.bool), x.clone(), log_p.clone(), x, log_p
     )
     rows = (log_p.isfinite() & slope.isfinite().all(1)).nonzero()[:, 0]
+    marks = log_p
     ends.log_p.fill_(-torch.inf)
     x, log_p, slope = x[rows], log_p[rows], slope[rows]
     inverse.keep(rows)
@@ -84,6 +89,8 @@ def climb(
     for count in range(rounds):
         if len(rows) == 0 or count >= deadline:
             break
+        if density.thrifty:  # a long step would end where a bounded coordinate saturates, and there is no slope back
+            step = step.minimum((density.target.reach / 4 / direction.abs()).amin(1))
         move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
         expected = (move * slope).sum(1)
         new_log_p, new_slope = _tried(density, x + move, inverse.sds(), log_p + ARMIJO * expected)
@@ -103,10 +110,13 @@ def climb(
         failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
         flat = accepted & (inverse.promise(slope, direction) < TOLERANCE) & (gained < TOLERANCE)
         finished = (flat & (failures > 0)) | (failures >= 12 + dim // 8) | (x.abs().amax(1) > 1e30)
-        finished |= flat & density.thrifty
-        if home is not None:
-            finished |= home(x, log_p)
+        if density.thrifty:
+            finished |= flat if known is None else flat | known.holds(x, log_p)
         ends.x[rows], ends.log_p[rows], ends.arrived[rows] = x, log_p, finished
+        if density.thrifty and count % STRETCH == STRETCH - 1:
+            best = ends.log_p.max() if known is None else known.log_p[known.log_mass.argmax()]
+            finished |= log_p + STRETCHES * (log_p - marks[rows]) < best - lowest_summit(dim)
+            marks = ends.log_p.clone()
         risen = log_p > ends.shoulder_log_p[rows] + SHOULDER
         ends.shoulder_x[rows[risen]], ends.shoulder_log_p[rows[risen]] = x[risen], log_p[risen]
         if finished.any():

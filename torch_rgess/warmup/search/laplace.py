@@ -15,7 +15,7 @@ from ...support.randomness import uniform
 from ...symmetry.images import folded
 from ...targets.density import Density
 from ..context import Context
-from .climbs import Summits, gradient
+from .climbs import Summits, gradient, lowest_summit
 from .peaks import Peaks
 
 FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next peak
@@ -36,9 +36,10 @@ def find_peaks(
     # The measure is a typical summit: the very highest may be a spike with no mass, such as a funnel's tip.
     best = float(log_p[log_p.isfinite()].quantile(0.75)) if log_p.isfinite().any() else -math.inf
     best = best if known is None else float(known.log_p[known.log_mass.argmax()])
-    # A summit can make up for being low by being wide: here by a factor of e⁶ = 400 on each axis.
     waiting = (
-        log_p.isfinite() & (log_p > best - torch.where(arrived, 20 + 6 * dim, 10 + dim)) & (x.abs().amax(1) < 1e30)
+        log_p.isfinite()
+        & (log_p > best - torch.where(arrived, lowest_summit(dim), 10.0 + dim))
+        & (x.abs().amax(1) < 1e30)
     )
     batch = 1
     for _ in range(len(x)):  # each pass takes at least one from the queue

@@ -21,6 +21,7 @@ MAX_WAVES = 48
 # so after this many waves; with more peaks than this, which make a wave slow, as soon as it has done the least.
 PAUSE_WAVES, CROWDED = 12, 600
 WORK, LEAST_ROWS, MOST_ROWS = 2**35, 2**19, 2**25  # the budget: about a minute on a CPU, within these numbers of rows
+THRIFTY_ROWS = 2**21  # it spends these only while it goes on finding modes
 HOPELESS = 1e-12  # a share of the mass that no error of a Gaussian fit would make matter
 GROUPED, MAX_GROUPED = 1e-6, 256  # lighter peaks are not worth joining to others; and so many take seconds
 OVERFLOW = 0.1  # of the mass that is kept
@@ -97,7 +98,7 @@ class Record:
         return self.exhausted(context) or due
 
     def exhausted(self, context: Context) -> bool:
-        rows = min(max(WORK // context.row_work, LEAST_ROWS), MOST_ROWS)
+        rows = THRIFTY_ROWS if context.thrifty else min(max(WORK // context.row_work, LEAST_ROWS), MOST_ROWS)
         spent = self.waves >= MAX_WAVES * context.effort or self.rows >= rows * context.effort
         stopped = context.hurry or self.capped
         return stopped or (spent and self.waves >= PLAIN_WAVES) or (self.overflows and self.waves >= RUGGED_WAVES)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...support.randomness import log_uniform, rough_normal, uniform
 from ..thrift import allowance
 from .peaks import HEAVY
+from .record import UNEQUAL
 from .terrain import Starts, Terrain, made_from, rank_within
 
 WORK = 2**29  # elements for one survey: about a second on a CPU
@@ -25,6 +26,9 @@ LEAST_ROWS = 2**10
 MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
+# A thrifty survey's shares away from the peaks. With no bounds or prior it must try several scales, and so needs more.
+ENCLOSED, OPEN = (0.45, 0.1), (0.6, 1.6)
+POINTS_EACH = 100  # of those for each climb and dimension, so that the climbs cost a fraction of the looking
 CHUNK_ELEMENTS = 2**18
 
 
@@ -33,7 +37,11 @@ def surveyed(terrain: Terrain, count: int, first: bool) -> Starts:
     # Each place has climbs of its own, since a Gaussian's error is far larger in some than in others.
     # Away from the known peaks, a mode with copies has as many basins to be hit.
     copies = 1 if terrain.peaks.cell is None else min(terrain.peaks.cell.order, MOST_COPIES)
-    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, 0.15 / copies), (_among, 0.4 / copies)]
+    anywhere, among = 0.15, 0.4
+    if terrain.context.thrifty:
+        anywhere, among = ENCLOSED if terrain.region.reach.isfinite().all() else OPEN
+        count = max(count, round(rows * (anywhere + among) / (POINTS_EACH * terrain.context.dim)))
+    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, anywhere / copies), (_among, among / copies)]
     parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
     x = x if terrain.peaks.cell is None else terrain.peaks.cell.folded(x)
@@ -56,8 +64,9 @@ def _thrifty_rows(terrain: Terrain, first: bool) -> float:
     context, peaks = terrain.context, terrain.peaks
     # A mode beside a bound is wide on z, but no easier to find for that.
     volumes = peaks.log_volume + context.density.target.log_stretch(peaks.mixture.means)
-    volumes = volumes[peaks.level & (peaks.shares > HEAVY)]
-    rows = allowance.survey_points(context, first, float(volumes.max() - volumes.min()) if len(volumes) else 0.0)
+    heavy = peaks.level & (peaks.shares > HEAVY)
+    unequal = bool(heavy.any()) and float(volumes[heavy].max() - volumes[heavy].min()) > UNEQUAL
+    rows = allowance.survey_points(context, first, unequal, int((peaks.born[heavy].unique() > 2).sum()))
     return max(rows * (RUGGED_SHARE if terrain.rugged else 1), 64)
 
 

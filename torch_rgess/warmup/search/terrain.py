@@ -43,11 +43,14 @@ class Region:
     @classmethod
     def of(cls, context: Context, population: Population) -> "Region":
         target = context.density.target
+        reach = target.reach
+        if context.thrifty:  # a climb is slow to leave a place where a bounded coordinate has saturated
+            reach = reach / 4 if target.period is None else reach.where(target.period.isfinite(), reach / 4)
         if target.from_prior:  # all of it, wherever the user started, and little more
             centre, scale = spread(target.default_starts(1024, make_generator(0, target.device)))
-            return cls(centre, scale, target.reach.minimum(PRIOR_REACH * scale))
+            return cls(centre, scale, reach.minimum(PRIOR_REACH * scale))
         (starts,) = context.group.join(population.x[:: max(len(population.x) // 2048, 1)])
-        return cls(*spread(starts), target.reach)
+        return cls(*spread(starts), reach)
 
     def limited(self, scales: Tensor) -> Tensor:
         """``[..., dim]`` scales, cut to what is worth exploring."""

@@ -130,8 +130,7 @@ def _climbs(context: Context, modes: int) -> int:
 
 
 def _ends(context: Context, x: Tensor, axes: Tensor, window: Window | None, known: Peaks | None = None) -> Summits:
-    home = known.holds if known is not None and context.thrifty else None
-    summits = climb(context.density, x, Dense(axes), min(60 + 6 * context.dim, 1500), home)
+    summits = climb(context.density, x, Dense(axes), min(60 + 6 * context.dim, 1500), known)
     return summits._replace(x=context.density.target.turned(summits.x, window))
 
 

@@ -10,7 +10,7 @@ SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer i
 
 def plain_calls(dim: int) -> int:
     """About what the search of one smooth mode takes."""
-    return 2000 * dim + 1000
+    return 2000 * dim + 1500
 
 
 def plain_share(context: Context) -> float:
@@ -24,16 +24,17 @@ def effort(context: Context) -> float:
 
 def climbs(context: Context, modes: int) -> int:
     """This rank's number for each way of searching; or with no ``modes`` known, in the whole wave."""
-    count = min(max(64 / context.dim, 6), 24) if modes == 0 else min(max(modes / 2, 4), 64)
+    count = min(max(48 / context.dim, 5), 16) if modes == 0 else min(max(modes / 2, 4 if context.dim < 16 else 3), 64)
     return max(round(count * effort(context) / context.group.size), 1)
 
 
-def survey_points(context: Context, first: bool, volume_range: float) -> float:
+def survey_points(context: Context, first: bool, unequal: bool, late_finds: int) -> float:
     """This rank's. The first survey is the one look that a plain target gets, so it has half of all its calls.
 
-    Modes that differ in volume by a factor f call for f² times 32 points in every wave, as in the full search, but for
-    no more than a mode 30 times narrower takes in two dimensions, and twice that for each further one.
+    Where modes are ``unequal`` in volume a narrower one may hide, so every wave has a large survey. It grows with each
+    of the ``late_finds``: the waves after the first survey that still found a mode.
     """
-    plain = min(1200 * context.dim + 1500, 12_000)
-    unequal = min(32 * math.exp(min(2 * volume_range, 40)), 2 ** min(context.dim + 11, 17))
-    return max(plain if first else plain / 8, unequal) * effort(context) / context.group.size
+    points = min(1000 * context.dim + 1500, 10_000) * effort(context) / context.group.size
+    if unequal:
+        return points * min(context.dim / 2, 4) * 2 ** min(late_finds, 2)
+    return points if first else points / 8

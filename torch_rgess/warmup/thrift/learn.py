@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
@@ -12,12 +13,11 @@ from ...mixtures.values import fit_values
 from ...support.ranks import ALONE
 from ...support.trees import portable
 from ..context import Context
-from ..holes import Coverage
-from ..patching import SMALL_HOLES, with_patches
+from ..patching import SMALL_HOLES
 from ..refine import LARGE_HOLES, with_lost_modes
 from ..stage import Outcome, Population, Stage
-from ..symmetry.confining import across_walls
 from .pool import Pool
+from .scouting import scouted
 
 MAX_ROUNDS = 20
 LEAST_POINTS, POINTS_EACH = 384, 48  # in a round; and for each component
@@ -25,7 +25,7 @@ PART = 0.7  # of a cap, by which the fit must be done
 WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
 POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
-SCOUTING = 1000  # calls, at the least
+FEWEST_POINTS = 64  # in a round, under a cap
 
 
 @portable
@@ -44,35 +44,35 @@ class Learn(Stage):
     def step(self, context: Context, population: Population) -> Outcome:
         mixture = population.mixture or floored(self.anchors)
         mixture = mixture.replace(df=None) if context.sampler.family == "gaussian" else mixture
-        size = self._size(context, len(mixture))
-        room = context.room(PART)
-        pool = Pool.of(context, self.pool, _proposal(mixture), int(min(size, max(room, 32))))
+        size, room = self._size(context, len(mixture)), context.room(PART)
+        pool = Pool.of(context, self.pool, _proposal(mixture), int(min(size, max(room, FEWEST_POINTS))))
         if not pool.log_evidence.isfinite():
             return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
-        fitted, before, after = context.group.decide(lambda: self._refitted(context, pool, mixture))
+        mixture, before, after = context.group.decide(partial(self._refitted, context, pool, mixture))
         acceptance, saved = _acceptance(after), context.ess * (_calls_each(before) - _calls_each(after))
-        stage = replace(self, pool=pool, rounds=self.rounds + 1, acceptance=acceptance)
+        stage = replace(self, rounds=self.rounds + 1, acceptance=acceptance)
         stage = replace(stage, quiet=self.quiet + 1 if saved < size / 2 else 0)
-        x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
-        tuning = replace(population.tuning, jumps=_jumps(acceptance))
-        population = replace(population, x=x, log_p=log_p, mixture=fitted, tuning=tuning)
+        population = replace(population, mixture=mixture, tuning=replace(population.tuning, jumps=_jumps(acceptance)))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
         finished = last or stage._settled(context, after, size)
-        if finished and not context.hurry and context.room(PART + 0.1) > SCOUTING:
-            population = _scouted(context, population, pool)
-            if population.uncovered > SMALL_HOLES and population.mixture is not fitted and not last:
-                stage, finished = replace(stage, holed=True, quiet=0), False
-        elif finished:
+        if finished and context.hurry:
             population = population.cut_short()
+        elif finished:
+            population, pool = scouted(context, population, pool)
+            if population.uncovered > SMALL_HOLES and not last:
+                stage, finished = replace(stage, holed=True, quiet=0), False
+        x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
         failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_HOLES)
         metrics = {
             "log_density": float(log_p.median()),
             "jump_acceptance": acceptance,
-            "components": len(fitted),
+            "components": len(mixture),
             "uncovered_mass": population.uncovered,
         }
-        return Outcome(population, replace(stage, failed=failed), finished, metrics)
+        return Outcome(
+            replace(population, x=x, log_p=log_p), replace(stage, pool=pool, failed=failed), finished, metrics
+        )
 
     def _size(self, context: Context, components: int) -> int:
         """A poor fit needs many points, and gets there in fewer rounds if they grow."""
@@ -109,21 +109,6 @@ def _proposal(mixture: Mixture) -> Mixture:
     even = mixture.reweighted(mixture.weights + 0.5 * mixture.weights.sqrt() / mixture.weights.sqrt().sum())
     df = torch.full_like(even.weights, 1000.0) if even.df is None else even.df
     return concatenate([even.replace(df=df), even.replace(df=df.clamp_max(WIDE_DF))], [1 - WIDE_SHARE, WIDE_SHARE])
-
-
-def _scouted(context: Context, population: Population, pool: Pool) -> Population:
-    mixture = population.mixture
-    assert mixture is not None
-    # The chains would be in a hole as often as its mass says; the pool's heaviest points are nearer to one.
-    x, log_p = pool.draws(2048, context.generator)
-    if population.cell is not None:
-        more_x, more_log_p = across_walls(context, mixture, population.cell)
-        x, log_p = torch.cat([x, more_x]), torch.cat([log_p, more_log_p])
-    holes = Coverage(context, mixture, pool.log_evidence).holes_near(x, log_p)
-    room = (context.sampler.components or context.max_modes) - len(mixture)
-    if holes.patches is not None and room > 0:
-        mixture = context.group.decide(lambda: with_patches(population.mixture or mixture, holes, room))
-    return replace(population, mixture=mixture, uncovered=holes.deep)
 
 
 def _acceptance(misfit: float) -> float:
