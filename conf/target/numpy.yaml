@@ -12,9 +12,13 @@ groups: [] # arguments to code as 0, 1, ... even if they hold numbers; text alwa
 missing: [] # arguments whose empty and NA cells become NaN, for a function that masks them
 dim: null # or give names or bounds
 names: null
+prior: null # file.py:name of a function of the unit cube, or a list or dict of distributions; source is then a log-likelihood
 bounds: null # such as [[0, 1], [0, null]]
 periodic: null # the numbers of the coordinates that are angles
 start_mean: null # with start_sd, a normal start; one number or one for each coordinate
 start_sd: null
 vectorize: null # null: single points, unless only a batch works
 workers: null
+as_dict: false # the function gets its parameters by name
+on_error: raise # or reject: the point of a call that raises, exits, kills its worker or times out
+timeout: null # seconds for one call

@@ -56,6 +56,7 @@ class Function(Model):
     kind: str = "torch"
     dim: int | None = None
     names: list[str] | None = None
+    prior: str | None = None
     bounds: Any = None
     periodic: list[int] | None = None
     start_mean: Any = None
@@ -67,6 +68,9 @@ class BlackBox(Function):
     kind: str = "numpy"
     vectorize: bool | None = None
     workers: int | None = None
+    as_dict: bool = False
+    on_error: str = "raise"
+    timeout: float | None = None
 
 
 @dataclass

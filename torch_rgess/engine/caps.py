@@ -10,7 +10,7 @@ from ..support.ranks import Group
 from .state import State
 
 # Shares of a cap: at the first, warm-up ends as soon as it can; at the second, its step in hand is dropped.
-HURRY, WARMUP = 0.75, 0.9
+HURRY, WARMUP = 0.8, 0.9
 FIRST_DRAWS = 4  # which measure the rate
 CALLS_EACH = 3  # for a draw, until then
 

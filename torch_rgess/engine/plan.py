@@ -30,7 +30,7 @@ DEFAULT_CHAINS = 1024
 THRIFTY_CHAINS, THRIFTY_STARTS = (
     32,
     64,
-)  # each chain needs twenty effective draws to be judged; the starts show a region
+)  # a chain needs twenty effective draws to be judged
 FULL_WARMUP = 2**19  # evaluations: a lower cap would often cut short the warm-up that is not thrifty
 CHAIN_ROWS = 256  # that a cap must hold for each chain
 

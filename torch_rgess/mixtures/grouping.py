@@ -15,9 +15,11 @@ FAR = 30.0  # sds: components further apart than this, by the measure of each, c
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
 PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
+LogProb = Callable[[Tensor], Tensor]
+
 
 def group_modes(
-    mixture: Mixture, log_prob: Callable[[Tensor], Tensor] | None = None, crossings: int = MAX_CROSSINGS
+    mixture: Mixture, log_prob: LogProb | None = None, crossings: int = MAX_CROSSINGS, dip: float = DIP
 ) -> Tensor:
     """``[K]`` mode numbers, heaviest mode first.
 
@@ -36,23 +38,18 @@ def group_modes(
         pairs = pairs[apart[pairs[:, 0], pairs[:, 1]] < FAR**2]
         paths = _ridgelines(mixture, *pairs.T)
         saddles, heights = mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means)
-        _merge(labels, pairs, saddles, heights)
+        _merge(labels, pairs, saddles, heights, dip)
         if log_prob is not None and len(set(labels)) > 1:
             shallow = heights[pairs].amin(1) - saddles < DEEP
             order = saddles.masked_fill(~shallow, -torch.inf).argsort(descending=True, stable=True)
             order = order[: int(shallow.sum())]
-            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob, crossings)
+            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob, crossings, dip)
     modes = torch.tensor(labels, device=mixture.means.device).unique(return_inverse=True)[1]
     return sum_by(modes, mixture.weights).argsort(descending=True, stable=True).argsort()[modes]
 
 
 def _merge_by_target(
-    labels: list[int],
-    mixture: Mixture,
-    pairs: Tensor,
-    paths: Tensor,
-    log_prob: Callable[[Tensor], Tensor],
-    crossings: int,
+    labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: LogProb, crossings: int, dip: float
 ) -> None:
     """``pairs`` and their ``paths`` come best first."""
     heights = log_prob(mixture.means)
@@ -66,7 +63,7 @@ def _merge_by_target(
     links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
     along = torch.linspace(-4, 4, 11, dtype=heights.dtype, device=heights.device).sigmoid()[:, None]
     lines = torch.lerp(mixture.means[links[:, :1]], mixture.means[links[:, 1:]], along)
-    _merge(labels, links, log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(1), heights)
+    _merge(labels, links, log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(1), heights, dip)
 
     # Then the best ridgeline between each two modes that are left, with each point free to move across it.
     best: dict[frozenset[int], int] = {}
@@ -86,7 +83,7 @@ def _merge_by_target(
         tries = paths[:, :, None] + reach * across[:, None]
         values, chosen = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).max(2)
         paths = tries.take_along_dim(chosen[..., None, None], 2)[:, :, 0]
-    _merge(labels, pairs[rows], values.amin(1), heights)
+    _merge(labels, pairs[rows], values.amin(1), heights, dip)
 
 
 def sum_by(labels: Tensor, values: Tensor, size: int | None = None) -> Tensor:
@@ -111,7 +108,7 @@ def _ridgelines(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:
     return mixture.means[first][:, None] + (mixture.factors[first] @ axes.mT @ along).mT
 
 
-def _merge(labels: list[int], pairs: Tensor, saddles: Tensor, heights: Tensor) -> None:
+def _merge(labels: list[int], pairs: Tensor, saddles: Tensor, heights: Tensor, dip: float) -> None:
     """Join across the highest saddles first, so that a low component between two peaks cannot chain them."""
     peaks: dict[int, float] = {}
     for label, height in zip(labels, heights.tolist(), strict=True):
@@ -119,5 +116,5 @@ def _merge(labels: list[int], pairs: Tensor, saddles: Tensor, heights: Tensor) -
     order = saddles.argsort(descending=True, stable=True)
     for (first, second), saddle in zip(pairs[order].tolist(), saddles[order].tolist(), strict=True):
         low, high = sorted((labels[first], labels[second]), key=peaks.__getitem__)
-        if low != high and saddle >= peaks[low] - DIP:
+        if low != high and saddle >= peaks[low] - dip:
             labels[:] = [high if label == low else label for label in labels]

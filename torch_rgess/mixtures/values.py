@@ -1,10 +1,12 @@
 """Fitting a mixture to the target's values at points that were drawn from a known density g.
 
-With w = π/g and r = q/g, the loss is the mean of  w log(w/r) - w + r,  which estimates KL(π ‖ q). Unlike the weighted
-log-likelihood, each of its terms vanishes where q is right, so its noise falls with the misfit. EM's sums are taken in
-the same way: as their exact values under q, plus the sums under the signed weights w - r.
+With w = π/g, r = q/g and R = w/r, the misfit is the mean of  (wR - 2w + r)/2,  which estimates χ²(π ‖ q)/2. A chain
+stays at a point for about R draws, so this is what jumps pay for, where the KL would neglect the tails. Unlike in a
+weighted log-likelihood each term vanishes where q is right, so the noise falls with the misfit. EM's sums are taken in
+the same way: as their exact values under q, plus the sums under the signed weights (wR - r)/2.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +19,7 @@ from .moments import Fit, Moments, moments
 
 LONGEST_STEP = 0.6  # in a component's weight, mean and covariance, relative to itself: they must stay positive
 OVERSHOOT = 1.6  # EM's steps are too short wherever components overlap, and any factor under 2 converges
+CAP = 50.0  # on R: beyond it the loss grows as the KL does, so that one point cannot take the fit
 CHECK_EVERY = 4  # steps
 
 
@@ -25,12 +28,20 @@ class Values(NamedTuple):
     log_g: Tensor  # [n]
     weights: Tensor  # [n] w, with a mean of one over all points
 
-    def ratios(self, mixture: Mixture) -> Tensor:
-        return mixture.log_prob(self.x) - self.log_g
+    def ratios(self, mixture: Mixture) -> tuple[Tensor, Tensor]:
+        """r, and log R = log w/r."""
+        log_r = mixture.log_prob(self.x) - self.log_g
+        return log_r.exp(), (self.weights.log() - log_r).clamp_min(-700)
 
     def misfit(self, mixture: Mixture) -> float:
-        log_r, w = self.ratios(mixture), self.weights
-        return float((w.xlogy(w) - w * log_r - w + log_r.exp()).mean())
+        r, log_ratio = self.ratios(mixture)
+        excess = (log_ratio - math.log(CAP)).clamp_min(0)
+        return float((self.weights * ((log_ratio - excess).exp() + CAP * excess - 2) + r).mean() / 2)
+
+    def acceptance(self, mixture: Mixture) -> float:
+        """Of jumps. If log R is normal, its variance is twice the KL, and the acceptance is 2 Φ(-√KL)."""
+        r, log_ratio = self.ratios(mixture)
+        return math.erfc(math.sqrt(max(float((self.weights * (log_ratio - 1) + r).mean()), 0) / 2))
 
 
 def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tuple[Mixture, float]:
@@ -49,7 +60,9 @@ def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tup
 
 
 def _sums(values: Values, mixture: Mixture) -> Moments:
-    signed = (values.weights - values.ratios(mixture).exp()) / len(values.x)
+    r, log_ratio = values.ratios(mixture)
+    wanted = values.weights * log_ratio.clamp_max(math.log(CAP)).exp()
+    signed = (wanted * (values.weights.sum() / wanted.sum()) - r) / (2 * len(r))
     change, mass, eye = moments(values.x, mixture, Fit(weights=signed)), mixture.weights, identity(mixture.means)
     sizes = [change.mass.abs(), change.pull.abs(), change.first.norm(dim=1)]
     sizes.append(torch.linalg.eigvalsh(change.second).abs().amax(1))

@@ -10,7 +10,7 @@ from ..kernels.glide import Glide
 from ..kernels.hops import alternate
 from ..kernels.schedules import Block, Schedule, advance
 from ..kernels.tick import LogProb
-from ..mixtures.grouping import MAX_CROSSINGS, group_modes
+from ..mixtures.grouping import DIP, MAX_CROSSINGS, group_modes
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Tuning
 from ..options import Sampler
@@ -103,11 +103,11 @@ class Context:
             return 2**19
         return 2**14 if target.opaque else self.density.cost.work + 1
 
-    def modes_of(self, mixture: Mixture) -> Tensor:
+    def modes_of(self, mixture: Mixture, dip: float = DIP) -> Tensor:
         """``[K]``: the mode that each component belongs to."""
         with self.density.target.unconfined():
             crossings = THRIFTY_CROSSINGS if self.thrifty else MAX_CROSSINGS
-            return self.group.decide(lambda: group_modes(mixture, self.density.explore, crossings))
+            return self.group.decide(lambda: group_modes(mixture, self.density.explore, crossings, dip))
 
     def move(
         self,

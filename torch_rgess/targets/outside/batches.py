@@ -29,7 +29,7 @@ class Batches:
         if self.vectorize is None:
             rows = self._detect(points, found)
         if self.journal:
-            recalled = [(row, self.journal.answer(points[row])) for row in rows]
+            recalled = [(row, self.journal.answer(points[row])) for row in rows.tolist()]
             found |= {row: (np.array([row]), answer) for row, answer in recalled if answer is not None}
             rows = np.array([row for row, answer in recalled if answer is None], dtype=int)
         if not self.vectorize:

@@ -72,10 +72,8 @@ def wrong_shape(shape: tuple[int, ...], rows: int, dim: int) -> InputError:
 
 def _from_signal(error: BaseException) -> bool:
     """A handler of SIGTERM raises in whatever code is running, and that is no failure of the function."""
-    handlers = [
-        signal.getsignal(number) for number in signal.valid_signals() if number != getattr(signal, "SIGALRM", 0)
-    ]
-    codes = [getattr(handler, "__code__", None) for handler in handlers]
+    numbers = signal.valid_signals() - {getattr(signal, "SIGALRM", None)}  # an alarm is the function's own timeout
+    codes = [getattr(signal.getsignal(number), "__code__", None) for number in numbers]
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
@@ -137,7 +135,7 @@ def _blob(value: Any) -> np.ndarray:
 def _real(values: Any) -> np.ndarray:
     """A masked value, or a complex one such as ``numpy.emath.log(-1)`` gives, is no log-density, and so is NaN."""
     try:
-        array = np.ma.asarray(values)
+        array: Any = np.ma.asarray(values)
         if array.dtype.kind in "SU":
             raise TypeError
         if array.dtype.kind == "c":

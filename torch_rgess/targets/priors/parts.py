@@ -50,7 +50,7 @@ class TorchPart(Part):
 
     def __init__(self, name: str, distribution: Distribution) -> None:
         self.distribution, self.shape = distribution, list(distribution.batch_shape + distribution.event_shape)
-        support = distribution.support
+        support: Any = distribution.support
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
         ends = [getattr(support, key, end) for key, end in zip(("lower_bound", "upper_bound"), FREE, strict=True)]

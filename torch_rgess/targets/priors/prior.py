@@ -46,9 +46,7 @@ def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_t
         part = _part("the parameters", prior)
         read = Parts([part, *(_part("", prior) for _ in range((dim or 1) - 1 if not part.shape else 0))], None)
     if read.dim == 0 or dim not in (None, read.dim):
-        raise InputError(
-            f"The prior has {read.dim} coordinates, but the target has {dim or 'some'}. Give one for each."
-        )
+        raise InputError(f"The prior has {read.dim} coordinates, but the target has {dim or 'some'}. Match the two.")
     angles, first = check_periodic(periodic, read.dim), 0
     for part in read.parts:
         if isinstance(part, ScipyPart) and any(first <= angle < first + part.size for angle in angles):

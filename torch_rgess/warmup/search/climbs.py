@@ -28,7 +28,7 @@ class Summits(NamedTuple):
 
 
 def lowest_summit(dim: int) -> float:
-    """The fall from the best at which one can matter. It makes up for being low by being wide: e⁶ = 400 on each axis."""
+    """The fall from the best at which one can matter. It makes up for that by being wide: e⁶ = 400 on each axis."""
     return 20.0 + 6 * dim
 
 
@@ -125,6 +125,7 @@ def climb(density: Density, x: Tensor, inverse: Curvature, rounds: int, known: P
                 field.index_select(0, left) for field in (rows, x, log_p, slope, direction, step, failures)
             )
             inverse.keep(left)
-            if len(rows) < started / 2:  # the slower half gets as long again; the last of them are mostly lost
+            # The slower half gets as long again; the last of them are mostly lost. Thrifty ones go by their pace.
+            if len(rows) < started / 2 and not density.thrifty:
                 deadline = min(deadline, 2 * count + 10)
     return ends

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...support.randomness import log_uniform, uniform
+from .climbs import lowest_summit
 from .terrain import Starts, Terrain, made_from, rank_within
 
 WORK = 2**29  # elements for one wave's sweeps
@@ -24,6 +25,8 @@ def choose_bases(terrain: Terrain) -> Tensor:
     """The peaks to sweep through: heavy ones first, but those that have been swept make way for others."""
     peaks, context = terrain.peaks, terrain.context
     count = min(max(terrain.rows_for(WORK) // (TYPICAL * context.dim), 2), MAX_BASES, len(peaks))
+    if context.thrifty:  # lines through a summit that is far down are rugged, and so dear
+        count = min(count, int((peaks.log_p > peaks.log_p.max() - lowest_summit(context.dim)).sum()))
     rank = peaks.log_mass.argsort(descending=True).argsort()
     # An exponential race: each peak's chance goes as 1 / ((rank + 1) (scans + 1))².
     times = -uniform((len(peaks),), peaks.log_p, context.generator).log() * ((rank + 1) * (peaks.scans + 1)).square()

@@ -40,8 +40,9 @@ def scattered_points(
         x[rows] = own[permutation(len(own), context.generator)[: len(rows)]]
         # A user who knows of a mode may have put just one start there: the highest and the farthest always climb.
         few = min(max(count // 32, 1), len(population.x))
+        best = min(max(count // 2, few), len(population.x)) if context.thrifty else few
         away = ((population.x - region.centre) / region.scale).norm(dim=1)
-        special = population.x[torch.cat([population.log_p.topk(few).indices, away.topk(few).indices])]
+        special = population.x[torch.cat([population.log_p.topk(best).indices, away.topk(few).indices])]
         special = special.unique(dim=0)
         special = special[~(special[:, None] == x[rows]).all(2).any(1)]
         x, scales = torch.cat([x, special]), torch.cat([scales, region.scale.expand(len(special), -1)])

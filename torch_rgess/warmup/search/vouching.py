@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
+from ...mixtures.grouping import DIP
 from ...mixtures.mixture import Mixture
 from ..context import Context
 
+# A thrifty search has no tempering to show that a summit is a bump on a known mode. Scouts walk through such a dip.
+WALKABLE = 2.5
 SPIKE = 4.0  # the log-density by which a component must stand above another's draws, to be a find of its own
 
 
@@ -15,7 +18,10 @@ def vouching(context: Context, mixture: Mixture) -> tuple[Tensor, Tensor]:
     Whoever found one component has found its whole mode, except for a spike that stands far above it. A component's
     mean may lie as low as a typical draw, d/2 below the summit.
     """
-    modes, heights = context.modes_of(mixture), context.density.explore(mixture.means)
+    modes, heights = (
+        context.modes_of(mixture, WALKABLE if context.thrifty else DIP),
+        context.density.explore(mixture.means),
+    )
     vouches = (modes[:, None] == modes) & (heights[:, None] < heights + SPIKE + context.dim / 2)
     return modes, (vouches | torch.eye(len(modes), dtype=torch.bool, device=modes.device)).to(heights)
 

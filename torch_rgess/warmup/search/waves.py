@@ -25,7 +25,7 @@ from .slabs import with_slabs
 from .survey import surveyed
 from .terrain import SLIGHT, Region, Starts, Terrain
 
-TEMPERING = 2**17  # the least cap that has room for it
+TEMPERING = 2**15  # about what it takes, in a thrifty run
 
 
 @portable
@@ -72,28 +72,19 @@ class Climb(Stage):
         metrics = {"components": 0 if record.peaks is None else float((record.peaks.shares > SLIGHT).sum())}
         if not context.thrifty:
             return Outcome(population, Climb(record), record.pauses(context), metrics)
-        population, stage, finished = _thrifty_end(context, population, record, rows - self.record.rows)
-        return Outcome(population, stage, finished, metrics)
+        return _thrifty_outcome(context, population, record, rows - self.record.rows)._replace(metrics=metrics)
 
 
-def _thrifty_end(context: Context, population: Population, record: Record, rows: int) -> tuple[Population, Climb, bool]:
+def _thrifty_outcome(context: Context, population: Population, record: Record, rows: int) -> Outcome:
     """After a wave of that many rows: whether the search ends here, and whether a cap has had a say in that."""
-    if record.suffices(context) and record.peaks is not None:
-        share = allowance.plain_share(context)
-        if share < allowance.SHRUNK:
-            population = population.cut_short()
-        elif share < 1 and not record.promised:
-            population = population.cautioning(
-                f"To fit the cap, the search for modes was {share:.0%} of its usual size."
-            )
-        return (
-            population,
-            Climb(record, plain=not record.rugged or bool(record.tempered) or context.allowed < TEMPERING),
-            True,
-        )
-    if context.room(allowance.PART + 0.1) < 2 * rows and record.peaks is not None:
-        return population.cut_short(), Climb(replace(record, capped=True), plain=True), True
-    return population, Climb(record), record.peaks is None and record.suffices(context) or record.must_pause(context)
+    if record.peaks is None:
+        return Outcome(population, Climb(record), record.pauses(context), {})
+    if record.suffices(context):
+        plain = not record.rugged or bool(record.tempered) or context.room(allowance.PART) < TEMPERING
+        return Outcome(allowance.noted(context, population), Climb(record, plain=plain), True, {})
+    if context.room(allowance.PART + 0.05) < 2 * rows:  # for this wave, and another like it
+        return Outcome(population.cut_short(), Climb(replace(record, capped=True), plain=True), True, {})
+    return Outcome(population, Climb(record), record.must_pause(context), {})
 
 
 def _proposed(context: Context, region: Region, population: Population, record: Record) -> tuple[Record, Starts]:
@@ -150,6 +141,8 @@ def _with_summits(
     owner = peaks.owners(summits.x, summits.log_p)
     found = owner[(owner >= 0) & (owner[:, None] != origins).all(1)]
     counted = replace(peaks, finds=peaks.finds + torch.bincount(found, minlength=len(peaks)))
+    if context.thrifty and allowance.plain_share(context) < allowance.SHRUNK:
+        return counted
     return context.group.decide(
         lambda: with_shoulders(context, with_slabs(context, counted, summits, region), summits, region)
     )

@@ -1,10 +1,9 @@
 """How many calls a thrifty search gets. A plain target gets a fixed few, and signs of trouble buy more."""
 
-import math
-
 from ..context import Context
+from ..stage import Population
 
-PART = 0.5  # of a cap, that the search may take
+PART = 0.65  # of a cap, that the search may take
 SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer in doubt
 
 
@@ -18,13 +17,23 @@ def plain_share(context: Context) -> float:
     return min(PART * context.allowed / (plain_calls(context.dim) * context.effort), 1.0)
 
 
+def noted(context: Context, population: Population) -> Population:
+    """With what the user must know, if the search was made smaller to fit a cap."""
+    if (share := plain_share(context)) < SHRUNK:
+        return population.cut_short()
+    words = "To fit the cap, the search for modes was"
+    if share == 1 or any(each.startswith(words) for each in population.cautions):
+        return population
+    return population.cautioning(f"{words} {share:.0%} of its usual size. Raise the cap to give it all.")
+
+
 def effort(context: Context) -> float:
     return context.effort * plain_share(context)
 
 
 def climbs(context: Context, modes: int) -> int:
     """This rank's number for each way of searching; or with no ``modes`` known, in the whole wave."""
-    count = min(max(48 / context.dim, 5), 16) if modes == 0 else min(max(modes / 2, 4 if context.dim < 16 else 3), 64)
+    count = min(max(48 / context.dim, 5), 16) if modes == 0 else min(max(modes / 2, 4 if context.dim < 6 else 3), 64)
     return max(round(count * effort(context) / context.group.size), 1)
 
 

@@ -21,10 +21,11 @@ from .scouting import scouted
 
 MAX_ROUNDS = 20
 LEAST_POINTS, POINTS_EACH = 384, 48  # in a round; and for each component
-PART = 0.7  # of a cap, by which the fit must be done
+PART = 0.75  # of a cap, by which the fit must be done
 WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
 POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
+SCOUTED, SCOUTING = 0.88, 1500  # the share of a cap by which scouts must be back, and the calls that they may take
 FEWEST_POINTS = 64  # in a round, under a cap
 
 
@@ -41,6 +42,9 @@ class Learn(Stage):
     holed: bool = False  # scouts have found mass that the mixture lacked
     failed: bool = False  # once finished: it is not good enough, and the usual refinement must follow
 
+    def best_guess(self, context: Context) -> Mixture | None:
+        return self.anchors
+
     def step(self, context: Context, population: Population) -> Outcome:
         mixture = population.mixture or floored(self.anchors)
         mixture = mixture.replace(df=None) if context.sampler.family == "gaussian" else mixture
@@ -49,14 +53,17 @@ class Learn(Stage):
         if not pool.log_evidence.isfinite():
             return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
         mixture, before, after = context.group.decide(partial(self._refitted, context, pool, mixture))
-        acceptance, saved = _acceptance(after), context.ess * (_calls_each(before) - _calls_each(after))
+        acceptance, saved = (
+            pool.split()[1].acceptance(mixture),
+            context.ess * (_calls_each(before) - _calls_each(after)),
+        )
         stage = replace(self, rounds=self.rounds + 1, acceptance=acceptance)
         stage = replace(stage, quiet=self.quiet + 1 if saved < size / 2 else 0)
         population = replace(population, mixture=mixture, tuning=replace(population.tuning, jumps=_jumps(acceptance)))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
         finished = last or stage._settled(context, after, size)
-        if finished and context.hurry:
+        if finished and (context.hurry or context.room(SCOUTED) - (len(pool) - len(self.pool or ())) < SCOUTING):
             population = population.cut_short()
         elif finished:
             population, pool = scouted(context, population, pool)
@@ -91,7 +98,7 @@ class Learn(Stage):
         before = held_out.misfit(mixture)
         best, least = fit_values(train, held_out, mixture, fit)
         room = (context.sampler.components or 2 * context.max_components) - len(best)
-        lack = (train.weights - train.ratios(best).exp()).clamp_min(0)
+        lack = (train.weights - train.ratios(best)[0]).clamp_min(0)
         births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
         if least > CLOSE and births > 0:
             grown = with_births(best, train.x, lack.log(), births, context.generator, ALONE)
@@ -111,15 +118,9 @@ def _proposal(mixture: Mixture) -> Mixture:
     return concatenate([even.replace(df=df), even.replace(df=df.clamp_max(WIDE_DF))], [1 - WIDE_SHARE, WIDE_SHARE])
 
 
-def _acceptance(misfit: float) -> float:
-    """If the log weights are normal, their variance is twice the KL, and the acceptance is 2 Φ(-√KL)."""
-    return math.erfc(math.sqrt(max(misfit, 0) / 2))
-
-
 def _calls_each(misfit: float) -> float:
-    """For an effective draw, roughly. The second factor is for the chains that stick where the weight is large."""
-    misfit = min(misfit, 20.0)
-    return (2 / _acceptance(misfit) - 1) * math.exp(misfit)
+    """For an effective draw, roughly: by rejections where the fit is close, and else by chains that stick."""
+    return 1 + 2 * math.sqrt(max(misfit, 0)) + 3 * misfit
 
 
 def _jumps(acceptance: float) -> int:
