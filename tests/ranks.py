@@ -57,6 +57,23 @@ def the_papers_samplers_and_caps(group):
     )
 
 
+def a_black_box_is_thrifty_and_keeps_to_a_cap_on_both(group):
+    calls = []
+
+    def log_prob(x):
+        calls.append(1)
+        return 1 / 0 if x[0] > 12 else (-x @ x / 2, x[0])
+
+    target = rg.NumpyTarget(log_prob, on_error="reject")
+    result = sample(target, 2, exploration=0.3, execution=SHARED)
+    assert_moments(result.draws, 0, 1)
+    assert result.converged and torch.equal(result.blobs[..., 0], result.draws[..., 0])
+    for cap in (20, 300, 1100):
+        calls.clear()
+        result = sample(target, 2, stop=rg.Stop(evaluations=cap), execution=SHARED)
+        assert group.total(len(calls))[0] == result.num_evaluations <= cap
+
+
 def gradients_move_each_ranks_own_chains(group):
     result = sample(lambda x: -(x + (-x).exp()).sum(1), 80, num_samples=30, execution=SHARED)
     assert result.diagnostics["leaps_per_draw"] > 0 and len(result.draws[:, 0].unique(dim=0)) == len(result.draws) == 64
@@ -86,6 +103,7 @@ if __name__ == "__main__":
         four_modes_with_no_duplicate_chains,
         a_mode_that_one_rank_starts_in_reaches_both,
         the_papers_samplers_and_caps,
+        a_black_box_is_thrifty_and_keeps_to_a_cap_on_both,
         gradients_move_each_ranks_own_chains,
     ):
         torch.manual_seed(shifted())

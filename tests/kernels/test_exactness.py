@@ -7,6 +7,7 @@ from tests.seeds import shifted
 from tests.support import assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
+from torch_rgess.kernels.hops import alternate
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
 from torch_rgess.support.randomness import make_generator
 
@@ -36,6 +37,16 @@ def test_exact_kernels_are_invariant(name, df, schedule):
 def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
     assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False)))
     assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False, max_tries=2)))
+
+
+@pytest.mark.parametrize("df", [None, 4.0])
+@pytest.mark.parametrize("jumps", [4, 16])
+def test_several_jumps_for_each_slice_step_are_invariant(df, jumps):
+    def step(x):
+        kernel, generator = RegionalSlice(poor_mixture(df)), make_generator(shifted(), x.device)
+        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), jumps, generator, compacted).x[-1]
+
+    assert is_invariant(step)
 
 
 def test_two_group_gess_is_invariant():

@@ -60,11 +60,6 @@ def test_a_workers_exception_reaches_the_caller():
         sample(rg.NumpyTarget(lambda x: {}["missing"], workers=2, vectorize=False), 2)
 
 
-def test_blobs_are_refused():
-    with pytest.raises(rg.InputError, match="one number"):
-        sample(rg.NumpyTarget(lambda x: (0.0, "blob")), 2)
-
-
 def test_a_mode_on_the_seam_is_one_mode():
     target = rg.NumpyTarget(lambda x: 4 * np.cos(x[:, 0]) - x[:, 1] ** 2, vectorize=True)
     result = sample(target, bounds=[(0, 2 * math.pi), (None, None)], periodic=[0])

@@ -45,11 +45,12 @@ class Caps:
         left = (share * self.rows - rows) / self.group.size
         return self.budget.within(self.budget.rows + left, share * self.seconds if timed else math.inf)
 
-    def affordable(self, state: State, draws: int, chains: int, thin: int) -> int:
+    def affordable(self, state: State, draws: int, chains: int, thin: int, timed: bool) -> int:
         """Of these transitions, as many as the caps allow at the rate seen so far."""
         rows, seconds = self.used(state)
         if state.draws == 0:
-            return int(min(draws, FIRST_DRAWS * thin, max((self.rows - rows) / (CALLS_EACH * chains), 1)))
+            left = self.allowed(rows, seconds) if timed else self.rows
+            return int(min(draws, FIRST_DRAWS * thin, max((left - rows) / (CALLS_EACH * chains), 1)))
         warm_rows, warm_seconds = self.group.total(state.warmup_evaluations, state.warmup_seconds / self.group.size)
         for cap, used, before in ((self.rows, rows, warm_rows), (self.seconds, seconds, warm_seconds)):
             # The tenth is a margin for the rate's own noise.

@@ -121,11 +121,12 @@ class Driver:
     def _draw(self, state: State) -> Step:
         block, record, room, thin = None, None, self.plan.room, self.drawer.thin
         draws = min(state.goal * thin - state.transitions, self.plan.block_draws)
+        # A batched torch function gets its first draws whatever the time, since they take next to none.
+        timed = state.draws > 0 or not self.context.density.target.traceable
         if self.caps:
-            draws = self.caps.affordable(state, draws, self.length.chains, thin)
+            draws = self.caps.affordable(state, draws, self.length.chains, thin, timed)
         try:
-            # A batched torch function gets its first draws whatever the time, since they take next to none.
-            with self._capped(1.0, timed=state.draws > 0 or not self.context.density.target.traceable):
+            with self._capped(1.0, timed):
                 moved = self.drawer.step(state, draws) if draws > 0 else (state, None, None)
             state, block, record = moved
         except Spent:

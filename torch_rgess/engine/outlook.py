@@ -22,7 +22,7 @@ def expected_rows(context: Context, state: State) -> float | None:
     elif context.thrifty:
         left = (CALLS_EACH * context.ess + 4 * LEAST_POINTS) / ranks
         if state.population.mixture is None:
-            search = plain_calls(context.dim) * context.effort / ranks
+            search = plain_calls(context) / ranks
             left += max(search - rows, search / 4)
     else:
         left = math.inf

@@ -136,7 +136,7 @@ def _room(
 
 
 def _check_gradients(context: Context) -> None:
-    if context.sampler.gradients and not context.may_glide:
+    if context.sampler.gradients and context.density.vetted and not context.may_glide:
         cause = "it has periodic coordinates" if context.density.differentiable else "autograd does not work on it"
         raise InputError(f"gradients=True cannot be used on this target, since {cause}. Leave gradients unset.")
 

@@ -62,7 +62,7 @@ def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tup
 def _sums(values: Values, mixture: Mixture) -> Moments:
     r, log_ratio = values.ratios(mixture)
     wanted = values.weights * log_ratio.clamp_max(math.log(CAP)).exp()
-    signed = (wanted * (values.weights.sum() / wanted.sum()) - r) / (2 * len(r))
+    signed = (wanted * (r.sum() / wanted.sum()) - r) / (2 * len(r))
     change, mass, eye = moments(values.x, mixture, Fit(weights=signed)), mixture.weights, identity(mixture.means)
     sizes = [change.mass.abs(), change.pull.abs(), change.first.norm(dim=1)]
     sizes.append(torch.linalg.eigvalsh(change.second).abs().amax(1))

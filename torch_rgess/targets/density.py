@@ -33,6 +33,7 @@ class Density:
         self.last_error: Exception | None = None
         self.cost = Meter()
         self.differentiable = not target.opaque
+        self.vetted = True  # unless a cap left no room for it
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
         self._guarded = target.device.type != "cpu"
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring

@@ -31,7 +31,7 @@ def first_starts(density: Density, init: Any, count: int, generator: Generator, 
             if target.may_fence:  # through the centre of the prior, as every rank and every seed finds it
                 fence_off(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
     except Spent:
-        density.differentiable = False  # which may not have been tried
+        density.differentiable, density.vetted = False, False  # autograd may not have been tried
     return z
 
 

@@ -73,10 +73,14 @@ class CubePart(Part):
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    answers[way] = way(cube)
+                    x, rolled = way(cube), way(cube.roll(2, 0))
+                if torch.allclose(x.roll(2, 0), rolled, equal_nan=True):  # or it takes a batch's rows for coordinates
+                    answers[way] = x
             except Exception as error:  # these are guesses at what it takes
                 faults.append(error)
         if not answers:
+            if not faults:
+                raise InputError("The prior gave two answers for one point of the cube. It must be deterministic.")
             if isinstance(faults[0], InputError):
                 raise faults[0]
             raise InputError(

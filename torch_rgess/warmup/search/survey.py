@@ -26,9 +26,7 @@ LEAST_ROWS = 2**10
 MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
-# A thrifty survey's shares away from the peaks. With no bounds or prior it must try several scales, and so needs more.
-ENCLOSED, OPEN = (0.45, 0.1), (0.6, 1.6)
-POINTS_EACH = 100  # of those for each climb and dimension, so that the climbs cost a fraction of the looking
+POINTS_EACH = 100  # of a thrifty survey, for each climb and dimension: the climbs then cost a fraction of the looking
 CHUNK_ELEMENTS = 2**18
 
 
@@ -39,7 +37,7 @@ def surveyed(terrain: Terrain, count: int, first: bool) -> Starts:
     copies = 1 if terrain.peaks.cell is None else min(terrain.peaks.cell.order, MOST_COPIES)
     anywhere, among = 0.15, 0.4
     if terrain.context.thrifty:
-        anywhere, among = ENCLOSED if terrain.region.reach.isfinite().all() else OPEN
+        anywhere, among = allowance.away_shares(terrain.context)
         count = max(count, round(rows * (anywhere + among) / (POINTS_EACH * terrain.context.dim)))
     places = [(_inside, 0.35), (_around, 0.1), (_anywhere, anywhere / copies), (_among, among / copies)]
     parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]

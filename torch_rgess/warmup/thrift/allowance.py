@@ -7,14 +7,28 @@ PART = 0.65  # of a cap, that the search may take
 SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer in doubt
 
 
-def plain_calls(dim: int) -> int:
-    """About what the search of one smooth mode takes."""
-    return 2000 * dim + 1500
+def away_shares(context: Context) -> tuple[float, float]:
+    """Of a survey: over the start's region, and as far out as the peaks lie. Another 0.45 goes in and around them.
+
+    With no bounds or prior the scale of the region is a guess, and several must be tried.
+    """
+    target = context.density.target
+    return (0.45, 0.1) if target.from_prior or target.reach.isfinite().all() else (0.6, 1.6)
+
+
+def plain_calls(context: Context) -> float:
+    """About what the search of one smooth mode takes: its climbs, and one survey."""
+    return context.effort * (1000 * context.dim + _first_survey(context.dim) * (0.45 + sum(away_shares(context))))
+
+
+def _first_survey(dim: int) -> int:
+    """The one look that a plain target gets, so it has half of all its calls."""
+    return min(1000 * dim + 1500, 10_000)
 
 
 def plain_share(context: Context) -> float:
     """Of a plain search, that the caps have room for."""
-    return min(PART * context.allowed / (plain_calls(context.dim) * context.effort), 1.0)
+    return min(PART * context.allowed / plain_calls(context), 1.0)
 
 
 def noted(context: Context, population: Population) -> Population:
@@ -38,12 +52,12 @@ def climbs(context: Context, modes: int) -> int:
 
 
 def survey_points(context: Context, first: bool, unequal: bool, late_finds: int) -> float:
-    """This rank's. The first survey is the one look that a plain target gets, so it has half of all its calls.
+    """This rank's, before ``away_shares``.
 
     Where modes are ``unequal`` in volume a narrower one may hide, so every wave has a large survey. It grows with each
     of the ``late_finds``: the waves after the first survey that still found a mode.
     """
-    points = min(1000 * context.dim + 1500, 10_000) * effort(context) / context.group.size
+    points = _first_survey(context.dim) * effort(context) / context.group.size
     if unequal:
         return points * min(context.dim / 2, 4) * 2 ** min(late_finds, 2)
     return points if first else points / 8
