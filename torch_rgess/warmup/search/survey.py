@@ -15,6 +15,7 @@ from ..thrift import allowance
 from .peaks import HEAVY
 from .record import UNEQUAL
 from .terrain import Starts, Terrain, made_from, rank_within
+from .valleys import least_surprise, recovery
 
 WORK = 2**29  # elements for one survey: about a second on a CPU
 RUGGED_SHARE = 1 / 8  # of that, where the other searches have plenty to find
@@ -27,6 +28,7 @@ MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones get some points too
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
 POINTS_EACH = 100  # of a thrifty survey, for each climb and dimension: the climbs then cost a fraction of the looking
+TRIED = 24  # one in so many of those gets a second call, for its slope
 CHUNK_ELEMENTS = 2**18
 
 
@@ -40,7 +42,8 @@ def surveyed(terrain: Terrain, count: int, first: bool) -> Starts:
         anywhere, among = allowance.away_shares(terrain.context)
         count = max(count, round(rows * (anywhere + among) / (POINTS_EACH * terrain.context.dim)))
     places = [(_inside, 0.35), (_around, 0.1), (_anywhere, anywhere / copies), (_among, among / copies)]
-    parts = [_most_surprising(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
+    choose = _likeliest if terrain.context.thrifty else _most_surprising
+    parts = [choose(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
     x = x if terrain.peaks.cell is None else terrain.peaks.cell.folded(x)
     return Starts(x, terrain.guess(x, nearest), made_from(len(x), x.device, nearest))
@@ -63,7 +66,8 @@ def _thrifty_rows(terrain: Terrain, first: bool) -> float:
     # A mode beside a bound is wide on z, but no easier to find for that.
     volumes = peaks.log_volume + context.density.target.log_stretch(peaks.mixture.means)
     heavy = peaks.level & (peaks.shares > HEAVY)
-    unequal = bool(heavy.any()) and float(volumes[heavy].max() - volumes[heavy].min()) > UNEQUAL
+    least = UNEQUAL if allowance.is_enclosed(context) else UNEQUAL / 4
+    unequal = bool(heavy.any()) and float(volumes[heavy].max() - volumes[heavy].min()) > least
     rows = allowance.survey_points(context, first, unequal, int((peaks.born[heavy].unique() > 2).sum()))
     return max(rows * (RUGGED_SHARE if terrain.rugged else 1), 64)
 
@@ -80,11 +84,36 @@ def _most_surprising(
         best = best[surprise[best] > NOTABLE]
         kept.append((x[best], surprise[best], nearest[best]))
     x, surprise, nearest = (torch.cat(field) for field in zip(*kept, strict=True))
-    # The best of all and the best near each peak take turns, or one heavy tail could get every climb.
-    overall = rank_within(torch.zeros_like(nearest), surprise)
-    local = (rank_within(nearest, surprise) * len(x) + overall).argsort().argsort()
-    chosen = overall.minimum(local).argsort(stable=True)[:count]
+    chosen = _ranks(surprise, nearest).argsort(stable=True)[:count]
     return x[chosen], nearest[chosen]
+
+
+def _likeliest(
+    terrain: Terrain, place: Callable[[Terrain, int], Tensor], rows: int, count: int
+) -> tuple[Tensor, Tensor]:
+    """The same for a thrifty search. Any that slope away from the nearest summit take turns with the most surprising."""
+    x = place(terrain, max(rows, 1))
+    log_p = terrain.context.density.explore(x)
+    surprise, nearest = least_surprise(terrain, x, log_p)
+    ranks = _ranks(surprise, nearest)
+    notable = surprise > NOTABLE
+    if place is not _inside:
+        # A flank's Gaussian may be far out, so height alone has its say too.
+        heights = _ranks(log_p.masked_fill(terrain.known.owners(x, log_p) >= 0, -torch.inf), nearest)
+        tried = ranks.masked_fill(~notable, len(x)).minimum(heights).argsort(stable=True)[: rows // TRIED]
+        tried = tried[log_p[tried].isfinite()]
+        recovered = recovery(terrain, x[tried], log_p[tried], nearest[tried])
+        away = tried[recovered.argsort(stable=True)[: int((recovered < 0).sum())]]
+        ranks, notable[away] = 2 * ranks + 1, True
+        ranks[away] = ranks[away].minimum(2 * torch.arange(len(away), device=x.device))
+    chosen = ranks.masked_fill(~notable, 4 * len(x)).argsort(stable=True)[: min(count, int(notable.sum()))]
+    return x[chosen], nearest[chosen]
+
+
+def _ranks(scores: Tensor, nearest: Tensor) -> Tensor:
+    """The best of all and the best near each peak take turns, or one heavy tail could get every climb."""
+    overall = rank_within(torch.zeros_like(nearest), scores)
+    return overall.minimum((rank_within(nearest, scores) * len(scores) + overall).argsort().argsort())
 
 
 def _inside(terrain: Terrain, count: int) -> Tensor:

@@ -86,6 +86,10 @@ class Terrain:
         """
         parts = [self.known.heights(rows).max(0) for rows in x.split(self.known.mixture.chunk_rows)]
         predicted, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
+        return self.surprise_over(predicted, nearest, log_p)
+
+    def surprise_over(self, predicted: Tensor, nearest: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
+        """``nearest`` counts among the settled peaks."""
         surprise = (log_p - predicted) / (self.context.dim + self.known.log_p[nearest] - predicted)
         return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
 

@@ -7,13 +7,15 @@ PART = 0.65  # of a cap, that the search may take
 SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer in doubt
 
 
-def away_shares(context: Context) -> tuple[float, float]:
-    """Of a survey: over the start's region, and as far out as the peaks lie. Another 0.45 goes in and around them.
-
-    With no bounds or prior the scale of the region is a guess, and several must be tried.
-    """
+def is_enclosed(context: Context) -> bool:
+    """By bounds or a prior. Otherwise the scale of the region is a guess, and several must be tried."""
     target = context.density.target
-    return (0.45, 0.1) if target.from_prior or target.reach.isfinite().all() else (0.6, 1.6)
+    return target.from_prior or bool(target.reach.isfinite().all())
+
+
+def away_shares(context: Context) -> tuple[float, float]:
+    """Of a survey: over the start's region, and as far out as the peaks lie. Another 0.45 goes in and around them."""
+    return (0.45, 0.1) if is_enclosed(context) else (0.6, 1.6)
 
 
 def plain_calls(context: Context) -> float:

@@ -1,0 +1,42 @@
+"""Telling another basin from the flank of a known peak, when there are climbs for only a few of a survey's points."""
+
+import torch
+from torch import Tensor
+
+from .peaks import shortest
+from .terrain import Terrain
+
+TOWARD = 0.1  # of the way to the known summit
+STEP = 1e-3  # of an sd, for the slope of the map to the user's coordinates
+
+
+def least_surprise(terrain: Terrain, z: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
+    """``Terrain.surprise``, with the peaks as Gaussians on z or in the user's coordinates, whichever suits the points.
+
+    A bound's map bends far from a peak. On z, a likelihood that is plainly Gaussian would surprise everywhere.
+    """
+    target, known, on_z = terrain.context.density.target, terrain.known, terrain.surprise(z, log_p)
+    means, steps, z = known.mixture.means, STEP * known.mixture.factors.mT, target.folded(z)
+    if (x := target.constrain(z)).shape != z.shape:
+        return on_z
+    up, down = (target.constrain((means[:, None] + each).flatten(0, 1)).view_as(steps) for each in (steps, -steps))
+    whiteners, centres = torch.linalg.inv_ex((up - down) / (2 * STEP))[0], target.constrain(means)
+    distances = [
+        (shortest(rows - centres[:, None], known.period) @ whiteners).square().sum(2)
+        for rows in x.split(known.mixture.chunk_rows)
+    ]
+    heights = (known.log_p - target.log_stretch(means))[:, None] - torch.cat(distances, 1) / 2 + target.log_stretch(z)
+    on_x = terrain.surprise_over(*heights.nan_to_num(-torch.inf, neginf=-torch.inf).max(0), log_p)
+    return min(on_z, on_x, key=lambda each: float(each[0][log_p.isfinite()].abs().median().nan_to_num(0.0)))
+
+
+def recovery(terrain: Terrain, z: Tensor, log_p: Tensor, nearest: Tensor) -> Tensor:
+    """``[n]``: the share of the fall that a step toward the nearest summit makes good, over the step's share of the way.
+
+    It is 2 on a Gaussian, 1 on a cone, and above 0 on any flank of that summit. In another basin it may be anything.
+    """
+    peaks, density = terrain.peaks, terrain.context.density
+    z = density.target.folded(z)
+    nearer = density.explore(z + TOWARD * shortest(peaks.mixture.means[nearest] - z, peaks.period))
+    fall = (peaks.log_p[nearest] - log_p).clamp_min(1.0)
+    return (nearer - log_p) / fall / TOWARD
