@@ -141,6 +141,19 @@ def test_the_readmes_python_runs():
         assert scope["result"].converged and len(scope["result"].modes) == 2
 
 
+def test_the_page_on_simulators_runs():
+    blocks, scope = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "simulators.md").read_text(), re.DOTALL), {}
+    exec(blocks[0], scope)
+    # The model is linear and the priors are flat where it matters, so the posterior is the least-squares Gaussian.
+    design, y = np.column_stack([scope["t"], np.ones(len(scope["t"]))]), scope["y"]
+    covariance = 0.25 * np.linalg.inv(design.T @ design)
+    for block in blocks[1:]:
+        exec(block.replace("seed=0", f"seed={shifted()}"), scope)
+        assert_moments(scope["result"].draws, np.linalg.lstsq(design, y)[0], covariance.diagonal().copy())
+        assert scope["result"].converged
+    assert len(blocks) == 4
+
+
 @pytest.mark.parametrize("needs_rows", [False, True])
 def test_a_batch_is_stored_by_column_only_where_that_works(needs_rows):
     def log_prob(x):

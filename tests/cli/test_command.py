@@ -169,6 +169,24 @@ def test_groups_gaps_and_mapped_columns_reach_a_model(tmp_path):
     assert_mean(rg.load(tmp_path / "run").draws, [-1.0, 2.0])
 
 
+def test_a_prior_names_blobs_and_failures_are_stored_and_resumed(tmp_path):
+    (tmp_path / "solver.py").write_text(
+        "from scipy import stats\n"
+        "prior = {'a': stats.norm(0, 2), 'b': stats.uniform(0, 10)}\n"
+        "def log_likelihood(p, seen):\n"
+        "    assert p['a'] < 9\n"
+        "    return -((p['a'] - seen) ** 2 + (p['b'] - 5) ** 2) / 2, p['a'] + p['b']\n"
+    )
+    keys = ["target=numpy", "target.source=solver.py:log_likelihood", "target.prior=solver.py:prior"]
+    keys += ["target.as_dict=true", "target.on_error=reject", "target.timeout=30", "+target.args.seen=1"]
+    done = rgess(*keys, "num_samples=20", "hydra.run.dir=run", *BARE, cwd=tmp_path)
+    assert done.returncode == 0 and "calls failed" in done.stdout, done.stderr
+    assert rgess(f"resume={tmp_path / 'run'}", "num_samples=90").returncode == 0
+    result = rg.load(tmp_path / "run")
+    assert result.draws.shape[1] == 90 and torch.allclose(result.blobs[..., 0], result.draws.sum(2))
+    assert_mean(result.get_samples(group_by_chain=True)["a"], 0.8)
+
+
 def test_the_clusters_example_prefers_the_two_that_were_simulated(tmp_path):
     sweep = ["--config-dir=examples/conf", "--multirun", "target=clusters", "target.args.count=1,2", *BARE]
     done = rgess(*sweep, "num_samples=40", f"seed={shifted()}", f"hydra.sweep.dir={tmp_path}", cwd=ROOT)

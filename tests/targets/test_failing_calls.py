@@ -36,7 +36,7 @@ def beyond(limit, how="raised"):
 
 def one_bad_start(function, **options):
     """A start far out fails, and nothing else can."""
-    init = torch.cat([torch.randn(15, 2), torch.full((1, 2), 50.0)])
+    init = torch.randn(32, 2).index_fill(0, torch.tensor(7), 50.0)
     given = {"init": init, "mixture": unit_mixture(2), "num_samples": 60, "warmup_steps": 4}
     return sample(rg.NumpyTarget(function, **options), **given)
 

@@ -72,11 +72,11 @@ def test_workers_and_their_solvers_end_with_the_parent(number, tmp_path):
     assert len(family) >= 4 and all(map(is_gone, family))
 
 
-def test_a_long_call_holds_up_no_other(tmp_path):
+def test_a_long_call_holds_up_no_worker_but_its_own(tmp_path):
     def function(x):
-        """The first call ends only when all the others have been made."""
+        """The first call ends only when the others have been made, but for one that may be queued behind it."""
         (tmp_path / str(x[0])).touch()
-        while x[0] == 0 and len(list(tmp_path.iterdir())) < 20:
+        while x[0] == 0 and len(list(tmp_path.iterdir())) < 19:
             time.sleep(0.01)
         return x[0]
 

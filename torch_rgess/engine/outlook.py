@@ -3,11 +3,10 @@
 import math
 
 from ..warmup.context import Context
-from ..warmup.thrift.allowance import plain_calls
-from ..warmup.thrift.learn import LEAST_POINTS
+from ..warmup.thrift.allowance import calls_after, plain_calls
 from .state import State
 
-CALLS_EACH = 2.0  # for an effective draw, until sampling shows it
+CALLS_EACH = 2.0  # for a draw, until sampling shows it
 
 
 def expected_rows(context: Context, state: State) -> float | None:
@@ -20,7 +19,7 @@ def expected_rows(context: Context, state: State) -> float | None:
     elif state.stage is None:
         left = CALLS_EACH * state.goal * len(state.population.x)
     elif context.thrifty:
-        left = (CALLS_EACH * context.ess + 4 * LEAST_POINTS) / ranks
+        left = calls_after(context) / ranks
         if state.population.mixture is None:
             search = plain_calls(context) / ranks
             left += max(search - rows, search / 4)

@@ -58,34 +58,36 @@ class Workers(Crew):
         self._watchdog: _Hand | None = None
 
     def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
-        queue = deque(enumerate(calls))
+        queue = deque(range(len(calls)))
         try:
             # Each pass ends a call or a start, or brings their deadlines nearer.
-            while (more := bool(queue) and budget.seconds_left > 0) or any(h.call is not None for h in self._hands):
+            while (more := bool(queue) and budget.seconds_left > 0) or any(hand.calls for hand in self._hands):
                 if more:
-                    self._hand_out(queue)
+                    self._hand_out(calls, queue, ahead=budget.deadline == math.inf)
                 soonest = min(hand.deadline for hand in self._hands) - time.monotonic()
                 spoken = wait([hand.line for hand in self._hands], max(min(soonest, LOOK_SECONDS), 0))
                 for hand in list(self._hands):
                     if not spoken or hand.line in spoken or hand.deadline < time.monotonic():
-                        yield from self._heard(hand)
+                        yield from self._heard(hand, queue)
                 budget.pulse()
         except BaseException:
             self.close()  # or their answers would be taken for those of the next calls
             raise
 
-    def _hand_out(self, queue: deque[tuple[int, np.ndarray]]) -> None:
+    def _hand_out(self, calls: Sequence[np.ndarray], queue: deque[int], ahead: bool) -> None:
+        """``ahead``: far from the batch's end each has its next point ready, and does not wait for us."""
         self._watchdog = self._watchdog or _Hand(worker.watch)
         for _ in range(self.size - len(self._hands)):
             self._hands.append(_Hand(worker.serve, self.parcel))
             self._watchdog.tell(self._hands[-1].process.pid)
-        for hand in self._hands:
-            if queue and hand.ready and hand.call is None:
-                hand.call, x = queue.popleft()
-                hand.deadline = time.monotonic() + self.timeout
-                hand.tell(x)
+        for held, least in ((0, 0), (1, 4 * self.size if ahead else math.inf)):
+            for hand in self._hands:
+                if len(queue) > least and hand.ready and len(hand.calls) == held:
+                    hand.deadline = hand.deadline if held else time.monotonic() + self.timeout
+                    hand.calls.append(queue.popleft())
+                    hand.tell(calls[hand.calls[-1]])
 
-    def _heard(self, hand: "_Hand") -> Iterator[tuple[int, Answer]]:
+    def _heard(self, hand: "_Hand", queue: deque[int]) -> Iterator[tuple[int, Answer]]:
         answer: Answer | None
         try:
             if hand.line.poll():
@@ -103,7 +105,10 @@ class Workers(Crew):
             self._dismiss(hand)
         if not hand.ready and isinstance(answer, Fault):
             raise InputError(f"A worker could not load the function ({answer.text}). Check what its module imports.")
-        number, hand.call, hand.ready, hand.deadline = hand.call, None, True, math.inf
+        number = hand.calls.popleft() if hand.calls else None
+        hand.ready, hand.deadline = True, time.monotonic() + (self.timeout if hand.calls else math.inf)
+        if hand not in self._hands:
+            queue.extendleft(hand.calls)
         if number is not None and answer is not None:
             yield number, answer
 
@@ -129,7 +134,7 @@ class _Hand:
         self.process.start()
         theirs.close()
         self.ready, self.deadline = False, time.monotonic() + START_SECONDS
-        self.call: int | None = None
+        self.calls: deque[int] = deque()  # the numbers of the one that it is making, and of any that it has ready
 
     def tell(self, message: Any) -> None:
         with suppress(ConnectionError):  # a death shows when we listen

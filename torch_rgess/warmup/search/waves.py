@@ -80,9 +80,9 @@ def _thrifty_outcome(context: Context, population: Population, record: Record, r
     if record.peaks is None:
         return Outcome(population, Climb(record), record.pauses(context), {})
     if record.suffices(context):
-        plain = not record.rugged or bool(record.tempered) or context.room(allowance.PART) < TEMPERING
+        plain = not record.rugged or bool(record.tempered) or context.room(allowance.part(context)) < TEMPERING
         return Outcome(allowance.noted(context, population), Climb(record, plain=plain), True, {})
-    if context.room(allowance.PART + 0.05) < 2 * rows:  # for this wave, and another like it
+    if context.room(allowance.part(context) + 0.05) < 2 * rows:  # for this wave, and another like it
         return Outcome(population.cut_short(), Climb(replace(record, capped=True), plain=True), True, {})
     return Outcome(population, Climb(record), record.must_pause(context), {})
 

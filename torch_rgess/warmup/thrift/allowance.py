@@ -3,7 +3,7 @@
 from ..context import Context
 from ..stage import Population
 
-PART = 0.65  # of a cap, that the search may take
+LEAST_PART, MOST_PART = 0.35, 0.68  # of a cap, that the search may take
 SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer in doubt
 
 
@@ -28,9 +28,18 @@ def _first_survey(dim: int) -> int:
     return min(1000 * dim + 1500, 10_000)
 
 
+def calls_after(context: Context) -> float:
+    """About what the fit and the draws of a plain target take."""
+    return 1.5 * context.ess + 2000
+
+
+def part(context: Context) -> float:
+    return min(max(1 - calls_after(context) / context.allowed, LEAST_PART), MOST_PART)
+
+
 def plain_share(context: Context) -> float:
     """Of a plain search, that the caps have room for."""
-    return min(PART * context.allowed / plain_calls(context), 1.0)
+    return min(part(context) * context.allowed / plain_calls(context), 1.0)
 
 
 def noted(context: Context, population: Population) -> Population:
