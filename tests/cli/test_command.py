@@ -174,7 +174,7 @@ def test_a_prior_names_blobs_and_failures_are_stored_and_resumed(tmp_path):
         "from scipy import stats\n"
         "prior = {'a': stats.norm(0, 2), 'b': stats.uniform(0, 10)}\n"
         "def log_likelihood(p, seen):\n"
-        "    assert p['a'] < 9\n"
+        "    assert p['a'] > -4.5\n"
         "    return -((p['a'] - seen) ** 2 + (p['b'] - 5) ** 2) / 2, p['a'] + p['b']\n"
     )
     keys = ["target=numpy", "target.source=solver.py:log_likelihood", "target.prior=solver.py:prior"]

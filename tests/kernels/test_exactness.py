@@ -4,11 +4,12 @@ import torch
 import torch_rgess as rg
 from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
 from tests.seeds import shifted
-from tests.support import assert_mean, assert_moments, needs_cuda, sample, standard_normal
+from tests.support import Z, assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.kernels.hops import alternate
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
+from torch_rgess.mixtures.tuning import Tuning
 from torch_rgess.support.randomness import make_generator
 
 
@@ -40,11 +41,12 @@ def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
 
 
 @pytest.mark.parametrize("df", [None, 4.0])
-@pytest.mark.parametrize("jumps", [4, 16])
-def test_several_jumps_for_each_slice_step_are_invariant(df, jumps):
+@pytest.mark.parametrize("jumps", [3, 16])
+@pytest.mark.parametrize("draw", [5, -1])
+def test_several_jumps_for_each_slice_step_are_invariant(df, jumps, draw):
     def step(x):
         kernel, generator = RegionalSlice(poor_mixture(df)), make_generator(shifted(), x.device)
-        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), jumps, generator, compacted).x[-1]
+        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), jumps, generator, compacted).x[draw]
 
     assert is_invariant(step)
 
@@ -135,3 +137,11 @@ def test_a_capped_chain_stays_and_is_counted():
     kernel = RegionalSlice(rg.Mixture([1.0], [[0.0]], [[[1.0]]]), max_tries=5)
     block = advance(kernel, spike, start, spike(start), 3, make_generator(shifted(), start.device), compacted)
     assert block.capped == 24 and (block.x == 1).all() and (block.rejections == 5).all()
+
+
+def test_jumps_in_a_batch_have_the_ess_that_is_reported():
+    mixture = rg.Mixture([1.0], [[0.4]], [[[1.5]]]).tuned(Tuning(jumps=16))
+    result = sample(standard_normal, 1, mixture=mixture, num_chains=1024, num_samples=1024, warmup_steps=16)
+    # The variance of 1,024 independent chains' means is known to within √(2/1024). Short chains would bias ArviZ's ESS.
+    reported = result.summary()["x[0]"]["mcse_mean"] ** 2 * 1024
+    assert abs(result.draws.mean(1).var() / reported - 1) < Z * (2 / 1024) ** 0.5

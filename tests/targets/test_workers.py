@@ -48,7 +48,8 @@ if __name__ == "__main__":
 
     with MPIPoolExecutor() as pool:
         options = {"seed": int(sys.argv[2]), "progress": False, "stop": rg.Stop(evaluations=1500)}
-        rg.sample(rg.NumpyTarget(log_prob, pool=pool), 2, output=rg.Output(folder=sys.argv[1], tensorboard=False), **options)
+        output = rg.Output(folder=sys.argv[1], tensorboard=False)
+        rg.sample(rg.NumpyTarget(log_prob, pool=pool), 2, output=output, **options)
 """
 
 

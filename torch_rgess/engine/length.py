@@ -76,8 +76,9 @@ class Length:
         growth = 1.1 * wanted / reached if reached > 0 else 4.0
         if self.glides:  # a look costs less than a draw, and a short run's ESS is too low
             return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
-        if self.thrifty:  # the same, and no call should be made for nothing
-            return min(math.ceil(draws * min(max(growth / 1.07, 1.06 if report.mixed else 1.3), 2.0)), self.most)
+        if self.thrifty:  # the same; and the ESS is noisy, so it is approached by halves
+            shortfall = math.sqrt(wanted / reached) if 0 < reached < wanted / 1.1 else wanted / max(reached, 1)
+            return min(math.ceil(draws * min(max(shortfall, 1.02 if report.mixed else 1.3), 2.0)), self.most)
         growth = max(growth, 1.25 if report.mixed else 2.0)
         return min(math.ceil(draws * min(growth, 4.0)), self.most)
 

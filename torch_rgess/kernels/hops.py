@@ -34,17 +34,25 @@ def alternate(
 
 
 def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int, generator: Generator) -> Block:
-    """Jumps alone: one batch of proposals, and then each is accepted with probability min(1, R(y)/R(x))."""
+    """That many jumps at once, from as many proposals.
+
+    A chain's point and its m proposals are laid round a circle, with arcs in proportion to their weights R. Under the
+    target, a place drawn evenly from the chain's own arc is even on the whole circle, so a turn by k/(m + 1) leaves the
+    target invariant. The m turns take each proposal about R times over the mean, where Metropolis jumps one after
+    another would take it a geometric number of times. That halves the variance that uneven weights add.
+    """
     count = len(x)
     y = kernel.mixture.sample(draws * count, generator)
     offers = kernel.locate(y, log_prob(y), generator)
-    # Rows of the chains' present points followed by the offers.
-    points, values = torch.cat([x, y]), torch.cat([log_p, offers.log_p])
-    log_r = torch.cat([kernel.locate(x, log_p, generator).log_r, offers.log_r])
-    rows = torch.arange(len(points), device=x.device).view(draws + 1, count)
-    path = [rows[0]]
-    for offered, log_u in zip(rows[1:], uniform((draws, count), x, generator).log(), strict=True):
-        path.append(torch.where(log_r[offered] - log_r[path[-1]] > log_u, offered, path[-1]))
-    kept = torch.stack(path[1:])
-    nans = int(offers.log_p.isnan().sum())
-    return Block(points[kept], values[kept], torch.zeros_like(kept), kept == rows[1:], offers, nans, 0)
+    log_r = torch.cat([kernel.locate(x, log_p, generator).log_r, offers.log_r]).view(draws + 1, count).T
+    ends = log_r.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1).cumsum(1)
+    # Outward both ways, so that the repeats of a point lie together, and the last draw is far from the first point.
+    numbers = torch.arange(draws, device=x.device)
+    turns = torch.where(numbers % 2 == 0, 1 + numbers // 2, draws - numbers // 2).to(x) / (draws + 1)
+    places = (uniform((count, 1), x, generator) * ends[:, :1] + turns) % 1 * ends[:, -1:]
+    chosen = torch.searchsorted(ends.contiguous(), places, right=True) % (draws + 1)
+    first = torch.full_like(log_r, draws, dtype=torch.long).scatter_reduce(1, chosen, numbers.expand_as(chosen), "amin")
+    jumped = (chosen > 0) & (first.gather(1, chosen) == numbers)
+    rows = chosen.T * count + torch.arange(count, device=x.device)
+    x, log_p = torch.cat([x, y])[rows], torch.cat([log_p, offers.log_p])[rows]
+    return Block(x, log_p, torch.zeros_like(rows), jumped.T, offers, int(offers.log_p.isnan().sum()), 0)

@@ -10,6 +10,7 @@ from .mixture import Mixture
 
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
 DEEP = 5.0  # a dip in q beyond which the target is not asked
+CHORD = 2.0  # the further fall that is allowed between two points of a curved ridge
 MAX_CROSSINGS = 32  # paths searched on the target, each for a few hundred evaluations
 FAR = 30.0  # sds: components further apart than this, by the measure of each, can be joined only through others
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
@@ -83,7 +84,9 @@ def _merge_by_target(
         tries = paths[:, :, None] + reach * across[:, None]
         values, chosen = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).max(2)
         paths = tries.take_along_dim(chosen[..., None, None], 2)[:, :, 0]
-    _merge(labels, pairs[rows], values.amin(1), heights, dip)
+    # The steps of a wide component may have carried neighbours to either side of a valley.
+    between = log_prob(((paths[:, 1:] + paths[:, :-1]) / 2).flatten(0, 1)).view(len(paths), -1)
+    _merge(labels, pairs[rows], values.amin(1).minimum(between.amin(1) + CHORD), heights, dip)
 
 
 def sum_by(labels: Tensor, values: Tensor, size: int | None = None) -> Tensor:

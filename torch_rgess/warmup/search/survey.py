@@ -91,7 +91,7 @@ def _most_surprising(
 def _likeliest(
     terrain: Terrain, place: Callable[[Terrain, int], Tensor], rows: int, count: int
 ) -> tuple[Tensor, Tensor]:
-    """The same for a thrifty search. Any that slope away from the nearest summit take turns with the most surprising."""
+    """For a thrifty search: any that slope away from the nearest summit take turns with the most surprising."""
     x = place(terrain, max(rows, 1))
     log_p = terrain.context.density.explore(x)
     surprise, nearest = least_surprise(terrain, x, log_p)

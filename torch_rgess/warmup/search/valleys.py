@@ -31,7 +31,7 @@ def least_surprise(terrain: Terrain, z: Tensor, log_p: Tensor) -> tuple[Tensor, 
 
 
 def recovery(terrain: Terrain, z: Tensor, log_p: Tensor, nearest: Tensor) -> Tensor:
-    """``[n]``: the share of the fall that a step toward the nearest summit makes good, over the step's share of the way.
+    """``[n]``: the share of the fall that a step toward the nearest summit makes good, over the step's own share.
 
     It is 2 on a Gaussian, 1 on a cone, and above 0 on any flank of that summit. In another basin it may be anything.
     """

@@ -8,7 +8,7 @@ import torch
 
 from ...mixtures.mixture import Mixture, concatenate
 from ...mixtures.moments import Fit
-from ...mixtures.size import PRICE, floored, pruned, with_births
+from ...mixtures.size import floored, pruned, with_births
 from ...mixtures.values import fit_values
 from ...support.ranks import ALONE
 from ...support.trees import portable
@@ -20,10 +20,16 @@ from .pool import Pool
 from .scouting import scouted
 
 MAX_ROUNDS = 20
-LEAST_POINTS, POINTS_EACH = 384, 48  # in a round; and for each component
+LEAST_POINTS, POINTS_EACH = 384, 64  # in a round; and in the first, for each component
+LEARNING = 0.7  # the misfit falls as about this power of the points
+GROWTHS, PRICE = 3, 3e-4  # times that a round adds components; and the misfit that each must remove
 PART = 0.75  # of a cap, by which the fit must be done
 WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
+GUARDS, GUARD_SHARE, GUARD_WIDTH, GUARD_DF = 16, 0.08, 1.2, 6.0
+THIN_MASS = 0.01  # in holes of any depth, with which the fit may end
+JUDGED = 3000  # points, before which a round that gains nothing may be noise
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
+FAIR_ACCEPTANCE = 0.5  # below it, rounds go on for as long as they gain
 POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
 SCOUTED, SCOUTING = 0.88, 1500  # the share of a cap by which scouts must be back, and the calls that they may take
 FEWEST_POINTS = 64  # in a round, under a cap
@@ -48,7 +54,7 @@ class Learn(Stage):
     def step(self, context: Context, population: Population) -> Outcome:
         mixture = population.mixture or floored(self.anchors)
         mixture = mixture.replace(df=None) if context.sampler.family == "gaussian" else mixture
-        size, room = self._size(context, len(mixture)), context.room(PART)
+        size, room = _size(context, len(self.pool or ()), len(mixture)), context.room(PART)
         pool = Pool.of(context, self.pool, _proposal(mixture), int(min(size, max(room, FEWEST_POINTS))))
         if not pool.log_evidence.isfinite():
             return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
@@ -58,16 +64,18 @@ class Learn(Stage):
             context.ess * (_calls_each(before) - _calls_each(after)),
         )
         stage = replace(self, rounds=self.rounds + 1, acceptance=acceptance)
-        stage = replace(stage, quiet=self.quiet + 1 if saved < size / 2 else 0)
+        stage = replace(stage, quiet=self.quiet + 1 if saved < size / 4 else 0)
         population = replace(population, mixture=mixture, tuning=replace(population.tuning, jumps=_jumps(acceptance)))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
-        finished = last or stage._settled(context, after, size)
+        finished = last or stage._settled(context, after, len(pool))
+        if finished and after > CLOSE:
+            population = replace(population, mixture=_guarded(context, mixture))
         if finished and (context.hurry or context.room(SCOUTED) - (len(pool) - len(self.pool or ())) < SCOUTING):
             population = population.cut_short()
         elif finished:
-            population, pool = scouted(context, population, pool)
-            if population.uncovered > SMALL_HOLES and not last:
+            population, pool, thin = scouted(context, population, pool)
+            if (population.uncovered > SMALL_HOLES or thin > THIN_MASS) and not last:
                 stage, finished = replace(stage, holed=True, quiet=0), False
         x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
         failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_HOLES)
@@ -81,34 +89,42 @@ class Learn(Stage):
             replace(population, x=x, log_p=log_p), replace(stage, pool=pool, failed=failed), finished, metrics
         )
 
-    def _size(self, context: Context, components: int) -> int:
-        """A poor fit needs many points, and gets there in fewer rounds if they grow."""
-        grown = 0 if self.pool is None else len(self.pool) // 4
-        return max(LEAST_POINTS, 2 * context.dim**2, (POINTS_EACH + 4 * context.dim) * components, grown)
-
-    def _settled(self, context: Context, misfit: float, size: int) -> bool:
-        patience = 1 + sum(self.acceptance < level for level in (0.7, 0.4))
-        return self.quiet >= patience or context.ess * (_calls_each(misfit) - 1) < size
+    def _settled(self, context: Context, misfit: float, points: int) -> bool:
+        """Whether the next round would cost more than it saves, or the last few have."""
+        size = _size(context, points, 1)
+        hoped = misfit * (1 + size / points) ** -LEARNING
+        patience = 2 + (self.acceptance < 0.4)
+        repays = context.ess * (_calls_each(misfit) - _calls_each(hoped)) > size
+        stalled = self.quiet >= patience and points > max(JUDGED, context.ess / 3)
+        return stalled or not (repays or self.acceptance < FAIR_ACCEPTANCE)
 
     def _refitted(self, context: Context, pool: Pool, mixture: Mixture) -> tuple[Mixture, float, float]:
-        """The best of the mixture's refit and one with more components; and the misfits before and after."""
+        """The mixture's refit, with more components while they help; and the misfits before and after."""
         train, held_out = pool.split()
-        max_df = context.dim + 4.0 if self.holed else context.max_df
-        fit = Fit(iterations=40, tolerance=5e-4, shrink=True, max_df=max_df)
+        max_df = 2.0 * context.dim + 10 if self.holed else context.max_df
+        fit = Fit(iterations=60, tolerance=2e-4, shrink=True, max_df=max_df)
         before = held_out.misfit(mixture)
         best, least = fit_values(train, held_out, mixture, fit)
-        room = (context.sampler.components or 2 * context.max_components) - len(best)
-        lack = (train.weights - train.ratios(best)[0]).clamp_min(0)
-        births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
-        if least > CLOSE and births > 0:
+        for _ in range(GROWTHS):
+            room = (context.sampler.components or context.max_components) - len(best)
+            lack = (train.weights - train.ratios(best)[0]).clamp_min(0)
+            births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
+            if least < CLOSE or births <= 0:
+                break
             grown = with_births(best, train.x, lack.log(), births, context.generator, ALONE)
             grown, misfit = fit_values(train, held_out, grown, fit)
-            best = grown if misfit < least - PRICE * births / 2 else best
+            if not misfit < least - PRICE * births:
+                break
+            best, least = grown, misfit
         leaner = pruned(best, pool.draws(4096, context.generator)[0], ALONE)
-        least, misfit = held_out.misfit(best), held_out.misfit(leaner)
-        best = leaner if misfit < least + PRICE * (len(best) - len(leaner)) / 2 else best
+        best = leaner if held_out.misfit(leaner) < least + PRICE * (len(best) - len(leaner)) else best
         best = floored(with_lost_modes(context, best, self.anchors))
         return best, before, held_out.misfit(best)
+
+
+def _size(context: Context, points: int, components: int) -> int:
+    """Of a round, after that many points. A poor fit needs many, and gets there in fewer rounds if they grow."""
+    return max(LEAST_POINTS, 2 * context.dim**2, points // 3, 0 if points else POINTS_EACH * components)
 
 
 def _proposal(mixture: Mixture) -> Mixture:
@@ -118,11 +134,22 @@ def _proposal(mixture: Mixture) -> Mixture:
     return concatenate([even.replace(df=df), even.replace(df=df.clamp_max(WIDE_DF))], [1 - WIDE_SHARE, WIDE_SHARE])
 
 
+def _guarded(context: Context, mixture: Mixture) -> Mixture:
+    """With wide copies of its heaviest components. They bound the weights in the tails that no point has shown."""
+    room = (context.sampler.components or context.max_modes) - len(mixture)
+    if mixture.df is None or room <= 0:
+        return mixture
+    count = min(max(GUARDS, len(mixture) // 4), room)
+    wide = mixture.select(mixture.weights.argsort(descending=True, stable=True)[:count])
+    wide = wide.replace(factors=GUARD_WIDTH * wide.factors, df=torch.full_like(wide.weights, GUARD_DF))
+    return concatenate([mixture, wide], [1 - GUARD_SHARE, GUARD_SHARE])
+
+
 def _calls_each(misfit: float) -> float:
     """For an effective draw, roughly: by rejections where the fit is close, and else by chains that stick."""
-    return 1 + 2 * math.sqrt(max(misfit, 0)) + 3 * misfit
+    return 1 + math.sqrt(max(misfit, 0)) + 5 * misfit
 
 
 def _jumps(acceptance: float) -> int:
     """For each slice step. It costs about 1/acceptance calls, and is there to free a chain that has stuck."""
-    return 16 if acceptance > 0.6 else 8 if acceptance > 0.4 else 4
+    return 32 if acceptance > 0.6 else 16 if acceptance > 0.4 else 8

@@ -13,7 +13,7 @@ from ...support.randomness import permutation, resample
 from ...support.trees import portable
 from ..context import Context
 
-HELD_OUT = 4  # every so many points judge the fits
+HELD_OUT = 5  # every so many points judge the fits
 
 
 @portable

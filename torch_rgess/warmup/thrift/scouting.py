@@ -19,8 +19,8 @@ PATCHES, DRAWS_EACH = 12, 64
 GENEROSITY = 4.0  # patches get this many times their holes' mass, since a chain that enters a hole sticks there
 
 
-def scouted(context: Context, population: Population, pool: Pool) -> tuple[Population, Pool]:
-    """With components for any holes, and the mass of the deep ones as ``uncovered``."""
+def scouted(context: Context, population: Population, pool: Pool) -> tuple[Population, Pool, float]:
+    """With components for any holes, and the mass of the deep ones as ``uncovered``; and that of all."""
     mixture = population.mixture
     assert mixture is not None
     x, log_p = pool.draws(STARTS, context.generator)
@@ -38,4 +38,4 @@ def scouted(context: Context, population: Population, pool: Pool) -> tuple[Popul
         share = min(GENEROSITY * mass, MOST_WEIGHT)
         patches = patches.replace(df=None) if mixture.df is None else patches
         mixture = floored(concatenate([mixture, patches], [1 - share, share]))
-    return replace(population, mixture=mixture, uncovered=deep), pool
+    return replace(population, mixture=mixture, uncovered=deep), pool, mass
