@@ -9,7 +9,7 @@ from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.kernels.hops import alternate
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
-from torch_rgess.mixtures.tuning import Tuning
+from torch_rgess.mixtures.tuning import Hops, Tuning
 from torch_rgess.support.randomness import make_generator
 
 
@@ -46,7 +46,8 @@ def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
 def test_several_jumps_for_each_slice_step_are_invariant(df, jumps, draw):
     def step(x):
         kernel, generator = RegionalSlice(poor_mixture(df)), make_generator(shifted(), x.device)
-        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), jumps, generator, compacted).x[draw]
+        hops = Hops(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
+        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), hops, generator, compacted).x[draw]
 
     assert is_invariant(step)
 
@@ -140,7 +141,7 @@ def test_a_capped_chain_stays_and_is_counted():
 
 
 def test_jumps_in_a_batch_have_the_ess_that_is_reported():
-    mixture = rg.Mixture([1.0], [[0.4]], [[[1.5]]]).tuned(Tuning(jumps=16))
+    mixture = rg.Mixture([1.0], [[0.4]], [[[1.5]]]).tuned(Tuning(hops=Hops(16, 9.0)))
     result = sample(standard_normal, 1, mixture=mixture, num_chains=1024, num_samples=1024, warmup_steps=16)
     # The variance of 1,024 independent chains' means is known to within √(2/1024). Short chains would bias ArviZ's ESS.
     reported = result.summary()["x[0]"]["mcse_mean"] ** 2 * 1024

@@ -77,7 +77,7 @@ class Drawer:
             return population, context.glide(Glide(population.mixture, stride), x, log_p, len(draws))
         kernel = self._frozen(population)
         if self.replay is None:
-            return population, context.cycle(kernel, x, log_p, draws, population.tuning.jumps)
+            return population, context.cycle(kernel, x, log_p, draws, population.tuning.hops)
         log_prob = self.replay.log_prob if self.compiled else None
         return population, context.move(kernel, x, log_p, len(draws), log_prob, self.replay)
 

@@ -112,7 +112,7 @@ def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
     length = replace(plan.length, chains=chains)
     if tuning.stride is not None:
         length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
-    if tuning.jumps > 1 and not request.execution.compile:
+    if tuning.hops is not None and not request.execution.compile:
         plan = replace(plan, replays=())
     if tuning.stride is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
         return plan

@@ -3,10 +3,15 @@
 import torch
 from torch import Generator, Tensor
 
+from ..mixtures.mixture import Mixture
+from ..mixtures.tuning import Hops
 from ..support.randomness import uniform
 from .base import Kernel, Points
+from .exact import RegionalSlice
 from .schedules import Block, Schedule, advance
 from .tick import LogProb
+
+LOOSENING_STEPS, LOOSENING_TRIES = 12, 8
 
 
 def alternate(
@@ -15,14 +20,15 @@ def alternate(
     x: Tensor,
     log_p: Tensor,
     draws: range,
-    jumps: int,
+    hops: Hops,
     generator: Generator,
     schedule: Schedule,
 ) -> Block:
-    """Of the ``draws``, by number, every ``jumps``-th is a slice step and a jump, and the others a jump alone."""
-    blocks, number = [], draws.start
+    """Of the ``draws``, by number, one in ``hops.jumps`` is a slice step and a jump, and the others a jump alone."""
+    blocks, number, jumps = [], draws.start, hops.jumps
     while number < draws.stop:
         if number % jumps == 0:
+            x, log_p = loosened(kernel.mixture, log_prob, x, log_p, hops.sticky, generator, schedule)
             block = advance(kernel, log_prob, x, log_p, 1, generator, schedule)
         else:
             block = hop(kernel, log_prob, x, log_p, min(-number % jumps, draws.stop - number), generator)
@@ -31,6 +37,32 @@ def alternate(
     x, log_p, rejections, jumped = map(torch.cat, zip(*(block[:4] for block in blocks), strict=True))
     offers = Points(*map(torch.cat, zip(*(block.offers or () for block in blocks), strict=True)))
     return Block(x, log_p, rejections, jumped, offers, sum(b.nans for b in blocks), sum(b.capped for b in blocks))
+
+
+def loosened(
+    mixture: Mixture,
+    log_prob: LogProb,
+    x: Tensor,
+    log_p: Tensor,
+    level: float,
+    generator: Generator,
+    schedule: Schedule,
+) -> tuple[Tensor, Tensor]:
+    """More slice steps for the few chains whose log R is above ``level``, where jumps would leave them for long.
+
+    The steps keep to that set, so they are exact. Most of its mass is at its rim, from where a jump soon succeeds.
+    """
+    rows = (log_p - mixture.log_prob(x) > level).nonzero()[:, 0]
+    if not len(rows):
+        return x, log_p
+
+    def within(y: Tensor) -> Tensor:
+        values = log_prob(y)
+        return values.masked_fill(values - mixture.log_prob(y) <= level, -torch.inf)
+
+    kernel = RegionalSlice(mixture, jumps=False, max_tries=LOOSENING_TRIES)
+    block = advance(kernel, within, x[rows], log_p[rows], LOOSENING_STEPS, generator, schedule)
+    return x.index_copy(0, rows, block.x[-1]), log_p.index_copy(0, rows, block.log_p[-1])
 
 
 def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int, generator: Generator) -> Block:

@@ -23,8 +23,17 @@ class Stride:
 
 @portable
 @dataclass(frozen=True)
+class Hops:
+    """The settings of jumps that are made in batches."""
+
+    jumps: int  # for each slice step
+    sticky: float  # the log R above which a chain gets more slice steps
+
+
+@portable
+@dataclass(frozen=True)
 class Tuning:
     centring: Tensor | None = None  # the coordinates that the mixture is on; see ``Target.centring``
     stride: Stride | None = None  # None: the slice step
-    jumps: int = 1  # for each slice step
+    hops: Hops | None = None  # None: one jump for each slice step
     cell: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.cell``

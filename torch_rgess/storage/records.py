@@ -17,7 +17,7 @@ from ..engine.layout import Layout
 from ..engine.plan import Plan
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Stride, Tuning
+from ..mixtures.tuning import Hops, Stride, Tuning
 from ..symmetry.cell import Cell
 from ..symmetry.chart import Chart
 from ..targets.base import Site, Target
@@ -96,15 +96,16 @@ def read_mixture(record: dict[str, Any]) -> Mixture:
 
 def tuning_record(tuning: Tuning) -> dict[str, Any]:
     if (stride := tuning.stride) is None:
-        jumps = None if tuning.jumps == 1 else torch.tensor(tuning.jumps, device="cpu")
-        return {"centring": tuning.centring, "jumps": jumps}
+        hops = tuning.hops and torch.tensor([tuning.hops.jumps, tuning.hops.sticky], dtype=torch.float64, device="cpu")
+        return {"centring": tuning.centring, "hops": hops}
     numbers = {key: stride.angles.new_tensor(value) for key, value in fields(stride, STRIDE).items()}
     return {"centring": tuning.centring, "angles": stride.angles, **numbers}
 
 
 def read_tuning(record: dict[str, Any]) -> Tuning:
     if "angles" not in record:
-        return Tuning(record.get("centring"), jumps=int(record.get("jumps") or 1))
+        hops = record.get("hops")
+        return Tuning(record.get("centring"), hops=None if hops is None else Hops(int(hops[0]), float(hops[1])))
     leaps, log_evidence, costly = (float(record[key]) for key in STRIDE)
     return Tuning(record.get("centring"), Stride(record["angles"], int(leaps), log_evidence, bool(costly)))
 

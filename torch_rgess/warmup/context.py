@@ -12,7 +12,7 @@ from ..kernels.schedules import Block, Schedule, advance
 from ..kernels.tick import LogProb
 from ..mixtures.grouping import DIP, MAX_CROSSINGS, group_modes
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Tuning
+from ..mixtures.tuning import Hops, Tuning
 from ..options import Sampler
 from ..support.ranks import Group
 from ..targets.base import Target
@@ -121,11 +121,11 @@ class Context:
         block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.schedule)
         return self._checked(block)
 
-    def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, jumps: int) -> Block:
-        """The draws of these numbers, with that many jumps for each slice step."""
-        if jumps == 1:
+    def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, hops: Hops | None) -> Block:
+        """The draws of these numbers."""
+        if hops is None:
             return self.move(kernel, x, log_p, len(draws))
-        return self._checked(alternate(kernel, self.density, x, log_p, draws, jumps, self.generator, self.schedule))
+        return self._checked(alternate(kernel, self.density, x, log_p, draws, hops, self.generator, self.schedule))
 
     def glide(self, move: Glide, x: Tensor, log_p: Tensor, draws: int) -> Block:
         return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator))

@@ -73,7 +73,7 @@ class Burn(Stage):
         draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
         if (stride := population.tuning.stride) is None:
             kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
-            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.jumps)
+            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.hops)
         else:
             block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1])

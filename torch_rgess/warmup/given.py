@@ -27,12 +27,12 @@ def with_tuning(context: Context, population: Population, tuning: Tuning, own_st
         )
     if stride is None and isinstance(mixture, LowRank):
         population = replace(population, mixture=mixture.dense())
-    jumps = tuning.jumps if context.sampler.kernel == "rgess" else 1
+    hops = tuning.hops if context.sampler.kernel == "rgess" else None
     if stride is None and tuning.centring is None and tuning.cell is None:
-        return replace(population, tuning=Tuning(jumps=jumps))
+        return replace(population, tuning=Tuning(hops=hops))
     centring = None if tuning.centring is None else tuning.centring.to(x)
     cell = None if tuning.cell is None else tuning.cell.to(x)
-    tuning = Tuning(centring, stride and replace(stride, angles=stride.angles.to(x)), jumps)
+    tuning = Tuning(centring, stride and replace(stride, angles=stride.angles.to(x)), hops)
     x = converted(target, x[: context.group.share_of(context.chains_under(tuning))], None, centring)
     drawn = mixture.sample(len(x), context.generator)
     if cell is not None:

@@ -39,7 +39,7 @@ class Settle(Stage):
 
     def step(self, context: Context, population: Population) -> Outcome:
         population, weighed = (
-            replace(population, tuning=replace(population.tuning, jumps=1)),
+            replace(population, tuning=replace(population.tuning, hops=None)),
             weigh(context, self.found),
         )
         if weighed is None:

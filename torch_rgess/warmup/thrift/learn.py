@@ -9,6 +9,7 @@ import torch
 from ...mixtures.mixture import Mixture, concatenate
 from ...mixtures.moments import Fit
 from ...mixtures.size import floored, pruned, with_births
+from ...mixtures.tuning import Hops
 from ...mixtures.values import fit_values
 from ...support.ranks import ALONE
 from ...support.trees import portable
@@ -28,6 +29,7 @@ WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, 
 GUARDS, GUARD_SHARE, GUARD_WIDTH, GUARD_DF = 16, 0.08, 1.2, 6.0
 THIN_MASS = 0.01  # in holes of any depth, with which the fit may end
 JUDGED = 3000  # points, before which a round that gains nothing may be noise
+STICKY = 12.0  # the weight, over the mean, from which a batch of jumps seldom frees a chain
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
 FAIR_ACCEPTANCE = 0.5  # below it, rounds go on for as long as they gain
 POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
@@ -65,7 +67,8 @@ class Learn(Stage):
         )
         stage = replace(self, rounds=self.rounds + 1, acceptance=acceptance)
         stage = replace(stage, quiet=self.quiet + 1 if saved < size / 4 else 0)
-        population = replace(population, mixture=mixture, tuning=replace(population.tuning, jumps=_jumps(acceptance)))
+        hops = Hops(_jumps(acceptance), float(pool.log_evidence) + math.log(STICKY))
+        population = replace(population, mixture=mixture, tuning=replace(population.tuning, hops=hops))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
         finished = last or stage._settled(context, after, len(pool))
@@ -151,5 +154,5 @@ def _calls_each(misfit: float) -> float:
 
 
 def _jumps(acceptance: float) -> int:
-    """For each slice step. It costs about 1/acceptance calls, and is there to free a chain that has stuck."""
+    """For each slice step. The worse the fit, the more a step repays."""
     return 32 if acceptance > 0.6 else 16 if acceptance > 0.4 else 8
