@@ -13,10 +13,25 @@ torch.set_num_threads(1)
 
 def pytest_addoption(parser):
     parser.addoption("--seed-shift", type=int, default=0, help="Move every seed. The tests must hold under any shift.")
+    parser.addoption("--cuda", action="store_true", help="Run the tests that need a GPU, and only those.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.cuda:
+        items[:] = [item for item in items if item.get_closest_marker("cuda")]
+        return
+    for item in items:
+        if item.get_closest_marker("cuda"):
+            item.add_marker(pytest.mark.skip(reason="it needs a GPU, and --cuda"))
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
+    config.addinivalue_line("markers", "cuda: needs a GPU")
+    if not config.option.cuda:  # the others hold their data on the CPU, and would each get a caution about that
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    elif not torch.cuda.is_available():
+        raise pytest.UsageError("--cuda needs a GPU, and this build of torch sees none.")
     os.environ[seeds.VARIABLE] = str(config.option.seed_shift)
     config.option.hypothesis_seed = str(seeds.shifted())
     settings.register_profile("seeded", derandomize=False, max_examples=30, deadline=None, database=None)

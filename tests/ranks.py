@@ -1,6 +1,7 @@
 """Run by two real Gloo processes; see test_distributed.py."""
 
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from torch_rgess.mixtures.fitters import FITTERS
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.starts import kmeans_start
 from torch_rgess.problems import FOUR_MEANS
+from torch_rgess.support import ranks
 from torch_rgess.support.ranks import Group
 
 SHARED = rg.Execution(distributed=True)
@@ -26,6 +28,12 @@ def fits_equal_those_of_one_process(group):
         alone = FITTERS[name](points, start, Fit(iterations=15))
         together = FITTERS[name](points[group.rows_of(len(points))], start, Fit(group, iterations=15))
         torch.testing.assert_close(together.to_fields(), alone.to_fields(), rtol=1e-8, atol=1e-10)
+
+
+def draws_are_gathered_in_pieces_and_stay_on_the_host(group):
+    rows, on_gpu = torch.arange(70.0).view(7, 5, 2), Group(torch.device("meta"), distributed=True)
+    with mock.patch.object(ranks, "PIECE_BYTES", 200):
+        assert torch.equal(on_gpu.join_on_host(rows[group.rows_of(7)]), rows)
 
 
 def four_modes_with_no_duplicate_chains(group):
@@ -100,6 +108,7 @@ if __name__ == "__main__":
     for check in (
         one_ranks_exception_ends_both,  # first, to show that the group is still usable afterwards
         fits_equal_those_of_one_process,
+        draws_are_gathered_in_pieces_and_stay_on_the_host,
         four_modes_with_no_duplicate_chains,
         a_mode_that_one_rank_starts_in_reaches_both,
         the_papers_samplers_and_caps,

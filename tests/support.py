@@ -16,7 +16,7 @@ from tests.seeds import shifted
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data folder is absent")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+needs_cuda = pytest.mark.cuda
 Z = 4.5  # standard errors: a correct sampler fails one comparison in 150,000
 COMMAND = [sys.executable, "-m", "torch_rgess"]
 

@@ -104,6 +104,7 @@ def sample(
         bar = stack.enter_context(Progress(progress and group.rank == 0, bound.budget, group.size))
 
         plan, context, starts = make_plan(request, bound, group)
+        stack.callback(context.graphs.clear)
         state = State(*order.begin(context, plan.route, starts), goal=0)
         if folder is not None:
             state = folder.begin(plan, state, context.density)

@@ -1,4 +1,4 @@
-"""What can be checked of the GPU path on a CPU, and the same runs on a GPU where there is one."""
+"""Tensors follow the device of the run, and the tick compiles. tests/gpu has the rest of the GPU path."""
 
 import pyro
 import pyro.distributions as dist
@@ -7,15 +7,12 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_rgess as rg
-from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
-from tests.seeds import shifted
-from tests.support import assert_moments, needs_cuda, sample, standard_normal, unit_mixture
+from tests.kernels.invariance import log_prob, poor_mixture
+from tests.support import assert_moments, sample, standard_normal, unit_mixture
 from torch_rgess.kernels.catalog import make_kernel
-from torch_rgess.kernels.replay import Replay
-from torch_rgess.kernels.schedules import advance, blank_tape
+from torch_rgess.kernels.schedules import blank_tape
 from torch_rgess.kernels.tick import start_chains, tick
 from torch_rgess.options import KERNELS, PRESETS
-from torch_rgess.support.randomness import make_generator
 
 
 def conjugate(y):
@@ -81,21 +78,6 @@ def test_the_tick_is_one_graph_random_numbers_included():
     assert len(graphs) == 1 and "rand" in graphs[0].code and "gamma" in graphs[0].code
 
 
-def test_the_fixed_buffers_that_a_cuda_graph_replays_are_invariant():
-    kernel = make_kernel("rgess", poor_mixture(4.0))
-
-    def step(x):
-        replay, generator = (
-            Replay(kernel, log_prob, x, log_prob(x), STEPS, compiled=False),
-            make_generator(shifted(), x.device),
-        )
-        for draws in (STEPS, 3):  # a short block after a full one reuses the buffers
-            x = advance(kernel, log_prob, x, log_prob(x), draws, generator, replay).x[-1]
-        return x
-
-    assert is_invariant(step)
-
-
 def test_a_pyro_target_compiles_and_leaves_the_global_stream_alone():
     state, target = torch.get_rng_state(), rg.PyroTarget(conjugate, torch.ones(3))
     result = sample(target, num_samples=40, execution=rg.Execution(compile=True))
@@ -113,10 +95,3 @@ def test_what_will_not_compile_runs_eagerly_and_says_so_once(fault):
         result = sample(target, 2, mixture=unit_mixture(2), num_samples=20, execution=rg.Execution(compile=True))
     assert not result.diagnostics["compiled"] and sum("eagerly" in each for each in result.warnings) == 1
     assert_moments(result.draws, 0.0, 1.0)
-
-
-@needs_cuda
-def test_a_seeded_cuda_run_is_right_and_repeats():
-    first, second = (sample(rg.PyroTarget(conjugate, torch.ones(3, device="cuda"))) for _ in range(2))
-    assert first.converged and first.mixture.means.is_cuda and torch.equal(first.draws, second.draws)
-    assert_moments(first.get_samples(True)["mu"], 0.75, 0.25)

@@ -68,7 +68,7 @@ def test_cuda_schedules_are_invariant(options):
     results = []
     step = through_sample(results, mixture=poor_mixture(4.0), device="cuda", execution=rg.Execution(**options))
     assert is_invariant(step)
-    assert not any("eagerly" in warning for warning in results[0].warnings)
+    assert results[0].diagnostics["graphed"] == ("compile" in options), results[0].warnings
 
 
 class IgnoresThePseudoPrior(RegionalSlice):

@@ -70,7 +70,7 @@ def test_a_run_of_trajectories_and_jumps_is_invariant(name, device):
         mixture = MIXTURES[name]()
         options = {"warmup_steps": 0, "num_samples": STEPS, "device": device}
         result = sample(log_prob, init=x, mixture=mixture.tuned(Tuning(None, stride(mixture))), **options)
-        assert result.diagnostics["leaps_per_draw"] == 3
+        assert result.diagnostics["leaps_per_draw"] == 3 and result.diagnostics["graphed"] == (device == "cuda")
         return result.draws[:, -1]
 
     assert is_invariant(step)

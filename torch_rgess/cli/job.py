@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..options import Execution, Output, Sampler, Stop
 from ..results.result import Result
 from ..sampling import sample
 from ..storage import files
-from ..support.devices import check_device, precise_dtype
+from ..support.devices import DeviceError, check_device
 from . import targets
 
 CONFIG, LEVELS = "config.yaml", "levels.json"
@@ -53,14 +53,18 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     if fresh:
         save_config()
     with _ranks(distributed, config) as device, catch_warnings():
-        dtype = DTYPES[config["dtype"]] or precise_dtype(device)
+        dtype = DTYPES[config["dtype"]] or torch.float64
         torch.set_default_dtype(dtype)  # this process is the run's own, and a model's constants must match its data
-        problem, levels = targets.build(config["target"], device, dtype)
-        if leads and levels and (fresh or not (folder / LEVELS).exists()):
-            files.write_json(folder / LEVELS, levels)
         filterwarnings("ignore", category=SamplingWarning, module=__name__)  # the summary lists these
+
+        def attempt(device: torch.device) -> tuple[Result, targets.Problem]:
+            problem, levels = targets.build(config["target"], device, dtype)
+            if leads and levels and (fresh or not (folder / LEVELS).exists()):
+                files.write_json(folder / LEVELS, levels)
+            return sample(problem.target, **problem.options, **options, device=device, dtype=dtype), problem
+
         try:
-            result = sample(problem.target, **problem.options, **options, device=device, dtype=dtype)
+            result, problem = _on_or_back(attempt, device, may_go_back=config["device"] is None and not distributed)
         except (KeyboardInterrupt, SystemExit):
             if leads:
                 print(f"Stopped. To go on: rgess resume={folder}", file=sys.stderr)
@@ -68,6 +72,16 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     if leads:
         save_config()
         _conclude(result, problem, folder, config)
+
+
+def _on_or_back(attempt: Callable[[torch.device], Any], device: torch.device, may_go_back: bool) -> Any:
+    try:
+        return attempt(device)
+    except DeviceError:
+        if not may_go_back:
+            raise
+    print("The target's own tensors are not on the GPU, so this run uses the CPU.", file=sys.stderr)
+    return attempt(torch.device("cpu"))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..mixtures.grouping import sum_by
+from ..support.sums import sum_by
 from .evidence import Evidence
 
 BATCHES, LEAST_BATCHES = 32, 4  # of neighbouring chains, whose scatter gives the error

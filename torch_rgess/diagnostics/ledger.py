@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.schedules import Block
-from ..mixtures.grouping import sum_by
 from ..mixtures.tuning import Stride
+from ..support.sums import sum_by
 from ..support.trees import portable
 from .bridge import bridge_sums
 from .evidence import Weights

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..support.sums import middle
 from ..support.trees import portable
 from ..targets.base import Target
 from . import chains
@@ -52,7 +53,7 @@ def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
     table["nested_r_hat"] = chains.nested_r_hat(means, variances, min(SUPERCHAINS, count)) if several else missing
     # A few chains stuck far away barely move R-hat. This is the farthest chain's distance from the others, in sds;
     # counting its own variance spares a chain that merely visited a heavy tail.
-    strays = (means - means.median(0).values).abs() / (variances + variances.mean(0)).sqrt()
+    strays = (means - middle(means, 0)).abs() / (variances + variances.mean(0)).sqrt()
     table["stray"] = strays.amax(0) if several else missing
     # Each chain's least-squares trend over the whole run, in sds, and how far their mean is from none.
     trends = (ledger.sums[2] - (draws - 1) / 2 * ledger.sums[0]) * 12 / max(draws**2 - 1, 1) / sd

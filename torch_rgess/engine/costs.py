@@ -5,6 +5,7 @@ import torch
 from ..errors import InputError
 from ..kernels.schedules import Schedule, compacted, never_waiting
 from ..options import Execution
+from ..support import devices
 from ..support.memory import check_memory, usable_memory
 from ..targets.base import Site
 from ..targets.density import Density
@@ -19,7 +20,9 @@ def eager_schedule(execution: Execution, density: Density) -> Schedule:
     if execution.schedule != "auto":
         return never_waiting if execution.schedule == "never_waiting" else compacted
     cheap = target.traceable and not density.thrifty and density.cost.work < COSTLY_ON_GPU
-    return never_waiting if target.device.type != "cpu" and cheap else compacted  # a host read is free on a CPU
+    return (
+        never_waiting if devices.is_accelerator(target.device) and cheap else compacted
+    )  # a host read is free on a CPU
 
 
 def compiling_repays(density: Density, chains: int, draws: int) -> bool:

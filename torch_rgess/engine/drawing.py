@@ -13,11 +13,12 @@ from ..kernels.base import Kernel
 from ..kernels.catalog import make_kernel
 from ..kernels.glide import Glide
 from ..kernels.replay import Replay
-from ..kernels.schedules import Block
-from ..mixtures.grouping import group_modes, sum_by
+from ..kernels.schedules import Block, taped_tick
+from ..mixtures.grouping import group_modes
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
 from ..support.budget import Spent
+from ..support.sums import sum_by
 from ..symmetry.copies import Copies, count_copies
 from ..targets.base import Calls, split_sites
 from ..warmup import paper
@@ -44,8 +45,14 @@ class Drawer:
         self.latents, self.derived = plan.layout.latents, plan.layout.derived
         self.kernel: Kernel | None = None
         self.replay: Replay | None = None
-        self.compiled = False
         self.cautions: list[str] = []
+
+    @property
+    def graphed(self) -> bool:
+        """Whether the moves are replayed as a CUDA graph."""
+        if self.replay is not None:
+            return self.replay.graphed
+        return not self.context.graphs.replayed.isdisjoint([taped_tick.__name__, Glide.draw.__name__])
 
     def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
         """Up to ``draws`` transitions. Also returns what to keep of them."""
@@ -78,8 +85,7 @@ class Drawer:
         kernel = self._frozen(population)
         if self.replay is None:
             return population, context.cycle(kernel, x, log_p, draws, population.tuning.hops)
-        log_prob = self.replay.log_prob if self.compiled else None
-        return population, context.move(kernel, x, log_p, len(draws), log_prob, self.replay)
+        return population, context.move(kernel, x, log_p, len(draws), self.replay.log_prob, self.replay)
 
     def _taken(self, state: State, block: Block, calls: list[Calls] | None) -> tuple[State, Block, Record | None]:
         density, kept = self.context.density, slice((-state.transitions - 1) % self.thin, None, self.thin)
@@ -162,21 +168,22 @@ class Drawer:
                 paper.widened(self.context, population.mixture) if self.plan.route == "paper" else population.mixture
             )
             self.kernel = make_kernel(sampler.kernel, mixture, sampler.step_variance)
-            self._build_replay(self.kernel, population)
+            if self.plan.compiles:
+                self._compile(self.kernel, population)
         return self.kernel
 
-    def _build_replay(self, kernel: Kernel, population: Population) -> None:
-        density, draws = self.context.density, self.plan.block_draws
-        for compiling in self.plan.replays:
-            try:
-                if not density.target.traceable:
-                    raise RuntimeError("the target is not one batched torch computation")
-                self.replay = Replay(kernel, density.traceable, population.x, population.log_p, draws, compiling)
-                self.replay.charge, self.compiled = density.budget.charge, compiling
-                return
-            except Exception as error:  # compilers fail in many ways, and the eager path gives the same answer
-                what = "compiled" if compiling else "captured as a CUDA graph"
-                self.cautions.append(f"The tick could not be {what}, so it ran eagerly ({first_line(error)}).")
+    def _compile(self, kernel: Kernel, population: Population) -> None:
+        density = self.context.density
+        try:
+            if not density.target.traceable:
+                raise RuntimeError("the target is not one batched torch computation")
+            self.replay = Replay(kernel, density.traceable, population.x, population.log_p, self.plan.block_draws)
+        except Exception as error:  # compilers fail in many ways, and the eager path gives the same answer
+            self.cautions.append(f"The tick could not be compiled, so it ran eagerly ({first_line(error)}).")
+            return
+        self.replay.charge = density.budget.charge
+        if density.graphs.enabled and self.replay.refusal is not None:
+            density.graphs.refusals["compiled tick"] = self.replay.refusal
 
     def _atlas(self, population: Population, z: Tensor, modes_of: Callable[[Mixture], Tensor]) -> Atlas:
         context, mixture = self.context, population.mixture

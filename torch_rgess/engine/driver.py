@@ -44,9 +44,11 @@ class Driver:
         self.context.generator.set_state(state.generator.cpu())
         target.budget.rows, target.faults, target.first_fault = state.evaluations, state.faults, state.first_fault
         target.budget.seconds = state.seconds
-        density.nans, density.failure, density.far_infinity = state.nans, state.failure, state.far_infinity
+        density.count_nans(state.nans - density.nans)
+        density.failure, density.far_infinity = state.failure, state.far_infinity
 
     def _begin_sampling(self, state: State) -> State:
+        self.context.density.graphs.clear()
         self.plan = for_sampling(self.plan, self.context, state.population)
         self.length, self.drawer = self.plan.length, Drawer(self.plan, self.context)
         return replace(state, goal=state.goal or max(self.length.first, state.draws))
@@ -187,7 +189,8 @@ class Driver:
             "seconds": state.seconds,
             "warmup_seconds": state.warmup_seconds,
             "schedule": "compacted" if compacting else "never_waiting",
-            "compiled": self.drawer.compiled,
+            "compiled": self.drawer.replay is not None,
+            "graphed": self.drawer.graphed,
             "thrifty": context.thrifty,
             "leaps_per_draw": 0 if stride is None else stride.leaps,
         }
@@ -228,6 +231,9 @@ class Driver:
             )
         if self.plan.request.execution.compile and state.population.tuning.stride is not None:
             cautions.append("The run turned to the gradient move, which is not compiled, so it ran eagerly.")
+        if refusals := context.density.graphs.refusals:
+            reason = next(iter(refusals.values()))
+            cautions.append(f"Part of the work could not be captured as a CUDA graph, and ran eagerly: {reason}.")
         if state.failure is not None:
             cautions.append(
                 f"The log-density raised at some points, which were rejected ({state.failure}). If they are outside "

@@ -1,15 +1,17 @@
 """Every choice that a run makes for itself: at its start, and again if warm-up turns to gradients."""
 
 import math
+import os
 import secrets
 from dataclasses import dataclass, replace
 
 import torch
 
 from ..errors import InputError
-from ..kernels.schedules import Schedule, never_waiting
+from ..kernels.schedules import never_waiting
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
+from ..support.graphs import cuda
 from ..support.randomness import make_generator
 from ..support.ranks import Group
 from ..targets.base import Target
@@ -43,7 +45,7 @@ class Plan:
     length: Length
     room: int | None  # the draws for each chain that fit in memory; None if they go to a folder
     block_draws: int
-    replays: tuple[bool, ...]  # the replays to try in turn, before eager ticks: True compiles, False only captures
+    compiles: bool  # the tick, if it can
 
     @property
     def adapts(self) -> bool:
@@ -84,6 +86,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
         x, log_p = finite_starts(density, request.init, x, generator)
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
+    density.graphs.enabled = cuda.can_capture(target.device) and target.traceable and schedule is never_waiting
     context = Context(
         density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps,
         request.may_keep_fewer, length.ess or chains * length.most / 2,
@@ -100,8 +103,8 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
     waits = schedule is never_waiting or bool(execution.compile)
     block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
-    replays = _replays(request, density, schedule, share, length.first * output.thin)
-    return Plan(request, layout, route, length, room, block, replays), context, population
+    compiles = _compiles(request, density, share, length.first * output.thin)
+    return Plan(request, layout, route, length, room, block, compiles), context, population
 
 
 def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
@@ -113,7 +116,7 @@ def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
     if tuning.stride is not None:
         length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
     if tuning.hops is not None and not request.execution.compile:
-        plan = replace(plan, replays=())
+        plan = replace(plan, compiles=False)
     if tuning.stride is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
         return plan
     room = _room(request, layout, length, density.target, group, labellings)
@@ -122,7 +125,7 @@ def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
         return plan
     derived, calls = sum(site.size for site in layout.derived), tuning.stride.leaps + 1
     block = costs.block_draws(density, group.share_of(chains, 0), False, derived, request.output.thin, calls)
-    return replace(plan, block_draws=block, replays=())
+    return replace(plan, block_draws=block, compiles=False)
 
 
 def _room(
@@ -132,6 +135,8 @@ def _room(
     if request.output.folder is not None:
         return None
     sites = [*layout.latents, *layout.derived] * labellings
+    # Every rank ends with all the draws, and torchrun says how many share this machine.
+    sites *= int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if group.size > 1 else 1
     return group.decide(lambda: costs.room_in_memory(sites, target.dtype, length.chains, length.first))
 
 
@@ -167,13 +172,11 @@ def _route(request: Request, mixture: Mixture | None) -> Route:
     return "none" if request.warmup_steps == 0 else "search"
 
 
-def _replays(request: Request, density: Density, schedule: Schedule, chains: int, draws: int) -> tuple[bool, ...]:
-    target, compiled = density.target, request.execution.compile
-    if compiled is None:
-        allowed = target.traceable and request.execution.schedule != "compacted"
-        compiled = allowed and costs.compiling_repays(density, chains, draws)
-    graphed = target.device.type == "cuda" and target.traceable and schedule is never_waiting
-    return (True,) * compiled + (False,) * graphed
+def _compiles(request: Request, density: Density, chains: int, draws: int) -> bool:
+    if request.execution.compile is not None:
+        return request.execution.compile
+    allowed = density.target.traceable and request.execution.schedule != "compacted"
+    return allowed and costs.compiling_repays(density, chains, draws)
 
 
 def _count_chains(request: Request, group: Group) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from ..mixtures.mixture import Mixture
+from ..support.graphs.arguments import Graphable
 from ..support.randomness import gamma, normal
 
 
@@ -18,7 +19,7 @@ class Points(NamedTuple):
     distance: Tensor  # [n] squared Mahalanobis distance to that component
 
 
-class Kernel:
+class Kernel(Graphable):
     """A move on the ellipse  centre + (x - centre) cos θ + auxiliary sin θ.
 
     A slice kernel shrinks a bracket on θ. A Metropolis kernel is the case of one try, at a quarter turn.

@@ -15,6 +15,8 @@ from torch.linalg import vecdot
 from ..mixtures.low_rank import own_rows
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Stride
+from ..support.graphs.arguments import Graphable
+from ..support.graphs.cache import EAGER, Graphs
 from ..support.randomness import normal, uniform
 from .exact import RegionalSlice
 from .schedules import Block
@@ -32,7 +34,7 @@ def turns(angles: Tensor) -> tuple[Tensor, Tensor]:
     return (angles / 2).tan(), angles.sin()
 
 
-class Glide:
+class Glide(Graphable):
     """Given its region m and a t's scale s, x has density N(x; μₘ, sΣₘ) R(x), which a trajectory leaves invariant."""
 
     def __init__(self, mixture: Mixture, stride: Stride) -> None:
@@ -59,7 +61,9 @@ class Glide:
         jumped = offer_log_r - log_r > uniform(log_r.shape, log_r, generator).log()
         return trip._replace(places=select(jumped, offer, trip.places)), jumped, offer_log_r.where(jumped, log_r)
 
-    def advance(self, target: Slope, x: Tensor, log_p: Tensor, draws: int, generator: Generator) -> Block:
+    def advance(
+        self, target: Slope, x: Tensor, log_p: Tensor, draws: int, generator: Generator, graphs: Graphs = EAGER
+    ) -> Block:
         """``draws`` transitions of the chains at ``x``."""
         count, places, rows = len(x), Places(x, log_p, target(x)[1]), []
         together = max(OFFER_ELEMENTS // x.numel(), 1)
@@ -68,7 +72,9 @@ class Glide:
             offers = Places(y, *target(y))
             parts = (field.split(count) for field in (*offers, offers.log_p - self.mixture.log_prob(y)))
             for *offer, offer_log_r in zip(*parts, strict=True):
-                trip, jumped, log_r = self.draw(target, places, Places(*offer), offer_log_r, generator)
+                trip, jumped, log_r = graphs.call(
+                    Glide.draw, self, target, places, Places(*offer), offer_log_r, generator
+                )
                 places = trip.places
                 rows.append((places.x, places.log_p, ~trip.accepted, jumped, trip.diverged, log_r, offer_log_r))
         x, log_p, rejected, jumped, diverged, log_r, offer_log_r = map(torch.stack, zip(*rows, strict=True))

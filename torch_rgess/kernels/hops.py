@@ -6,6 +6,7 @@ from torch import Generator, Tensor
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Hops
 from ..support.randomness import uniform
+from ..support.sums import running_sum
 from .base import Kernel, Points
 from .exact import RegionalSlice
 from .schedules import Block, Schedule, advance
@@ -77,7 +78,7 @@ def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int,
     y = kernel.mixture.sample(draws * count, generator)
     offers = kernel.locate(y, log_prob(y), generator)
     log_r = torch.cat([kernel.locate(x, log_p, generator).log_r, offers.log_r]).view(draws + 1, count).T
-    ends = log_r.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1).cumsum(1)
+    ends = running_sum(log_r.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1), 1)
     # Outward both ways, so that the repeats of a point lie together, and the last draw is far from the first point.
     numbers = torch.arange(draws, device=x.device)
     turns = torch.where(numbers % 2 == 0, 1 + numbers // 2, draws - numbers // 2).to(x) / (draws + 1)

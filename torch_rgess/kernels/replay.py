@@ -1,12 +1,17 @@
-"""The never-waiting schedule on fixed buffers: compiled as one graph, replayed as a CUDA graph, or both."""
+"""The never-waiting schedule on fixed buffers: compiled, and on a GPU also replayed as a CUDA graph."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from ..support.budget import Budget
+from ..support.graphs import cuda
+from ..support.graphs.graph import Graph
+from ..support.graphs.inspection import Inspection
 from ..support.randomness import borrowed, make_generator
 from ..support.validation import validation_restored
 from .base import Kernel
@@ -17,13 +22,11 @@ from .tick import Chains, LogProb, Tape, start_chains, tick
 class Replay:
     """A schedule for one kernel and one number of chains. Building it raises if the target will not be traced.
 
-    Neither the compiler nor a CUDA graph takes a generator argument, so the ticks draw from torch's default
+    The compiler takes no generator argument, so the ticks draw from torch's default
     generator while it is lent our stream.
     """
 
-    def __init__(
-        self, kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, max_draws: int, compiled: bool
-    ) -> None:
+    def __init__(self, kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, max_draws: int) -> None:
         self.charge: Callable[[int], None] = lambda rows: None  # told of rows before they are evaluated
         scratch = make_generator(0, x.device)  # the run's own stream must not depend on when this is built
         chains = start_chains(kernel.locate(x, log_p, scratch))
@@ -35,20 +38,25 @@ class Replay:
             _copy(chains, tick(kernel, log_prob, chains, tape, len(x), None))
 
         with borrowed(scratch), validation_restored():
-            run = _trace(step, compiled, self._chains, self._tape)
-            self._log_prob = _trace(log_prob, True, x.clone()) if compiled and kernel.jumps else log_prob
-            self._step: Callable[[], None] = lambda: run(self._chains, self._tape)
-            if x.is_cuda:
-                self._step = _capture(self._step, x.device)
+            run, self.refusal = _compiled(step, self._chains, self._tape)
+            self._log_prob = _compiled(log_prob, x.clone())[0] if kernel.jumps else log_prob
+            self._step: Callable[[], None] = partial(run, self._chains, self._tape)
+            if cuda.can_capture(x.device) and self.refusal is None:
+                self._step = Graph(self._step, x.device, Budget(), inspects=False)
             _copy(self._chains, chains)
             for _ in range(4):
                 self._step()
+            self.refusal = self._step.refusal if isinstance(self._step, Graph) else self.refusal
             # Tracing freezes whatever leaves torch, such as a NumPy call; that shows at points it has not seen.
             points = self._chains.points
             slack = 1e-2 + 1e-5 * float(points.log_p.abs().max())
             traced = torch.stack([points.log_p, self._log_prob(points.x.clone())])
             if not torch.allclose(traced, log_prob(points.x), rtol=0, atol=slack):
                 raise RuntimeError("the traced target disagrees with the eager one")
+
+    @property
+    def graphed(self) -> bool:
+        return isinstance(self._step, Graph) and self._step.captured
 
     def log_prob(self, x: Tensor) -> Tensor:
         """For the jumps' proposals, which come as a whole number of rows for each chain."""
@@ -80,29 +88,15 @@ def _copy(into: Any, source: Any) -> None:
             target[: len(values)] = values[: len(target)]
 
 
-def _trace(function: Callable[..., Any], compiled: bool, *arguments: Any) -> Callable[..., Any]:
-    """``function`` as one graph, for arguments of the same shapes as these."""
+def _compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], str | None]:
+    """``function`` for arguments of the same shapes as these; and why a CUDA graph could not hold it, if so."""
     from torch.fx.experimental.proxy_tensor import make_fx  # takes seconds to import
 
     leaves, structure = tree_flatten(arguments)
-    # Tracing flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow. It also leaves a
-    # model's constants on the device, where a CUDA graph could not copy them, and refuses a host read before capture.
+    # Tracing flattens Pyro's handlers and vmap, which the compiler's own front end cannot follow.
     graph = make_fx(lambda *flat: function(*tree_unflatten(flat, structure)))(*leaves)
+    with Inspection() as inspection:
+        graph(*leaves)
     # torch's own samplers are faster on a CPU than the ones that the compiler would write.
-    run = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True}) if compiled else graph
-    return lambda *given: run(*tree_leaves(given))
-
-
-def _capture(step: Callable[[], None], device: torch.device) -> Callable[[], None]:
-    with torch.cuda.device(device):
-        # Libraries allocate their workspaces on first use, which must happen before capture and on a side stream.
-        side = torch.cuda.Stream()
-        side.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(side):
-            for _ in range(3):
-                step()
-        torch.cuda.current_stream().wait_stream(side)
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
-            step()
-    return graph.replay
+    run = torch.compile(graph, fullgraph=True, dynamic=False, options={"fallback_random": True})
+    return lambda *given: run(*tree_leaves(given)), inspection.hazard and f"it {inspection.hazard}"

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
+from ..support import devices
+from ..support.graphs.arguments import copy_into
+from ..support.graphs.cache import Graphs
 from ..support.randomness import uniform
 from .base import Kernel, Points
 from .tick import Chains, LogProb, Tape, start_chains, take, tick
@@ -76,7 +79,7 @@ def run_until_done(run_ticks: Callable[[int], Tensor], end: Tensor, stride: int,
     """Call ``run_ticks(n)``, which returns the slots, as often as the slowest chain needs."""
     left = draws
     for _ in range(draws * (max_tries + 1)):
-        slots = run_ticks(max(left, POLL_TICKS if end.device.type != "cpu" else 1))
+        slots = run_ticks(max(left, POLL_TICKS if devices.is_accelerator(end.device) else 1))
         left = -int((slots.min() - end) // stride)
         if left <= 0:
             return
@@ -96,6 +99,22 @@ def never_waiting(
         return chains.slot
 
     run_until_done(run_ticks, tape.end, stride, draws, kernel.max_tries)
+
+
+def replayed(
+    graphs: Graphs, kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator
+) -> None:
+    """``never_waiting``, with the tick as a CUDA graph."""
+    stride = len(chains.slot)
+    loop = graphs.loop(taped_tick, (chains, tape), kernel, log_prob, stride, generator)
+    run_until_done(lambda count: loop.step(count)[0].slot, tape.end, stride, draws, kernel.max_tries)
+    copy_into(tape[3:], loop.state[1][3:])
+
+
+def taped_tick(
+    state: tuple[Chains, Tape], kernel: Kernel, log_prob: LogProb, stride: int, generator: Generator
+) -> tuple[Chains, Tape]:
+    return tick(kernel, log_prob, *state, stride, generator), state[1]
 
 
 def compacted(kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator) -> None:

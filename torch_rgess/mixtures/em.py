@@ -1,10 +1,13 @@
 """Expectation maximisation for Gaussian and Student-t mixtures."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support.graphs.cache import EAGER
 from .linalg import identity, outer, safe_cholesky
 from .mixture import Mixture
 from .moments import Fit, Moments, moments
@@ -15,18 +18,34 @@ MIN_DF = 1.0  # the Cauchy; heavier tails throw proposals beyond any float
 
 def fit_em(points: Tensor, start: Mixture, fit: Fit) -> Mixture:
     """Maximum likelihood from ``start``, in its family. A component with no points keeps its shape."""
-    mixture, previous = start, -math.inf
+    graphs = fit.graphs if fit.group.size == 1 else EAGER
+    mixture, previous, settings = start, -math.inf, replace(fit, iterations=0, tolerance=0.0, step=0)
     for _ in range(fit.iterations):
-        sums = moments(points, mixture, fit)
-        mixture = maximise(sums, mixture, start, fit)
-        score = float(sums.log_likelihood / sums.mass.sum())
+        update, mean = graphs.call(em_step, points, mixture, start, settings)
+        mixture, score = update.mixture(start), float(mean)
         if abs(score - previous) < fit.tolerance:
             break
         previous = score
     return mixture
 
 
-def maximise(sums: Moments, mixture: Mixture, start: Mixture, fit: Fit) -> Mixture:
+class Update(NamedTuple):
+    weights: Tensor
+    means: Tensor
+    scatter: Tensor  # in the coordinates in which the starting components are standard normals
+    df: Tensor | None
+
+    def mixture(self, start: Mixture) -> Mixture:
+        return Mixture.from_fields(self.weights, self.means, start.factors @ safe_cholesky(self.scatter), self.df)
+
+
+def em_step(points: Tensor, mixture: Mixture, start: Mixture, fit: Fit) -> tuple[Update, Tensor]:
+    """Also returns the mean log-likelihood before it. No host read."""
+    sums = moments(points, mixture, fit)
+    return maximise(sums, mixture, start, fit), sums.log_likelihood / sums.mass.sum()
+
+
+def maximise(sums: Moments, mixture: Mixture, start: Mixture, fit: Fit) -> Update:
     dim, eye = mixture.dim, identity(mixture.means)
     weights = (sums.mass / sums.mass.sum()).clamp_min(1e-12)
     count = torch.where(weights > 1e-12, sums.mass.square() / sums.squared_mass.clamp_min(1e-30), 0.0)
@@ -47,7 +66,7 @@ def maximise(sums: Moments, mixture: Mixture, start: Mixture, fit: Fit) -> Mixtu
         scatter = _shrunk(scatter, count)
     scatter = torch.lerp(eye, scatter.nan_to_num(0.0), trust[:, None, None]) + RIDGE * eye
     means = torch.lerp(start.means, means, trust[:, None])
-    return Mixture.from_fields(weights / weights.sum(), means, start.factors @ safe_cholesky(scatter), df)
+    return Update(weights / weights.sum(), means, scatter, df)
 
 
 def _shrunk(scatter: Tensor, count: Tensor) -> Tensor:

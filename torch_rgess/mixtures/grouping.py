@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..support.sums import sum_by
 from .linalg import identity
 from .mixture import Mixture
 
@@ -87,14 +88,6 @@ def _merge_by_target(
     # The steps of a wide component may have carried neighbours to either side of a valley.
     between = log_prob(((paths[:, 1:] + paths[:, :-1]) / 2).flatten(0, 1)).view(len(paths), -1)
     _merge(labels, pairs[rows], values.amin(1).minimum(between.amin(1) + CHORD), heights, dip)
-
-
-def sum_by(labels: Tensor, values: Tensor, size: int | None = None) -> Tensor:
-    """Sum the rows of ``values`` that share a label, in an order that repeats on a GPU too."""
-    totals = values.new_zeros((int(labels.max()) + 1 if size is None else size, *values.shape[1:]))
-    if values.device.type == "cpu":
-        return totals.index_add_(0, labels, values)
-    return totals.index_put_((labels,), values, accumulate=True)
 
 
 def _ridgelines(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import InputError
-from ..support.devices import precise_dtype
+from ..support.graphs.arguments import Graphable
 from ..support.randomness import categorical, gamma, normal, uniform
+from ..support.sums import running_sum
 from ..support.trees import portable
 from .linalg import identity, outer, safe_cholesky
 from .tuning import Tuning
@@ -21,7 +22,7 @@ FEW = 24  # components
 
 
 @portable
-class Mixture:
+class Mixture(Graphable):
     """q(x) = Σ wₘ fₘ(x), on the sampler's unconstrained coordinates.
 
     Args:
@@ -98,7 +99,7 @@ class Mixture:
     def pick(self, count: int, generator: Generator | None) -> Tensor:
         """``[count]`` components, by weight."""
         u = uniform((count,), self.means, generator)
-        return torch.searchsorted(self.weights.cumsum(0)[:-1], u, right=True)
+        return torch.searchsorted(running_sum(self.weights)[:-1], u, right=True)
 
     def draw(self, component: Tensor, generator: Generator | None) -> tuple[Tensor, Tensor]:
         """A draw from each of ``[n]`` components, ``[n, dim]``, and its squared Mahalanobis distance, ``[n]``."""
@@ -177,14 +178,14 @@ class Mixture:
         return mixture
 
     def to(self, device: torch.device) -> Self:
-        dtype = precise_dtype(device)
-        return self.replace(**{k: v.to(device, dtype) for k, v in self.to_fields().items() if v is not None})
+        return self.replace(**{k: v.to(device, torch.float64) for k, v in self.to_fields().items() if v is not None})
 
     def reweighted(self, weights: Tensor) -> Self:
         return self.replace(weights=weights / weights.sum())
 
     def select(self, which: Tensor) -> Self:
         """The components that an index or a mask picks, with weights that sum to one again."""
+        which = which.nonzero()[:, 0] if which.dtype == torch.bool else which
         fields = {name: value[which] for name, value in self.to_fields().items() if value is not None}
         return self.from_fields(**{**fields, "weights": fields["weights"] / fields["weights"].sum()})
 
@@ -217,7 +218,7 @@ def concatenate(parts: Sequence[Mixture], shares: Sequence[float]) -> Mixture:
 
 def _as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     try:
-        tensor = torch.as_tensor(value, dtype=precise_dtype(device), device=device).detach().clone()
+        tensor = torch.as_tensor(value, dtype=torch.float64, device=device).detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"Mixture {name} must be an array of numbers ({error}).") from None
     if not tensor.isfinite().all():

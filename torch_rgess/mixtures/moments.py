@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.graphs.arguments import Graphable
+from ..support.graphs.cache import EAGER, Graphs
 from ..support.ranks import ALONE, Group
 from .mixture import Mixture, relative_exp
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Graphable):
     """The settings of one fit."""
 
     group: Group = ALONE  # the ranks whose points are fitted together
@@ -22,6 +24,7 @@ class Fit:
     shrink: bool = False  # EM: lean on the starting mixture where the points say little
     max_df: float = 1000.0  # EM: a t with more is a Gaussian for every purpose
     step: int = 0  # SA: how many updates came before, which sets the rate
+    graphs: Graphs = EAGER  # EM
 
 
 Fitter = Callable[[Tensor, Mixture, Fit], Mixture]

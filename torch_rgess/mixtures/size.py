@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ..support.randomness import uniform
 from ..support.ranks import Group
-from .grouping import sum_by
+from ..support.sums import sum_by
 from .mixture import Mixture, concatenate, relative_exp
 
 PRICE = 0.002  # the log-likelihood per point that a component must earn, since each one slows every tick

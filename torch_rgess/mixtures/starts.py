@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from ..support.randomness import permutation, uniform
 from ..support.ranks import ALONE, Group
+from ..support.sums import running_sum, sum_by
 from .linalg import safe_cholesky
 from .mixture import Mixture
 
@@ -44,7 +45,7 @@ def _clusters(points: Tensor, size: int, whole: Mixture, generator: Generator) -
     nearest = (z - centres).square().sum(1)
     for _ in range(size - 1):  # k-means++ is sequential by nature: each centre depends on those before
         # The greedy form (Arthur and Vassilvitskii 2007): the best of several candidates drawn by squared distance.
-        cumulative = nearest.cumsum(0)
+        cumulative = running_sum(nearest)
         marks = uniform((3 + int(math.log(size)),), z, generator) * cumulative[-1]
         candidates = z[torch.searchsorted(cumulative, marks).clamp_max(len(z) - 1)]
         closer = torch.cdist(candidates, z).square().minimum(nearest)
@@ -53,7 +54,7 @@ def _clusters(points: Tensor, size: int, whole: Mixture, generator: Generator) -
     for _ in range(3):  # Lloyd's steps; the fitter does the rest
         labels = torch.cdist(z, centres).argmin(1)
         counts = torch.bincount(labels, minlength=size).to(z.dtype)
-        means = torch.zeros_like(centres).index_put_((labels,), z, accumulate=True) / counts.clamp_min(1)[:, None]
+        means = sum_by(labels, z, size) / counts.clamp_min(1)[:, None]
         centres = torch.where(counts[:, None] > 0, means, centres)
     within = (z - centres[labels]) * scale
     # One point's worth of the overall covariance covers clusters that are all single or duplicate points.

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..support.graphs.arguments import Graphable
 from ..support.trees import portable
 
 WORKING = 0.1  # the acceptance below which jumps are of little use, and their importance weights are wild
@@ -12,7 +13,7 @@ WORKING = 0.1  # the acceptance below which jumps are of little use, and their i
 
 @portable
 @dataclass(frozen=True)
-class Stride:
+class Stride(Graphable):
     """The settings of the gradient move."""
 
     angles: Tensor  # [K] of one leap, in each region

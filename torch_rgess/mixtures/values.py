@@ -49,7 +49,7 @@ def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tup
     best, least, mixture = start, held_out.misfit(start), start
     last = least
     for step in range(1, fit.iterations + 1):
-        mixture = maximise(_sums(train, mixture), mixture, start, fit)
+        mixture = maximise(_sums(train, mixture), mixture, start, fit).mixture(start)
         if step % CHECK_EVERY == 0:
             misfit = held_out.misfit(mixture)
             best, least = (mixture, misfit) if misfit < least else (best, least)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,12 +10,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import InputError, first_line
-from ..support.devices import precise_dtype
 from ..support.precision import in_double, loses_digits
 from ..support.randomness import borrowed, make_generator
 from ..targets.interceptors import NanForFailure
 from .batching import Batching
 from .handler import AS_TENSOR, is_foreign, unvalidated
+from .home import home_of
 from .idle import without_idle
 from .joint import Joint
 from .sites import dissect, widest
@@ -32,9 +33,10 @@ def bind_joint(
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
     if device is not None:
         args, kwargs = tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, (args, kwargs))
-    home = device or next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), torch.device("cpu"))
+    with unvalidated(), borrowed(make_generator(0, torch.device("cpu"))), torch.no_grad():
+        home = home_of(partial(source, *args, **kwargs), tensors, device)
     floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()] or [torch.get_default_dtype()]
-    like = torch.zeros((), dtype=precise_dtype(home), device=home)
+    like = torch.zeros((), dtype=torch.float64, device=home)
 
     def model() -> Any:
         # Tensors that the model makes without naming a device must land beside its data.
@@ -57,7 +59,7 @@ def bind_joint(
                 f"The model raised {first_line(error)}. Its data include {kind} values. {AS_TENSOR}"
             ) from error
         far = joint.anatomy.far or any(map(loses_digits, [*tensors, *joint.anatomy.data.values()]))
-        if far and not legacy and dtype != torch.float32 and like.dtype == torch.float64:
+        if far and not legacy and dtype != torch.float32:
             # It may multiply by float32 matrices of its own. The verdict then says if float32 was too coarse.
             with contextlib.suppress(RuntimeError):
                 joint = joint_of(in_double(model), torch.float64)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch._C._functorch import is_batchedtensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
-from ..support.devices import precise_dtype
 from ..targets.base import split_sites
 from .centring import shift_of
 from .discrete import Enumerator, contract, factorise, marginal_likelihood
@@ -231,7 +230,7 @@ class Joint:
             if (centring := centrings.get(site.name)) is not None:
                 value = shift_of(sites[site.name], centring).inverse(value.to(centring))
             parts.append(value.reshape(-1))
-        return torch.cat([part.to(like.device, precise_dtype(like.device)) for part in parts])
+        return torch.cat([part.to(like.device, torch.float64) for part in parts])
 
 
 def _sample(distribution: Any) -> Tensor:

@@ -9,7 +9,6 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import InputError
-from ..support.devices import precise_dtype
 from ..support.randomness import borrowed, categorical, make_generator, uniform
 from ..targets.base import Site, Target
 from ..targets.fence import fenced
@@ -79,7 +78,7 @@ class ModelTarget(Target):
     def _each(self, value: Callable[[Latent], float]) -> Tensor:
         """``[dim]``: each site's value, at its places in z."""
         values = [value(latent) for latent in self.joint.anatomy.latents.values() for _ in range(latent.free.size)]
-        return torch.tensor(values, dtype=precise_dtype(self.device), device=self.device)
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
 
     def _add_angles(self, latents: list[Latent]) -> None:
         self.period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)

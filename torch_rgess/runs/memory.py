@@ -1,6 +1,5 @@
 """Keeping a run's draws in memory, where it has no folder."""
 
-import torch
 from torch import Tensor
 
 from ..engine.observer import Observer, Step
@@ -29,6 +28,5 @@ class InMemory(Observer):
                 fields[name][:, total - count : total] = part
             total -= count
         if self.group.size > 1:
-            ranks = self.group.gather(fields)
-            fields = {name: torch.cat([rank[name].cpu() for rank in ranks]) for name in fields}
+            fields = {name: self.group.join_on_host(fields.pop(name)) for name in list(fields)}
         return HeldDraws(fields)

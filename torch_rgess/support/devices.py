@@ -5,9 +5,13 @@ import torch
 from ..errors import InputError, first_line
 
 
-def precise_dtype(device: torch.device) -> torch.dtype:
-    """The dtype of chains and mixtures: float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+class DeviceError(InputError):
+    """The target holds tensors that are not on the device that was asked for."""
+
+
+def is_accelerator(device: torch.device) -> bool:
+    """Whether launches and host reads are the cost there, and rows are nearly free."""
+    return device.type != "cpu"
 
 
 def check_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
@@ -17,7 +21,12 @@ def check_dtype(dtype: torch.dtype | None) -> torch.dtype | None:
 
 
 def check_device(name: str | torch.device) -> torch.device:
-    """The named device with its index filled in, or an error if it is not there."""
+    """The named device with its index filled in, or an error if it is not there or will not do."""
+    if str(name).startswith("mps"):
+        raise InputError(
+            "Apple's MPS has neither float64 nor eigh, which warm-up needs. Use device='cpu', with the target's "
+            "tensors and init there too."
+        )
     try:
         probe = torch.zeros(1, device=name)
         probe.item()
@@ -27,3 +36,7 @@ def check_device(name: str | torch.device) -> torch.device:
             f"device={str(name)!r} is not available ({first_line(error)}). Use one of: {', '.join(there)}."
         ) from None
     return probe.device
+
+
+def first_gpu() -> torch.device | None:
+    return check_device("cuda") if torch.cuda.is_available() else None

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from .sums import running_sum
+
 
 def make_generator(seed: int, device: torch.device, rank: int = 0) -> Generator:
     """One stream for each (seed, rank); hashing keeps neighbouring pairs unrelated."""
@@ -47,12 +49,12 @@ def permutation(size: int, generator: Generator) -> Tensor:
 
 def categorical(probabilities: Tensor, u: Tensor) -> Tensor:
     """Invert the CDF of each column: ``[K, n]`` or ``[K, 1]`` probabilities and ``[n]`` uniforms give ``[n]``."""
-    return (probabilities[:-1].cumsum(0) <= u).sum(0)
+    return (running_sum(probabilities[:-1]) <= u).sum(0)
 
 
 def resample(log_weights: Tensor, count: int, generator: Generator) -> Tensor:
     """``[count]`` indices by systematic resampling, in order, so that copies of one row are neighbours."""
-    cumulative = log_weights.softmax(0).cumsum(0)
+    cumulative = running_sum(log_weights.softmax(0))
     steps = torch.arange(count, dtype=cumulative.dtype, device=cumulative.device)
     marks = (steps + 1 - uniform((1,), cumulative, generator)) / count
     return torch.searchsorted(cumulative, marks * cumulative[-1])

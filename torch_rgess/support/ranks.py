@@ -13,6 +13,7 @@ from .budget import Spent
 from .trees import flatten, unflatten
 
 Tree = TypeVar("Tree")
+PIECE_BYTES = 2**26  # from all ranks together
 
 
 class RankError(RuntimeError):
@@ -27,7 +28,8 @@ class Group:
             raise InputError("distributed=True needs a process group. Call torch.distributed.init_process_group first.")
         self.device = torch.device("cpu") if device is None else device
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
-        on_gpu = distributed and dist.get_backend() == "nccl"
+        # Not by the backend's name: a plain init_process_group() has none, and on a GPU machine serves CUDA alone.
+        on_gpu = distributed and "cpu:" not in dist.get_backend_config()
         self._wire = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
 
     def share_of(self, total: int, rank: int | None = None) -> int:
@@ -59,18 +61,29 @@ class Group:
         total, count = self.total(float(values.sum()), values.numel())
         return total / max(count, 1)
 
-    def gather(self, tree: Tree) -> list[Tree]:
+    def gather(self, tree: Tree, device: torch.device | None = None) -> list[Tree]:
         """Every rank's ``tree``, in order of rank."""
         if self.size == 1:
             return [tree]
         parcels: list[Any] = [None] * self.size
         with self._exchange():
             dist.all_gather_object(parcels, flatten(tree))
-        return [unflatten(outline, tensors, self.device) for outline, tensors in parcels]
+        return [unflatten(outline, tensors, device or self.device) for outline, tensors in parcels]
 
     def join(self, *tensors: Tensor) -> list[Tensor]:
         """Each tensor with all ranks' rows."""
         return [torch.cat(parts) for parts in zip(*self.gather(tensors), strict=True)]
+
+    def join_on_host(self, rows: Tensor) -> Tensor:
+        """``join`` for a large CPU tensor. It goes in pieces, since under NCCL they pass through each GPU."""
+        counts = self.gather(len(rows))
+        whole = rows.new_empty(sum(counts), *rows.shape[1:])
+        places, own = [part.flatten() for part in whole.split(counts)], rows.flatten()
+        step = max(PIECE_BYTES // rows.element_size() // self.size, 1)
+        for first in range(0, max(map(len, places)), step):
+            for place, piece in zip(places, self.gather(own[first : first + step], rows.device), strict=True):
+                place[first : first + step] = piece
+        return whole
 
     def decide(self, compute: Callable[[], Tree]) -> Tree:
         """What ``compute`` returns on the first rank, where alone it runs."""

@@ -75,8 +75,10 @@ class Cell:
             y, elements = acted(y, best), followed(elements, best)
         return elements
 
-    def folded(self, z: Tensor) -> Tensor:
-        """``[n, dim]``: each point's image in the cell."""
+    def folded(self, z: Tensor, all_rows: bool = False) -> Tensor:
+        """``[n, dim]``: each point's image in the cell. Working on ``all_rows`` saves a host read."""
+        if all_rows:
+            return self.chart.moved(z, self.homing(self.chart.to_y(z))).where(self.outside(z)[:, None], z)
         if not len(rows := self.outside(z).nonzero()[:, 0]):
             return z
         return z.index_copy(0, rows, self.chart.moved(z[rows], self.homing(self.chart.to_y(z[rows]))))

@@ -38,7 +38,7 @@ class Chart:
         y = pad(z, (0, self.extra))
         for places in self.simplexes:
             logits = z[:, places[:, :-1]] - _offsets(places, z)
-            logs = pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(2), (1, 0))
+            logs = pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits) @ _up_to(logits), (1, 0))
             y[:, places] = logs - logs.mean(2, keepdim=True)
         if len(self.angles):
             turned = z[:, self.angles[:, 0]] * (2 * math.pi / self.period)
@@ -52,7 +52,8 @@ class Chart:
         z = y[:, : self.dim].clone()
         for places in self.simplexes:
             logs = y[:, places]
-            z[:, places[:, :-1]] = logs[..., :-1] - logs.flip(2).logcumsumexp(2).flip(2)[..., 1:] + _offsets(places, y)
+            later = (logs[:, :, None] + _up_to(logs).log()).logsumexp(3)
+            z[:, places[:, :-1]] = logs[..., :-1] - later[..., 1:] + _offsets(places, y)
         if len(self.angles):
             z[:, self.angles[:, 0]] = (
                 y[:, self.angles[:, 1]].atan2(y[:, self.angles[:, 0]]) * self.period / (2 * math.pi)
@@ -85,3 +86,8 @@ def followed(first: Tensor, second: Tensor) -> Tensor:
 def _offsets(places: Tensor, like: Tensor) -> Tensor:
     """Those of torch's ``StickBreakingTransform``, under which z = 0 gives equal shares."""
     return torch.arange(places.shape[1] - 1, 0, -1, dtype=like.dtype, device=like.device).log()
+
+
+def _up_to(like: Tensor) -> Tensor:
+    """Ones on and above the diagonal. A running sum by this repeats on a GPU, where cumsum need not."""
+    return like.new_ones(like.shape[-1], like.shape[-1]).triu()

@@ -101,6 +101,10 @@ class Target:
         """Whether a batch is one torch computation."""
         return not (self.opaque or self.pointwise)
 
+    def setting(self) -> tuple[Any, ...]:
+        """All that a run changes in the log-density as it goes."""
+        return self.window, self.cell if self._confined else None, self.centring, self.fence
+
     def labels(self) -> list[str]:
         """Of the columns of x."""
         return [label for site in self.sites for label in site.labels()]
@@ -199,9 +203,9 @@ class Target:
             return z
         return window.turned(z, self.period)
 
-    def folded(self, z: Tensor) -> Tensor:
+    def folded(self, z: Tensor, all_rows: bool = False) -> Tensor:
         """``z`` brought into the symmetry's cell and the angles' window."""
-        return self.turned(z if self.cell is None else self.cell.folded(z))
+        return self.turned(z if self.cell is None else self.cell.folded(z, all_rows))
 
     def imaged(self, z: Tensor, picks: Tensor) -> Tensor:
         """``z`` in the copies of the cell that ``Cell.pick`` chose."""

@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, check_count
-from ..support.devices import check_device, check_dtype, precise_dtype
+from ..support.devices import check_device, check_dtype
 from ..support.precision import in_double, loses_digits, needs_double
 from ..support.randomness import make_generator
 from .base import Site, Target
 from .black_box import BlackBoxTarget, NumpyTarget
 from .bounds import Box, check_bounds
 from .function import FunctionTarget, GaussianPriorTarget
+from .placing import CPU, placed, preferred
 from .priors.prior import Parts, Prior, read_prior
 from .vetting import ABOUT_DTYPES
 
@@ -54,13 +55,11 @@ def bind(
         far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), seen)
 
         def on(device: torch.device) -> Target:
-            doubled = _doubled(make(device, torch.float64)) if far and precise_dtype(device) == torch.float64 else None
+            doubled = _doubled(make(device, torch.float64)) if far else None
             return doubled or make(device, dtype or _dtype(source, init))
 
-        target = on(chosen or _best_device(source, seen))
-        if chosen is None and target.device.type != "cpu" and not _runs(target):
-            target = on(torch.device("cpu"))
-            target.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
+        device = chosen or (CPU if isinstance(source, NumpyTarget) else preferred(_example(seen)))
+        target = placed(on, device, named=chosen is not None)
     _check_init(init, sum(site.size for site in target.sites))
     target.legacy = legacy
     return target
@@ -90,7 +89,7 @@ def _prior(source: Any, prior: Any, dim: int | None, bounds: Any, periodic: Any,
 
 
 def _draws_of(parts: Parts, periodic: Any) -> Tensor:
-    prior = Prior(parts.parts, periodic, parts.device, precise_dtype(parts.device))
+    prior = Prior(parts.parts, periodic, parts.device, torch.float64)
     return prior.forward(prior.starts(8, make_generator(0, parts.device)))[0]
 
 
@@ -176,31 +175,11 @@ def _doubled(target: FunctionTarget) -> Target | None:
         return target
     target.function = in_double(target.function)
     try:
-        _try(target)
+        target.budget.charge(2)
+        target.log_prob(target.reach.new_zeros(2, target.dim))
     except Exception as error:  # any other fault is left for the first real call
         return None if ABOUT_DTYPES.search(str(error)) else target
     return target
-
-
-def _best_device(source: Any, init: Any) -> torch.device:
-    example = _example(init)
-    if example is not None and example.device.type != "cpu":
-        return example.device
-    return check_device("cuda" if torch.cuda.is_available() and not isinstance(source, NumpyTarget) else "cpu")
-
-
-def _runs(target: Target) -> bool:
-    """False if the function refuses points on this device; any other fault is left for the first real call."""
-    try:
-        _try(target)
-    except Exception as error:
-        return "device" not in str(error) and "cpu" not in str(error).lower()
-    return True
-
-
-def _try(target: Target) -> None:
-    target.budget.charge(2)
-    target.log_prob(target.reach.new_zeros(2, target.dim))
 
 
 def _check_init(init: Any, size: int) -> None:

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from ..errors import InputError
-from ..support.devices import precise_dtype
 from ..support.randomness import normal
 
 
@@ -30,7 +29,7 @@ class Box:
                 raise InputError(
                     f"Periodic coordinate {index} needs finite bounds that span one turn, such as (0, 2π)."
                 )
-        self.low, self.high = torch.tensor(pairs, dtype=precise_dtype(device), device=device).T
+        self.low, self.high = torch.tensor(pairs, dtype=torch.float64, device=device).T
         self.angle = torch.tensor([index in angles for index in range(dim)], device=device)
         has_low, has_high = self.low.isfinite() & ~self.angle, self.high.isfinite() & ~self.angle
         self.interval, self.half_line = has_low & has_high, has_low ^ has_high

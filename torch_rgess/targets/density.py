@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, first_line
+from ..support import devices
 from ..support.budget import Spent
+from ..support.graphs.cache import Graphs
 from ..tracing.traced import Traced
 from .base import Target
 from .interceptors import FusedLogistic, Meter, NanForFailure
@@ -18,6 +20,8 @@ CPU_ELEMENTS, GPU_ELEMENTS = 2**19, 2**26
 ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many elements, which a chunk must outweigh
 MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
 CPU_ROWS = 2**14  # more is no faster
+# On a GPU: the work and the rows that take no longer than one row does; and the work that outlasts its launches.
+FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**12, 2**25
 
 
 class Density:
@@ -27,29 +31,62 @@ class Density:
         self._chunk_is_fixed = chunk_rows is not None
         self.budget = target.budget
         self.thrifty = False  # each evaluation counts, so slopes and curvatures are taken from as few as will do
-        self.nans = 0
+        self.graphs = Graphs(self.budget, target.setting)
+        # On the device, so that a graph can keep them: the NaNs, and the first point at which +inf was met.
+        self._nans, self._infinite_at = target.reach.new_zeros((), dtype=torch.long), target.reach * torch.nan
         self.failure: str | None = None  # the first exception that was taken for a rejection
-        self.far_infinity: str | None = None  # the first +inf that exploration met
+        self._far_infinity: str | None = None
         self.last_error: Exception | None = None
         self.cost = Meter()
         self.differentiable = not target.opaque
         self.vetted = True  # unless a cap left no room for it
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
-        self._guarded = target.device.type != "cpu"
+        self._guarded = devices.is_accelerator(target.device)
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
 
     def __call__(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, with NaN left in place. No host read."""
         self.afford(len(z))
+        return self._replayed(self._values, z)
+
+    def _values(self, z: Tensor) -> Tensor:
         function = self._fast(self.target.log_prob)
         if len(z) <= self.chunk_rows:
             return self.target.windowed(z, self._isolating(function, z))
         return torch.cat([self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z)])
 
+    def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+        """A small batch on a GPU is filled up to one of a few sizes, each of which has a graph."""
+        if not self.graphs.active or function.__name__ in self.graphs.refusals or not len(z):
+            return function(z)
+        work = max(self.cost.work, 1)
+        rows = max(1 << (len(z) - 1).bit_length(), min(1 << (FREE_ELEMENTS // work).bit_length(), FREE_ROWS))
+        if rows * work > GRAPHED_ELEMENTS or self.budget.rows + 64 * rows > self.budget.limit:
+            return function(z)
+        return self.graphs.call(function, torch.cat([z, z[:1].expand(rows - len(z), -1)]))[: len(z)]
+
     @property
     def rows(self) -> int:
         """Evaluated so far."""
         return self.budget.rows
+
+    @property
+    def nans(self) -> int:
+        return int(self._nans)
+
+    def count_nans(self, count: Tensor | int) -> None:
+        self._nans.add_(count)
+
+    @property
+    def far_infinity(self) -> str | None:
+        """The first +inf that exploration met."""
+        if self._far_infinity is None and self.graphs.enabled and not self._infinite_at[0].isnan():
+            self._far_infinity = self.show(self._infinite_at[None])
+        return self._far_infinity
+
+    @far_infinity.setter
+    def far_infinity(self, shown: str | None) -> None:
+        self._far_infinity = shown
 
     def afford(self, rows: int) -> None:
         """A batch is charged chunk by chunk, but none is begun that cannot be ended."""
@@ -86,7 +123,12 @@ class Density:
         """For places that only our own widening reaches, where +inf is as likely an overflow as a fault."""
         log_p = self(z)
         infinite = log_p.isposinf()
-        if self.far_infinity is None and infinite.any():
+        if self.graphs.enabled and len(z):
+            found, row = infinite.max(0, keepdim=True)
+            self._infinite_at.copy_(
+                z.index_select(0, row)[0].where(found & self._infinite_at.isnan(), self._infinite_at)
+            )
+        elif self._far_infinity is None and infinite.any():
             self.far_infinity = self.show(z[infinite][:1])
         return log_p.masked_fill(infinite, -torch.inf)
 
@@ -102,10 +144,13 @@ class Density:
     def slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The same, with the values left as they are. No host read."""
         self.afford(len(z))
+        both = self._replayed(self._slopes, z)
+        return self.target.windowed(z, both[:, 0]), both[:, 1:]
+
+    def _slopes(self, z: Tensor) -> Tensor:
         function = self._fast(self._value_and_gradient)
         parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z)]
-        both = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return self.target.windowed(z, both[:, 0]), both[:, 1:]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
@@ -173,9 +218,9 @@ class Density:
         return z.tensor_split(max(-(-len(z) // self.chunk_rows), 1))
 
     def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """Without a model's Python, which costs as much as a hundred rows."""
+        """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""
         target, centring = self.target, self.target.centring
-        if not target.uniform:
+        if not (target.uniform or self.graphs.enabled):
             return function
 
         def at(z: Tensor, centring: Tensor | None = None) -> Tensor:
@@ -193,7 +238,7 @@ class Density:
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
         nan = log_p.isnan()
-        self.nans += int(nan.sum())
+        self.count_nans(nan.sum())
         return log_p.masked_fill(nan, -torch.inf)
 
     def _value_and_gradient(self, z: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
-from ..support.devices import precise_dtype
 from .base import Site, Target
 from .bounds import Box
 from .outside.calls import wrong_shape
@@ -89,7 +88,7 @@ class FunctionTarget(Target):
         return self.box.wrap(x)
 
     def unconstrain(self, x: Tensor) -> Tensor:
-        return self.box.inverse(x.to(self.device, precise_dtype(self.device)))
+        return self.box.inverse(x.to(self.device, torch.float64))
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         if self.prior is not None:

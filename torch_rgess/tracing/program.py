@@ -70,6 +70,8 @@ class _Builder:
         fixed = not written and _all_fixed((args, kwargs))
         if not fixed and _reads_values(call, args):
             raise Untraceable(f"{op} reads values on the host")
+        if not fixed and op.overloadpacket in (aten.index, aten.index_put, aten.index_put_):
+            args = (args[0], [part for each in args[1] for part in _plain_index(each, args[0])], *args[2:])
         slots = [each for each in results if isinstance(each, Slot)]
         if fixed:
             self.values |= {slot: Value.of(recording.tensors[slot.number]) for slot in slots}
@@ -105,6 +107,14 @@ class _Builder:
             leaf.node = self.graph.placeholder(f"c{len(self.constants)}")
             self.constants[leaf.node] = leaf.like
         return leaf.node if isinstance(leaf, Value) else leaf
+
+
+def _plain_index(index: Value | None, source: Value) -> list[Value | None]:
+    """A constant index as whole numbers on the source's device: a mask or a list would cost a GPU a wait each time."""
+    if index is None or not index.fixed or not index.shape:
+        return [index]
+    numbers = index.like.nonzero().T.contiguous() if index.like.dtype == torch.bool else index.like[None]
+    return [Value.of(each) for each in numbers.to(source.like.device)]
 
 
 def _slots(call: Call) -> list[Slot]:

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Generator, Tensor
 
 from ..kernels.base import Kernel
 from ..kernels.glide import Glide
 from ..kernels.hops import alternate
-from ..kernels.schedules import Block, Schedule, advance
+from ..kernels.schedules import Block, Schedule, advance, replayed
 from ..kernels.tick import LogProb
 from ..mixtures.grouping import DIP, MAX_CROSSINGS, group_modes
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Hops, Tuning
 from ..options import Sampler
+from ..support import devices
+from ..support.graphs.cache import Graphs
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
@@ -21,11 +24,12 @@ from ..targets.density import Density
 MANY_DIMENSIONS = 50  # beyond this, gradients are tried before the full search, whose cost grows as dim³
 SEARCHABLE = 256  # the dimension beyond which the full search would take hours
 THRIFTY_CROSSINGS = 1  # a ridge may then be listed as several modes
+GPU_WIDTH = 8  # a cautious guess: a wave of the usual size would leave most of a GPU idle
 FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
 
 
 def can_spare_chains(target: Target) -> bool:
-    return target.device.type == "cpu" and target.dim > MANY_DIMENSIONS and not target.opaque
+    return not devices.is_accelerator(target.device) and target.dim > MANY_DIMENSIONS and not target.opaque
 
 
 @dataclass
@@ -48,6 +52,21 @@ class Context:
     @property
     def thrifty(self) -> bool:
         return self.density.thrifty
+
+    @property
+    def graphs(self) -> Graphs:
+        return self.density.graphs
+
+    @property
+    def ticks(self) -> Schedule:
+        return partial(replayed, self.graphs) if self.graphs.enabled else self.schedule
+
+    @property
+    def width(self) -> int:
+        """How many times a CPU's climbs and points this device searches in the same time."""
+        if self.thrifty or not (devices.is_accelerator(self.density.target.device) and self.density.target.traceable):
+            return 1
+        return GPU_WIDTH
 
     def room(self, share: float) -> float:
         """The evaluations that are left before that share of the caps is used."""
@@ -118,20 +137,20 @@ class Context:
         log_prob: LogProb | None = None,
         schedule: Schedule | None = None,
     ) -> Block:
-        block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.schedule)
+        block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.ticks)
         return self._checked(block)
 
     def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, hops: Hops | None) -> Block:
         """The draws of these numbers."""
         if hops is None:
             return self.move(kernel, x, log_p, len(draws))
-        return self._checked(alternate(kernel, self.density, x, log_p, draws, hops, self.generator, self.schedule))
+        return self._checked(alternate(kernel, self.density, x, log_p, draws, hops, self.generator, self.ticks))
 
     def glide(self, move: Glide, x: Tensor, log_p: Tensor, draws: int) -> Block:
-        return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator))
+        return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator, self.graphs))
 
     def _checked(self, block: Block) -> Block:
-        self.density.nans += block.nans
+        self.density.count_nans(block.nans)
         # A chain always accepts +inf and never leaves it, so the last draw shows any that was met.
         self.density.check_infinite(block.x[-1], block.log_p[-1])
         return block

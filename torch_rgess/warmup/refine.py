@@ -13,6 +13,7 @@ from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
 from ..mixtures.size import Choice, choose, floored
+from ..support.sums import middle
 from ..support.trees import portable
 from .context import MANY_DIMENSIONS, Context
 from .patching import SMALL_HOLES, patched
@@ -151,6 +152,7 @@ class Refine(Stage):
         fit = Fit(
             context.group, iterations=10, tolerance=2e-3, shrink=True, max_df=self._max_df(context), step=self.rounds
         )
+        fit = replace(fit, graphs=context.graphs)
         room = (context.sampler.components or context.max_components) - len(mixture)
         return choose(
             mixture,
@@ -178,7 +180,7 @@ def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
     component = torch.arange(len(found), device=found.means.device).repeat_interleave(probes)
     x = found.draw(component, context.generator)[0]
     own = found.log_joint(x).gather(0, component[None])[0]
-    uncovered = (own - mixture.log_prob(x)).view(-1, probes).median(1).values > 3 + context.dim**0.5
+    uncovered = middle((own - mixture.log_prob(x)).view(-1, probes), 1) > 3 + context.dim**0.5
     return uncovered & (found.weights > 1e-5)
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..kernels.exact import RegionalSlice
 from ..mixtures.em import fit_em
-from ..mixtures.grouping import sum_by
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import floored
 from ..support.randomness import resample
+from ..support.sums import sum_by
 from ..support.trees import portable
 from .context import Context
 from .stage import Outcome, Population, Stage

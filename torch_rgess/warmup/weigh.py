@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..mixtures.grouping import sum_by
 from ..mixtures.mixture import Mixture, log_total, relative_exp
 from ..support.randomness import resample
+from ..support.sums import sum_by
 from .context import Context
 
 RELIABLE = 0.1  # the effective share of importance draws above which the masses can be believed
@@ -49,7 +49,7 @@ def weigh(context: Context, mixture: Mixture) -> Weighed | None:
         # Capped at 1/√n (Ionides 2008), so that one lucky draw in a tail does not condemn a good fit.
         capped = weights.clamp_max(len(x) ** -0.5)
         efficiency = float(capped.sum().square() / capped.square().sum() / len(x))
-        mass = _masses(sharers, shares, proposal.weights, weights)
+        mass = _masses(context, sharers, shares, proposal.weights, weights)
         # A poor fit can understate a mass by orders of magnitude, so it needs a wider margin.
         keep = mass > (NEGLIGIBLE if efficiency > RELIABLE else NEGLIGIBLE**3)
         mixture, kept = proposal.reweighted(mass).select(keep), kept[keep]
@@ -70,14 +70,17 @@ def _responsibilities(mixture: Mixture, x: Tensor) -> tuple[Tensor, Tensor, Tens
     return log_q, sharers, shares
 
 
-def _masses(sharers: Tensor, shares: Tensor, before: Tensor, weights: Tensor) -> Tensor:
+def _masses(context: Context, sharers: Tensor, shares: Tensor, before: Tensor, weights: Tensor) -> Tensor:
     """EM on the mixture's weights alone, from the responsibilities under the weights ``before``.
 
     One step gives each mode its mass. The rest hand that to whichever of the mode's components fits it best.
     """
-    masses, weights = [before], weights.masked_fill(weights < 1e-30, 0.0)
-    for _ in range(MASS_STEPS):
-        parts = shares * (masses[-1] / before).clamp_min(1e-30).take(sharers)
-        parts = parts * (weights / parts.sum(1))[:, None]
-        masses.append(sum_by(sharers.flatten(), parts.flatten(), len(before)))
-    return torch.lerp(masses[-1], masses[1], 0.02)  # a lesser fit is still a witness to its mode
+    loop = context.graphs.loop(mass_step, before, sharers, shares, before, weights.masked_fill(weights < 1e-30, 0.0))
+    first = loop.own(loop.step())
+    return torch.lerp(loop.step(MASS_STEPS - 1), first, 0.02)  # a lesser fit is still a witness to its mode
+
+
+def mass_step(masses: Tensor, sharers: Tensor, shares: Tensor, before: Tensor, weights: Tensor) -> Tensor:
+    parts = shares * (masses / before).clamp_min(1e-30).take(sharers)
+    parts = parts * (weights / parts.sum(1))[:, None]
+    return sum_by(sharers.flatten(), parts.flatten(), len(before))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...mixtures.grouping import sum_by
+from ...support.sums import sum_by
 from .trial import Trial
 
 APART = 1.75  # the gap between two groups' means, over the sum of their sds: 3.5 sd for equal ones

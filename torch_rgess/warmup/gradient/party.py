@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...kernels.trajectory import Places, Trip, travel
 from ...mixtures.low_rank import LowRank
+from ...support import devices
 from ...support.randomness import normal, uniform
 from ...support.ranks import ALONE
 from ...support.trees import portable
@@ -78,7 +79,7 @@ class Party:
 
 
 def chains_each(context: Context, groups: int) -> int:
-    total = CPU_CHAINS if context.density.target.device.type == "cpu" else GPU_CHAINS
+    total = CPU_CHAINS if not devices.is_accelerator(context.density.target.device) else GPU_CHAINS
     return max(total // groups, LEAST_EACH)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...mixtures.grouping import sum_by
+from ...support.sums import sum_by
 from ..context import Context
 from ..weigh import Weighed
 from .record import Record

@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...mixtures.mixture import Mixture
+from ...support.graphs.arguments import Graphable
 
 MEMORY = 8  # steps
 
 
-class Dense:
+class Dense(Graphable):
     """BFGS, from ``[n, dim, dim]`` axes that are the first guess at the sds."""
 
     def __init__(self, axes: Tensor) -> None:

@@ -15,15 +15,15 @@ from ...support.randomness import uniform
 from ...symmetry.images import folded
 from ...targets.density import Density
 from ..context import Context
-from .climbs import Summits, gradient, lowest_summit
+from .climbs import Summits, lowest_summit
 from .peaks import Peaks
+from .slopes import gradient
+from .widths import resized
 
 FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next peak
 FIRST_RANGE, LATER_RANGE = (1e-8, 1e6), (1 / 256, 16.0)  # of a width, as multiples of the guess at it
 LEVEL = 0.2  # sds from its Gaussian's centre, within which a point is a true summit
 STEP = 0.1  # of a width, over which the curvature is taken
-MAX_TRIES = 12  # for one width
-LEAP = 32.0  # the most that one try changes it by
 BATCH_ELEMENTS = 2**22  # of the [peaks, dim, dim] matrices that are fitted at once
 
 
@@ -49,9 +49,9 @@ def find_peaks(
             break
         # The highest, then others at random: the many climbs that share a summit all leave the queue with one of them.
         keys = (uniform((len(x),), x, generator) + arrived).masked_fill(~waiting, -1)
-        keys[log_p.masked_fill(~waiting, -torch.inf).argmax()] = 3
+        keys.index_fill_(0, log_p.masked_fill(~waiting, -torch.inf).argmax(0, keepdim=True), 3)
         chosen = keys.topk(min(batch, int(waiting.sum()))).indices
-        waiting[chosen] = False
+        waiting.index_fill_(0, chosen, False)
         known = with_new(known, fit_peaks(density, x[chosen], log_p[chosen], scale))
         batch = min(2 * batch, max(BATCH_ELEMENTS // dim**2, 1))
     return known
@@ -89,13 +89,13 @@ def as_peaks(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: Te
 
 def first_axes(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Tensor:
     """``[n, dim, dim]``: the widths along the coordinates."""
-    return _resized(density, x, log_p, (FIRST_GUESS * scale).diag().expand(len(x), -1, -1), FIRST_RANGE)
+    return resized(density, x, log_p, (FIRST_GUESS * scale).diag().expand(len(x), -1, -1), FIRST_RANGE)
 
 
 def quadratic(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Gaussian that fits at each of ``x``: better ``axes``, the sds from ``x`` to its centre, and that centre."""
     axes, slope = _oriented(density, x, log_p, axes)
-    axes = _resized(density, x, log_p, axes, LATER_RANGE)
+    axes = resized(density, x, log_p, axes, LATER_RANGE)
     rise = axes.mT @ slope[..., None]  # the gradient, for each sd
     return axes, rise.norm(dim=(1, 2)), x + (axes @ rise)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
@@ -139,34 +139,3 @@ def _by_values(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tupl
     up, down = (values[..., :dim] - log_p[:, None, None]).unbind(1)
     rise = torch.stack([up, -down]).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0) / STEP
     return hessian, torch.linalg.solve_ex(axes.mT, rise)[0]
-
-
-def _resized(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, limits: tuple[float, float]) -> Tensor:
-    """Stretch each column of ``axes``, ``[n, dim, dim]``, to where the log-density has fallen by ½.
-
-    Each try assumes a Gaussian's fall, ½ (length / sd)², and bisects once that would leave the bracket.
-    """
-    count, dim = x.shape
-    columns = axes.mT.flatten(0, 1)
-    centres, tops = x.repeat_interleave(dim, 0), log_p.repeat_interleave(dim)
-    # Along an angle the density may never fall, yet the width is at most a part of one turn.
-    longest = (density.target.reach / columns.abs()).nan_to_num(torch.inf).amin(1).clamp_max(limits[1])
-    shortest = longest.clamp_max(limits[0])
-    length, low, high = longest.clamp_max(1), torch.zeros_like(longest), torch.full_like(longest, torch.inf)
-    rows = torch.arange(len(length), device=x.device)
-    for _ in range(MAX_TRIES):
-        tried = length[rows]
-        step = tried[:, None] * columns[rows]
-        sides = tops[rows] - density.explore(torch.cat([centres[rows] + step, centres[rows] - step])).view(2, -1)
-        # The mean of both sides cancels any slope. At a hard boundary, the side that is inside speaks alone.
-        fall = torch.where(sides.isfinite().all(0), sides.mean(0), sides.amin(0))
-        low[rows], high[rows] = torch.where(fall < 0.5, tried, low[rows]), torch.where(fall < 0.5, high[rows], tried)
-        guess = tried * (2 * fall).clamp(LEAP**-2, LEAP**2).rsqrt()
-        close = (guess / tried).log().abs() < 0.2
-        bracket = (high[rows] / low[rows]).log()
-        inside = close | (bracket == torch.inf) | ((guess / low[rows]).log() / bracket - 0.5).abs().lt(0.4)
-        length[rows] = torch.where(inside, guess, (low[rows] * high[rows]).sqrt()).clamp(shortest[rows], longest[rows])
-        rows = rows[~close & (bracket > 0.4) & (length[rows] != tried)]
-        if len(rows) == 0:
-            break
-    return axes * length.view(count, 1, dim)

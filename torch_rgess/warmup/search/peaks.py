@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...mixtures.grouping import sum_by
 from ...mixtures.mixture import Mixture, concatenate
+from ...support.sums import sum_by
 from ...support.trees import portable
 from ...symmetry.cell import Cell
 from ...symmetry.images import folded
@@ -111,6 +111,7 @@ class Peaks:
         return replace(peaks, finds=sum_by(first, self.finds, len(self))).select(first.unique())
 
     def select(self, which: Tensor) -> "Peaks":
+        which = which.nonzero()[:, 0] if which.dtype == torch.bool else which
         return replace(
             self, mixture=self.mixture.select(which), **{name: getattr(self, name)[which] for name in COLUMNS}
         )

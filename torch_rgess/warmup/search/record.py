@@ -99,7 +99,7 @@ class Record:
 
     def exhausted(self, context: Context) -> bool:
         rows = THRIFTY_ROWS if context.thrifty else min(max(WORK // context.row_work, LEAST_ROWS), MOST_ROWS)
-        spent = self.waves >= MAX_WAVES * context.effort or self.rows >= rows * context.effort
+        spent = self.waves >= MAX_WAVES * context.effort or self.rows >= rows * context.effort * context.width
         stopped = context.hurry or self.capped
         return stopped or (spent and self.waves >= PLAIN_WAVES) or (self.overflows and self.waves >= RUGGED_WAVES)
 

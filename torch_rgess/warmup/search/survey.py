@@ -56,8 +56,9 @@ def _rows(terrain: Terrain) -> float:
     # dimension. Where the known modes differ much, another may be as much narrower again than the narrowest.
     by_dimension = HITS * NARROWING ** min(context.dim, 40)
     by_volumes = min(HITS * math.exp(min(2 * terrain.peaks.volume_range, 40)), LARGE_ROWS)
-    needed = max(by_dimension, by_volumes) * context.effort / context.group.size
-    cheap = min(terrain.rows_for(SMALL_WORK), SMALL_ROWS * context.effort / context.group.size)
+    share = context.effort * context.width / context.group.size
+    needed = max(by_dimension, by_volumes) * share
+    cheap = min(terrain.rows_for(SMALL_WORK), SMALL_ROWS * share)
     return max(min(needed, terrain.rows_for(WORK) * (RUGGED_SHARE if terrain.rugged else 1)), cheap, LEAST_ROWS)
 
 
@@ -76,7 +77,7 @@ def _most_surprising(
     terrain: Terrain, place: Callable[[Terrain, int], Tensor], rows: int, count: int
 ) -> tuple[Tensor, Tensor]:
     """Up to ``count`` of ``rows`` points, and the peak nearest to each."""
-    step, kept = max(CHUNK_ELEMENTS // terrain.context.dim, 64), []
+    step, kept = max(CHUNK_ELEMENTS * terrain.context.width**2 // terrain.context.dim, 64), []
     for first in range(0, rows, step):
         x = place(terrain, min(step, rows - first))
         surprise, nearest = terrain.surprise(x, terrain.context.density.explore(x))

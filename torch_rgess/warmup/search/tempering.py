@@ -11,6 +11,7 @@ from ...mixtures.mixture import Mixture
 from ...mixtures.moments import Fit
 from ...mixtures.size import floored, with_births
 from ...mixtures.starts import overall
+from ...support.graphs.arguments import Graphable
 from ...support.randomness import resample
 from ...support.ranks import ALONE
 from ...support.trees import portable
@@ -110,6 +111,15 @@ def _scattered(
     return Particles(reference, mixture, x[None], log_p[None], 0.0, light)
 
 
+@dataclass(frozen=True)
+class Tilt(Graphable):
+    beta: Tensor  # [], so that one graph serves every temperature
+    reference: Mixture
+
+    def __call__(self, x: Tensor, log_p: Tensor) -> Tensor:
+        return self.beta * log_p + (1 - self.beta) * self.reference.log_prob(x)
+
+
 def _cooled(context: Context, particles: Particles) -> Particles:
     """Raise β, refit to the reweighted draws, resample, and move."""
     x, log_p, size = particles.x.flatten(0, 1), particles.log_p.flatten(), particles.x.shape[1]
@@ -123,9 +133,7 @@ def _cooled(context: Context, particles: Particles) -> Particles:
     beta = 1.0 if rise == 1 - particles.beta else particles.beta + rise
     log_weights = rise * (log_p - log_reference)
     weights = log_weights.softmax(0) * len(x)
-
-    def tilt(x: Tensor, log_p: Tensor) -> Tensor:
-        return beta * log_p + (1 - beta) * particles.reference.log_prob(x)
+    tilt = Tilt(log_p.new_full((), beta), particles.reference)
 
     # A component needs some points for each dimension, and is replaced once it has next to none.
     most = min(max(size // (8 * context.dim + 16), 1), 4 if particles.light else context.max_components // 4)
@@ -135,7 +143,7 @@ def _cooled(context: Context, particles: Particles) -> Particles:
         births = min(most - len(mixture), len(mixture) + 1, int(log_need.isfinite().sum()))
         mixture = with_births(mixture, x, log_need, births, context.generator, ALONE)
     fit = Fit(iterations=2 if particles.light else 3, weights=weights, shrink=True, max_df=context.max_df)
-    mixture = fit_em(x, mixture, fit)
+    mixture = fit_em(x, mixture, replace(fit, graphs=context.graphs))
 
     rows = resample(log_weights, size, context.generator)
     # Few tries, since a block lasts as long as its slowest particle and an unmoved one is no error.
@@ -147,7 +155,9 @@ def _cooled(context: Context, particles: Particles) -> Particles:
 def _components(context: Context, particles: Particles) -> Mixture:
     """The mixture at β = 1."""
     mixture = fit_em(
-        particles.x.flatten(0, 1), particles.mixture, Fit(iterations=5, shrink=True, max_df=context.max_df)
+        particles.x.flatten(0, 1),
+        particles.mixture,
+        Fit(iterations=5, shrink=True, max_df=context.max_df, graphs=context.graphs),
     )
     return mixture.select(mixture.weights > 1e-6)
 

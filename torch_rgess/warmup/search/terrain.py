@@ -106,7 +106,7 @@ class Terrain:
         if context.thrifty:
             return round(work / THRIFTY_WORK * context.dim * allowance.effort(context) / context.group.size)
         own = context.dim * (12 + len(self.settled) * (2 + context.dim // 16))
-        return round(work * context.effort / (context.row_work + own) / context.group.size)
+        return round(work * context.effort * context.width / (context.row_work + own) / context.group.size)
 
 
 def rank_within(groups: Tensor, scores: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 
 from ..context import Context
-from .climbs import gradient
 from .peaks import Peaks
+from .slopes import gradient
 
 TRIED = 8  # the highest such ends
 BACK = 4.0  # widths, between the points that the parabola goes through

@@ -116,7 +116,7 @@ def _climbs(context: Context, modes: int) -> int:
     count = min(256, 2**20 // context.dim**2)
     if not context.density.differentiable:
         count = min(count, max((512 if context.density.target.pointwise else 4096) // context.dim, 16))
-    count = max(round(max(count, 16) * context.effort / context.group.size), 4)
+    count = max(round(max(count, 16) * context.effort * context.width / context.group.size), 4)
     return round(count * min(max(modes / 128, 1 / 8), 1)) if modes else count
 
 

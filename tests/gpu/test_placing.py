@@ -1,0 +1,106 @@
+"""Choosing the device. Here the "meta" device has the GPU's part: its tensors clash with the CPU's in the same way."""
+
+from types import SimpleNamespace
+from unittest import mock
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import torch_rgess as rg
+from tests.support import assert_moments, needs_cuda, rgess, sample, standard_normal
+from torch_rgess.cli import job
+from torch_rgess.models.home import home_of
+from torch_rgess.support import devices
+from torch_rgess.support.budget import Budget
+from torch_rgess.support.devices import DeviceError
+from torch_rgess.support.ranks import Group
+from torch_rgess.targets.placing import CPU, placed
+
+AWAY = torch.device("meta")
+
+
+@pytest.fixture
+def with_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "check_device", torch.device)
+    monkeypatch.setattr(devices, "first_gpu", lambda: AWAY)
+
+
+def place(function, named=False):
+    def on(device):
+        reach = torch.ones(2, device=device)
+        return SimpleNamespace(log_prob=function, reach=reach, dim=2, opaque=False, budget=Budget(), cautions=[])
+
+    return placed(on, AWAY, named)
+
+
+def test_a_function_goes_to_the_cpu_only_if_it_works_there():
+    def invalid(x):
+        raise ValueError(f"Expected parameter scale to satisfy GreaterThan(0), but found tensor(device='{x.device}')")
+
+    data = torch.ones(2)
+    assert place(invalid).reach.device == place(lambda x: x @ torch.ones(3, device=x.device)).reach.device == AWAY
+    target = place(lambda x: x - data)
+    assert target.reach.device == CPU and "used the CPU" in target.cautions[0]
+    with pytest.raises(DeviceError, match="device='cpu'"):
+        place(lambda x: x - data, named=True)
+
+
+def closing_over(y):
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0).expand([3]).to_event(1), obs=y)
+
+    return model
+
+
+def test_a_model_runs_where_the_data_that_it_closes_over_are(with_a_gpu):
+    here, there = closing_over(torch.ones(3)), closing_over(torch.ones(3, device=AWAY))
+    with pyro.validation_enabled(False):
+        assert (home_of(here, [], None), home_of(there, [], None)) == (CPU, AWAY)
+        with AWAY:
+            assert [home_of(each, [], None) for each in (here, there, closing_over(None))] == [CPU, AWAY, AWAY]
+        assert home_of(there, [], AWAY) == AWAY
+        with pytest.raises(DeviceError, match="not its arguments"):
+            home_of(here, [], AWAY)
+
+
+def test_the_command_line_goes_back_to_the_cpu_unless_a_device_was_named(capsys):
+    attempt = mock.Mock(side_effect=[DeviceError(), "done", DeviceError()])
+    assert job._on_or_back(attempt, AWAY, may_go_back=True) == "done" and attempt.call_args.args == (CPU,)
+    assert "uses the CPU" in capsys.readouterr().err
+    with pytest.raises(DeviceError):
+        job._on_or_back(attempt, AWAY, may_go_back=False)
+
+
+@pytest.mark.parametrize(("config", "wire"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu")])
+def test_messages_go_on_a_device_that_the_process_group_serves(config, wire):
+    answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 2, "get_backend": "undefined"}
+    parts = {name: mock.Mock(return_value=value) for name, value in {**answers, "get_backend_config": config}.items()}
+    with mock.patch.multiple(torch.distributed, **parts), mock.patch("torch.cuda.current_device", lambda: 0):
+        assert Group(distributed=True)._wire.type == wire
+
+
+def test_mps_is_refused_at_once():
+    with pytest.raises(rg.InputError, match="MPS has neither.*device='cpu'"):
+        sample(mock.Mock(side_effect=AssertionError), 2, device="mps")
+
+
+@needs_cuda
+def test_on_a_real_gpu():
+    y = torch.ones(3, device="cuda")
+    result = sample(rg.PyroTarget(closing_over(y)))
+    assert result.mixture.means.is_cuda and result.diagnostics["graphed"]
+    assert_moments(result.draws, 0.75, 0.25)
+    data = torch.randn(20, device="cuda")
+    assert sample(lambda x: dist.Normal(x[:, :1], x[:, 1:]).log_prob(data).sum(1), 2).mixture.means.is_cuda
+    assert "used the CPU" in sample(lambda x: standard_normal(x - torch.ones(2)), 2).warnings[0]
+
+
+@needs_cuda
+def test_the_command_line_on_a_real_gpu(tmp_path):
+    (tmp_path / "own.py").write_text("import torch\ndef f(x):\n    return -(x - torch.ones(2)).square().sum(1)\n")
+    done = rgess("target=torch", "target.source=own.py:f", "target.dim=2", cwd=tmp_path)
+    assert done.returncode == 0 and "uses the CPU" in done.stderr, done.stderr
+    done = rgess("hydra.run.dir=litters", cwd=tmp_path)
+    assert done.returncode == 0 and rg.load(tmp_path / "litters").diagnostics["graphed"], done.stderr

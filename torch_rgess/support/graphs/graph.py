@@ -1,0 +1,75 @@
+"""One function on fixed buffers: run and inspected the first time, captured the second, and replayed from then on."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Generator
+
+from ...errors import first_line
+from ..budget import Budget
+from . import cuda
+from .inspection import Inspection
+
+
+class Graph:
+    """A CUDA graph keeps addresses and no references, so this holds the function and all that it was seen to read.
+
+    Args:
+        generators: that the function draws from, other than torch's own.
+        inspects: False for a compiled function, which would not run compiled under inspection.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        device: torch.device,
+        budget: Budget,
+        generators: Sequence[Generator] = (),
+        inspects: bool = True,
+    ) -> None:
+        self.function, self.device, self.budget = function, device, budget
+        self.refusal: str | None = None  # why it runs eagerly
+        self._generators, self._inspects = list(generators), inspects
+        self._rows: int | None = None  # of the target, in one run
+        self._replay: Callable[[], None] | None = None
+        self._outputs: Any = None
+        self._held: Any = None
+
+    @property
+    def captured(self) -> bool:
+        return self._replay is not None
+
+    def __call__(self) -> Any:
+        """The next call may overwrite what this one returns."""
+        if self._rows is None:
+            return self._first()
+        if self._replay is None and self.refusal is None:
+            self._capture()
+        if self._replay is None:
+            return self.function()
+        self.budget.charge(self._rows)
+        self._replay()
+        return self._outputs
+
+    def _first(self) -> Any:
+        before, inspection = self.budget.rows, Inspection()
+        with cuda.aside(self.device):
+            if self._inspects:
+                with inspection:
+                    outputs = self.function()
+            else:
+                outputs = self.function()
+        self._rows, self._held = self.budget.rows - before, inspection.outside
+        self.refusal = inspection.hazard and f"it {inspection.hazard}"
+        return outputs
+
+    def _capture(self) -> None:
+        before = self.budget.rows
+        try:
+            with self.budget.within():
+                self._replay, self._outputs = cuda.capture(self.function, self.device, self._generators)
+        except RuntimeError as error:
+            self.refusal = first_line(error)
+        finally:
+            self.budget.rows = before

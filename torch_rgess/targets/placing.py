@@ -1,0 +1,49 @@
+"""Which device a function runs on, found by trying it: an error's text does not tell."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from ..errors import first_line
+from ..support import devices
+from ..support.devices import DeviceError
+from .base import Target
+from .density import is_numerical
+
+PROBES = (0.37, -0.37, 1.3)  # in turn, until one is not refused for its value
+CPU = torch.device("cpu")
+Bound = TypeVar("Bound", bound=Target)
+
+
+def placed(on: Callable[[torch.device], Bound], device: torch.device, named: bool) -> Bound:
+    """The target on ``device``; or if it fails there and works on the CPU, on that, unless the user ``named`` it."""
+    target = on(device)
+    if device == CPU or target.opaque or (error := _fault(target)) is None or _fault(home := on(CPU)) is not None:
+        return target  # a fault on both is left for the first real call
+    if named:
+        raise DeviceError(
+            f"The log-density works on the CPU but not on {device} ({first_line(error)}). Move its tensors there, or "
+            "use device='cpu'."
+        )
+    home.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
+    return home
+
+
+def preferred(example: torch.Tensor | None) -> torch.device:
+    """For a torch function, given a start if there is one."""
+    if example is not None and example.device != CPU:
+        return devices.check_device(example.device)
+    return devices.first_gpu() or CPU
+
+
+def _fault(target: Target) -> Exception | None:
+    for value in PROBES:
+        try:
+            target.budget.charge(2)
+            target.log_prob(target.reach.new_full((2, target.dim), value))
+            return None
+        except Exception as error:
+            if not is_numerical(error):
+                return error
+    return None
