@@ -35,6 +35,7 @@ class Graph:
         self._replay: Callable[[], None] | None = None
         self._outputs: Any = None
         self._held: Any = None
+        self._warned = False
 
     @property
     def captured(self) -> bool:
@@ -60,8 +61,11 @@ class Graph:
                     outputs = self.function()
             else:
                 outputs = self.function()
-        self._rows, self._held = self.budget.rows - before, inspection.outside
-        self.refusal = inspection.hazard and f"it {inspection.hazard}"
+        # A first run may set things up, such as a recording, so only what comes up twice is held against it.
+        if inspection.hazard is None or self._warned:
+            self._rows, self._held = self.budget.rows - before, inspection.outside
+            self.refusal = inspection.hazard and f"it {inspection.hazard}"
+        self._warned = True
         return outputs
 
     def _capture(self) -> None:

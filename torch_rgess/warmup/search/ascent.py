@@ -1,6 +1,6 @@
 """One round of many quasi-Newton climbs: a trial point for each. Static shapes and no host read, unless thrifty."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,7 +39,8 @@ class Climbers(NamedTuple):
 
     def only(self, rows: Tensor) -> "Climbers":
         self.inverse.keep(rows)
-        return self._make([*(field.index_select(0, rows) for field in self[:-1]), self.inverse])
+        fields: list[Any] = [field.index_select(0, rows) for field in self[:-1]]
+        return Climbers(*[*fields, self.inverse])
 
 
 def ascend(climbers: Climbers, density: Density) -> Climbers:
