@@ -47,7 +47,7 @@ def test_modes_with_an_angle_and_no_gradient(gpu):
 
 def test_the_gradient_move(gpu):
     options = {**SMALL, "num_chains": 64, "num_samples": 64}
-    result = sample(standard_normal, 52, device=gpu, **options)
+    result = sample(standard_normal, 52, sampler=rg.Sampler(gradients=True), device=gpu, **options)
     assert_graphed(result)
     assert result.diagnostics["leaps_per_draw"] > 0
     assert_moments(result.draws.flatten(1), 0.0, 1.0)

@@ -1,5 +1,6 @@
 """One distribution's share of the coordinates."""
 
+import copy
 import math
 from typing import Any
 
@@ -49,7 +50,8 @@ class TorchPart(Part):
     """y is the parameter itself, since many of torch's distributions have no quantile function."""
 
     def __init__(self, name: str, distribution: Distribution) -> None:
-        self.distribution, self.shape = distribution, list(distribution.batch_shape + distribution.event_shape)
+        self.distribution = _unvalidated(distribution)
+        self.shape = list(distribution.batch_shape + distribution.event_shape)
         support: Any = distribution.support
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
@@ -80,6 +82,14 @@ class TorchPart(Part):
     def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
         with borrowed(generator):
             return self.distribution.sample(torch.Size([count])).reshape(count, -1).to(like)
+
+
+def _unvalidated(distribution: Distribution) -> Distribution:
+    """A copy. Its points are inside the support already, and a check of that would make a GPU wait."""
+    twin = copy.copy(distribution)
+    inner = {name: _unvalidated(each) for name, each in vars(twin).items() if isinstance(each, Distribution)}
+    vars(twin).update(inner, _validate_args=False)
+    return twin
 
 
 class ScipyPart(Part):

@@ -40,7 +40,8 @@ class Climbers(NamedTuple):
     def only(self, rows: Tensor) -> "Climbers":
         self.inverse.keep(rows)
         fields: list[Any] = [field.index_select(0, rows) for field in self[:-1]]
-        return Climbers(*[*fields, self.inverse])
+        fields.append(self.inverse)
+        return Climbers(*fields)
 
 
 def ascend(climbers: Climbers, density: Density) -> Climbers:
