@@ -13,7 +13,6 @@ from torch import Tensor
 from ...support.randomness import log_uniform, rough_normal, uniform
 from ..thrift import allowance
 from .peaks import HEAVY
-from .record import UNEQUAL
 from .terrain import Starts, Terrain, made_from, rank_within
 from .valleys import least_surprise, recovery
 
@@ -29,6 +28,7 @@ EVENING = 4  # peaks are surveyed by this root of their mass, so that light ones
 NOTABLE = 0.01  # a smaller surprise is the error of a Gaussian fit
 POINTS_EACH = 100  # of a thrifty survey, for each climb and dimension: the climbs then cost a fraction of the looking
 TRIED = 24  # one in so many of those gets a second call, for its slope
+SHARES = allowance.Shares(inside=0.35, around=0.1, anywhere=0.15, among=0.4)
 CHUNK_ELEMENTS = 2**18
 
 
@@ -37,11 +37,11 @@ def surveyed(terrain: Terrain, count: int, first: bool) -> Starts:
     # Each place has climbs of its own, since a Gaussian's error is far larger in some than in others.
     # Away from the known peaks, a mode with copies has as many basins to be hit.
     copies = 1 if terrain.peaks.cell is None else min(terrain.peaks.cell.order, MOST_COPIES)
-    anywhere, among = 0.15, 0.4
+    shares = allowance.shares(terrain.context) if terrain.context.thrifty else SHARES
     if terrain.context.thrifty:
-        anywhere, among = allowance.away_shares(terrain.context)
-        count = max(count, round(rows * (anywhere + among) / (POINTS_EACH * terrain.context.dim)))
-    places = [(_inside, 0.35), (_around, 0.1), (_anywhere, anywhere / copies), (_among, among / copies)]
+        count = max(count, round(rows * (shares.anywhere + shares.among) / (POINTS_EACH * terrain.context.dim)))
+    shares = shares._replace(anywhere=shares.anywhere / copies, among=shares.among / copies)
+    places = list(zip((_inside, _around, _anywhere, _among), shares, strict=True))
     choose = _likeliest if terrain.context.thrifty else _most_surprising
     parts = [choose(terrain, place, round(rows * share), -(-count // len(places))) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
@@ -67,9 +67,8 @@ def _thrifty_rows(terrain: Terrain, first: bool) -> float:
     # A mode beside a bound is wide on z, but no easier to find for that.
     volumes = peaks.log_volume + context.density.target.log_stretch(peaks.mixture.means)
     heavy = peaks.level & (peaks.shares > HEAVY)
-    least = UNEQUAL if allowance.is_enclosed(context) else UNEQUAL / 4
-    unequal = bool(heavy.any()) and float(volumes[heavy].max() - volumes[heavy].min()) > least
-    rows = allowance.survey_points(context, first, unequal, int((peaks.born[heavy].unique() > 2).sum()))
+    volume_range = float(volumes[heavy].max() - volumes[heavy].min()) if heavy.any() else 0.0
+    rows = allowance.survey_points(context, first, volume_range, int((peaks.born[heavy].unique() > 2).sum()))
     return max(rows * (RUGGED_SHARE if terrain.rugged else 1), 64)
 
 
@@ -119,7 +118,8 @@ def _ranks(scores: Tensor, nearest: Tensor) -> Tensor:
 
 def _inside(terrain: Terrain, count: int) -> Tensor:
     """Nearer a summit than its own draws come, where a spike can stand on it."""
-    return _in_own_shape(terrain, log_uniform(0.05, 1.2, (count, 1), terrain.region.scale, terrain.context.generator))
+    least = 0.15 if terrain.context.thrifty else 0.05  # a spike nearer in than that takes far fewer points to hit
+    return _in_own_shape(terrain, log_uniform(least, 1.2, (count, 1), terrain.region.scale, terrain.context.generator))
 
 
 def _around(terrain: Terrain, count: int) -> Tensor:

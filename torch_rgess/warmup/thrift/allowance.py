@@ -1,9 +1,12 @@
 """How many calls a thrifty search gets. A plain target gets a fixed few, and signs of trouble buy more."""
 
+from typing import NamedTuple
+
 from ..context import Context
 from ..stage import Population
 
 LEAST_PART, MOST_PART = 0.35, 0.68  # of a cap, that the search may take
+UNEQUAL = {True: 2.0, False: 0.5}  # in the log of two modes' volumes, by whether the region is enclosed
 SHRUNK = 0.5  # the share of a plain search, below which a cap puts the answer in doubt
 
 
@@ -13,14 +16,22 @@ def is_enclosed(context: Context) -> bool:
     return target.from_prior or bool(target.reach.isfinite().all())
 
 
-def away_shares(context: Context) -> tuple[float, float]:
-    """Of a survey: over the start's region, and as far out as the peaks lie. Another 0.45 goes in and around them."""
-    return (0.45, 0.1) if is_enclosed(context) else (0.6, 1.6)
+class Shares(NamedTuple):
+    """Of a survey's points, for each of its places."""
+
+    inside: float
+    around: float
+    anywhere: float
+    among: float
+
+
+def shares(context: Context) -> Shares:
+    return Shares(0.35, 0.1, 0.45, 0.1) if is_enclosed(context) else Shares(0.7, 0.1, 0.6, 1.6)
 
 
 def plain_calls(context: Context) -> float:
     """About what the search of one smooth mode takes: its climbs, and one survey."""
-    return context.effort * (1000 * context.dim + _first_survey(context.dim) * (0.45 + sum(away_shares(context))))
+    return context.effort * (1000 * context.dim + _first_survey(context.dim) * sum(shares(context)))
 
 
 def _first_survey(dim: int) -> int:
@@ -62,13 +73,13 @@ def climbs(context: Context, modes: int) -> int:
     return max(round(count * effort(context) / context.group.size), 1)
 
 
-def survey_points(context: Context, first: bool, unequal: bool, late_finds: int) -> float:
-    """This rank's, before ``away_shares``.
+def survey_points(context: Context, first: bool, volume_range: float, late_finds: int) -> float:
+    """This rank's, before ``shares``.
 
-    Where modes are ``unequal`` in volume a narrower one may hide, so every wave has a large survey. It grows with each
-    of the ``late_finds``: the waves after the first survey that still found a mode.
+    Where the log volumes of the modes differ, a narrower one may hide, so every wave has a large survey. It grows with
+    each of the ``late_finds``: the waves after the first survey that still found a mode.
     """
     points = _first_survey(context.dim) * effort(context) / context.group.size
-    if unequal:
-        return points * min(context.dim / 2, 4) * 2 ** min(late_finds, 2)
+    if volume_range > UNEQUAL[is_enclosed(context)]:
+        return points * min(max(context.dim, volume_range) / 2, 4) * 2 ** min(late_finds, 2)
     return points if first else points / 8
