@@ -27,6 +27,12 @@ def test_points_and_batches_on_defaults(function):
     assert result.converged
 
 
+def test_a_list_for_a_batch_is_not_taken_for_one_points_blobs():
+    result = sample(rg.NumpyTarget(lambda rows: [-np.sum(x**2) / 2 for x in rows]), 2, **SHORT)
+    assert result.blobs is None
+    assert_moments(result.draws, 0.0, 1.0)
+
+
 def test_only_unfinished_chains_are_evaluated():
     result = sample(rg.NumpyTarget(lambda x: -0.5 * x @ x), 2, **SHORT)
     rows = result.num_evaluations - result.diagnostics["warmup_evaluations"]

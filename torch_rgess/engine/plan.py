@@ -6,11 +6,13 @@ import secrets
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Generator, Tensor
 
 from ..errors import InputError
 from ..kernels.schedules import never_waiting
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
+from ..support.budget import Spent
 from ..support.graphs import cuda
 from ..support.randomness import make_generator
 from ..support.ranks import Group
@@ -29,10 +31,8 @@ from .length import Length
 from .request import Request
 
 DEFAULT_CHAINS = 1024
-THRIFTY_CHAINS, THRIFTY_STARTS = (
-    32,
-    64,
-)  # a chain needs twenty effective draws to be judged
+THRIFTY_CHAINS = 32  # few, since each needs twenty effective draws to be judged
+THRIFTY_STARTS = 64  # enough to show the region of the start
 FULL_WARMUP = 2**19  # evaluations: a lower cap would often cut short the warm-up that is not thrifty
 CHAIN_ROWS = 256  # that a cap must hold for each chain
 
@@ -72,18 +72,9 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
 
     density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
     doubts = _notices(sampler, route, target)
-    # A search wants many starts even if few chains are asked for, and no more than these if many are.
-    own = isinstance(request.init, torch.Tensor)
-    starts = DEFAULT_CHAINS if request.may_keep_fewer or (route == "search" and not own) else chains
-    target.budget.seconds = 0.0
-    with Caps(request.stop, group, target.budget).keeping(group.size * target.budget.rows, timed=not target.traceable):
-        x = first_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
-        density.thrifty = group.decide(lambda: _is_thrifty(request, route, target))
-        if request.num_chains is None and not own:
-            chains = _default_chains(request, density, group)
-        if not own and (route != "search" or density.thrifty):
-            x = x[: group.share_of(max(THRIFTY_STARTS, 4 * group.size) if route == "search" else chains)]
-        x, log_p = finite_starts(density, request.init, x, generator)
+    target.budget.seconds, caps = 0.0, Caps(request.stop, group, target.budget)
+    with caps.keeping(group.size * density.rows, timed=not target.traceable):
+        chains, x, log_p = _started(request, route, chains, density, generator, group)
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
     density.graphs.enabled = cuda.can_capture(target.device) and target.traceable and schedule is never_waiting
@@ -96,8 +87,11 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
         room = _room(request, layout, length, target, group)
     population = Population(x, log_p, mixture, target.window, doubts=doubts)
     if request.mixture is not None:
-        with Caps(request.stop, group, target.budget).keeping(group.size * target.budget.rows, timed=False):
-            population = with_tuning(context, population, request.mixture.tuning, request.init is None)
+        try:
+            with caps.keeping(group.size * density.rows, timed=False):
+                population = with_tuning(context, population, request.mixture.tuning, request.init is None)
+        except Spent:
+            raise InputError("stop.evaluations has no room to start the chains under this mixture. Raise it.") from None
 
     length = replace(length, costly=target.pointwise)
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
@@ -105,6 +99,22 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
     compiles = _compiles(request, density, share, length.first * output.thin)
     return Plan(request, layout, route, length, room, block, compiles), context, population
+
+
+def _started(
+    request: Request, route: Route, chains: int, density: Density, generator: Generator, group: Group
+) -> tuple[int, Tensor, Tensor]:
+    """The number of chains and this rank's starts. Only the first calls show whether the run is to be thrifty."""
+    own = isinstance(request.init, Tensor)
+    # A search wants many starts even if few chains are asked for, and no more than these if many are.
+    starts = DEFAULT_CHAINS if request.may_keep_fewer or (route == "search" and not own) else chains
+    x = first_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
+    density.thrifty = group.decide(lambda: _is_thrifty(request, route, density.target))
+    if request.num_chains is None and not own:
+        chains = _default_chains(request, density, group)
+    if not own and (route != "search" or density.thrifty):
+        x = x[: group.share_of(max(THRIFTY_STARTS, 4 * group.size) if route == "search" else chains)]
+    return chains, *finite_starts(density, request.init, x, generator)
 
 
 def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:

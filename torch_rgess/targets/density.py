@@ -181,7 +181,7 @@ class Density:
             self.budget.charge(len(z))
             with NanForFailure(), self.cost:
                 self.target.log_prob(z)
-            self.target.opaque = self.cost.blind
+            self.target.opaque, self.graphs.work = self.cost.blind, self.cost.work
             singles, self.cost.singles = self.cost.singles.values(), {}
             if self.target.dtype == torch.float64:
                 dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]

@@ -43,7 +43,7 @@ class Context:
     num_chains: int  # over all ranks
     warmup_steps: int | None
     may_keep_fewer: bool  # the user named no number of chains
-    ess: float  # about what sampling will be asked for
+    wanted_ess: float  # about what sampling will be asked for
     # Of the caps on time and evaluations, as they stood before this step. Counts are over all ranks.
     hurry: bool = False  # little is left, and warm-up must end
     allowed: float = math.inf  # the evaluations of the whole run
@@ -52,6 +52,11 @@ class Context:
     @property
     def thrifty(self) -> bool:
         return self.density.thrifty
+
+    @property
+    def ess(self) -> float:
+        """That warm-up should plan for."""
+        return min(self.wanted_ess, self.allowed / 3)
 
     @property
     def graphs(self) -> Graphs:

@@ -38,10 +38,8 @@ class Settle(Stage):
     efficiency: float = 0.0  # of the last round's importance draws
 
     def step(self, context: Context, population: Population) -> Outcome:
-        population, weighed = (
-            replace(population, tuning=replace(population.tuning, hops=None)),
-            weigh(context, self.found),
-        )
+        population = replace(population, tuning=replace(population.tuning, hops=None))  # of a thrifty fit that failed
+        weighed = weigh(context, self.found)
         if weighed is None:
             rows = torch.arange(context.population, device=population.x.device) % len(population.x)
             log_p, mixture = population.log_p[rows], floored(self.found)

@@ -11,7 +11,7 @@ from ..budget import Budget
 from .arguments import copy_into, signature, tensors_of, with_tensors
 from .graph import Graph
 
-KEPT = 48  # graphs, each with its buffers
+KEPT, KEPT_ELEMENTS = 48, 2**28  # graphs; and what the target computes in all of them, since each keeps that memory
 State = TypeVar("State")
 Output = TypeVar("Output")
 
@@ -44,6 +44,7 @@ class Graphs:
     def __init__(self, budget: Budget | None = None, setting: Callable[[], Sequence[Any]] = tuple) -> None:
         self.budget, self.setting = budget or Budget(), setting
         self.enabled = False
+        self.work = 0  # elements that the target computes for a row
         self.refusals: dict[str, str] = {}  # by the function's name
         self.replayed: set[str] = set()
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
@@ -87,9 +88,13 @@ class Graphs:
         generators = [each for each in arguments if isinstance(each, Generator)]
         graph = Graph(lambda: on(buffers), tensors_of(arguments)[0].device, self.budget, generators)
         entry = self._entries[key] = _Entry(graph, buffers, (function, setting))
-        if len(self._entries) > KEPT:
+        while len(self._entries) > KEPT or self._elements > KEPT_ELEMENTS:
             self._entries.popitem(last=False)
         return entry
+
+    @property
+    def _elements(self) -> int:
+        return self.work * sum(entry.graph.rows or 0 for entry in self._entries.values())
 
     def _run(self, name: str, graph: Graph) -> Any:
         self._inside = True

@@ -31,7 +31,7 @@ class Graph:
         self.function, self.device, self.budget = function, device, budget
         self.refusal: str | None = None  # why it runs eagerly
         self._generators, self._inspects = list(generators), inspects
-        self._rows: int | None = None  # of the target, in one run
+        self.rows: int | None = None  # of the target, in one run
         self._replay: Callable[[], None] | None = None
         self._outputs: Any = None
         self._held: Any = None
@@ -43,13 +43,13 @@ class Graph:
 
     def __call__(self) -> Any:
         """The next call may overwrite what this one returns."""
-        if self._rows is None:
+        if self.rows is None:
             return self._first()
         if self._replay is None and self.refusal is None:
             self._capture()
         if self._replay is None:
             return self.function()
-        self.budget.charge(self._rows)
+        self.budget.charge(self.rows)
         self._replay()
         return self._outputs
 
@@ -63,7 +63,7 @@ class Graph:
                 outputs = self.function()
         # A first run may set things up, such as a recording, so only what comes up twice is held against it.
         if inspection.hazard is None or self._warned:
-            self._rows, self._held = self.budget.rows - before, inspection.outside
+            self.rows, self._held = self.budget.rows - before, inspection.outside
             self.refusal = inspection.hazard and f"it {inspection.hazard}"
         self._warned = True
         return outputs

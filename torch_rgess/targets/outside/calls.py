@@ -80,13 +80,14 @@ def _from_signal(error: BaseException) -> bool:
 def _of_point(returned: Any) -> np.ndarray:
     if isinstance(returned, float):
         return np.array([returned])
-    value, *blobs = returned if isinstance(returned, tuple | list) and returned else [returned]
-    if value is None or np.size(value) != 1:
+    # Not a list, which a function of a batch may well make of one point's coordinates.
+    value, *blobs = returned if isinstance(returned, tuple) and returned else [returned]
+    if value is None or (value := _real(value)).size != 1:
         raise InputError(
             f"The function must return one number for a point, or a tuple of it and its blobs; it returned "
             f"{returned!r:.80}."
         )
-    value = _real(value).reshape(1)
+    value = value.reshape(1)
     # emcee's users return anything at all beside -inf.
     return np.concatenate([value, *(_blob(each).ravel() for each in blobs)]) if np.isfinite(value[0]) else value
 

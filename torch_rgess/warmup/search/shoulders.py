@@ -27,7 +27,7 @@ def with_shoulders(context: Context, peaks: Peaks, summits: Summits, region: Reg
             break
         keys = uniform((len(x),), x, context.generator).masked_fill(~waiting, -1)
         chosen = keys.topk(min(batch, int(waiting.sum()))).indices
-        waiting[chosen] = False
+        waiting.index_fill_(0, chosen, False)
         new = fit_peaks(context.density, x[chosen], log_p[chosen], region.scale)
         peaks = with_new(peaks, new.belonging_to(peaks, owner[chosen])) or peaks
     return peaks

@@ -18,10 +18,8 @@ def vouching(context: Context, mixture: Mixture) -> tuple[Tensor, Tensor]:
     Whoever found one component has found its whole mode, except for a spike that stands far above it. A component's
     mean may lie as low as a typical draw, d/2 below the summit.
     """
-    modes, heights = (
-        context.modes_of(mixture, WALKABLE if context.thrifty else DIP),
-        context.density.explore(mixture.means),
-    )
+    modes = context.modes_of(mixture, WALKABLE if context.thrifty else DIP)
+    heights = context.density.explore(mixture.means)
     vouches = (modes[:, None] == modes) & (heights[:, None] < heights + SPIKE + context.dim / 2)
     return modes, (vouches | torch.eye(len(modes), dtype=torch.bool, device=modes.device)).to(heights)
 

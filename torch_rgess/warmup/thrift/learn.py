@@ -26,6 +26,7 @@ LEARNING = 0.7  # the misfit falls as about this power of the points
 GROWTHS, PRICE = 3, 3e-4  # times that a round adds components; and the misfit that each must remove
 PART = 0.75  # of a cap, by which the fit must be done
 WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
+# Wide copies of this many components, at least, cost about a hundredth of the jumps.
 GUARDS, GUARD_SHARE, GUARD_WIDTH, GUARD_DF = 16, 0.08, 1.2, 6.0
 THIN_MASS = 0.01  # in holes of any depth, with which the fit may end
 JUDGED = 3000  # points, before which a round that gains nothing may be noise
@@ -61,25 +62,21 @@ class Learn(Stage):
         if not pool.log_evidence.isfinite():
             return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
         mixture, before, after = context.group.decide(partial(self._refitted, context, pool, mixture))
-        acceptance, saved = (
-            pool.split()[1].acceptance(mixture),
-            context.ess * (_calls_each(before) - _calls_each(after)),
-        )
-        stage = replace(self, rounds=self.rounds + 1, acceptance=acceptance)
-        stage = replace(stage, quiet=self.quiet + 1 if saved < size / 4 else 0)
+        saved = context.ess * (_calls_each(before) - _calls_each(after))
+        quiet, acceptance = self.quiet + 1 if saved < size / 4 else 0, pool.split()[1].acceptance(mixture)
+        stage = replace(self, pool=pool, rounds=self.rounds + 1, quiet=quiet, acceptance=acceptance)
         hops = Hops(_jumps(acceptance), float(pool.log_evidence) + math.log(STICKY))
         population = replace(population, mixture=mixture, tuning=replace(population.tuning, hops=hops))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
-        finished = last or stage._settled(context, after, len(pool))
-        if finished and after > CLOSE:
-            population = replace(population, mixture=_guarded(context, mixture))
-        if finished and (context.hurry or context.room(SCOUTED) - (len(pool) - len(self.pool or ())) < SCOUTING):
-            population = population.cut_short()
-        elif finished:
-            population, pool, thin = scouted(context, population, pool)
-            if (population.uncovered > SMALL_HOLES or thin > THIN_MASS) and not last:
-                stage, finished = replace(stage, holed=True, quiet=0), False
+        if finished := last or stage._settled(context, after, len(pool)):
+            population = replace(population, mixture=_guarded(context, mixture) if after > CLOSE else mixture)
+            if context.hurry or context.room(SCOUTED) < min(size, room) + SCOUTING:
+                population = population.cut_short()
+            else:
+                population, pool, thin = scouted(context, population, pool)
+                if (population.uncovered > SMALL_HOLES or thin > THIN_MASS) and not last:
+                    stage, finished = replace(stage, holed=True, quiet=0), False
         x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
         failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_HOLES)
         metrics = {
@@ -88,9 +85,8 @@ class Learn(Stage):
             "components": len(mixture),
             "uncovered_mass": population.uncovered,
         }
-        return Outcome(
-            replace(population, x=x, log_p=log_p), replace(stage, pool=pool, failed=failed), finished, metrics
-        )
+        stage = replace(stage, pool=pool, failed=failed)
+        return Outcome(replace(population, x=x, log_p=log_p), stage, finished, metrics)
 
     def _settled(self, context: Context, misfit: float, points: int) -> bool:
         """Whether the next round would cost more than it saves, or the last few have."""
