@@ -18,7 +18,7 @@ from .mixture import Mixture
 from .moments import Fit, Moments, moments
 
 LONGEST_STEP = 0.6  # in a component's weight, mean and covariance, relative to itself: they must stay positive
-OVERSHOOT = 1.6  # EM's steps are too short wherever components overlap, and any factor under 2 converges
+OVERSHOOT = 1.6  # EM's steps are too short wherever components overlap
 CAP = 50.0  # on R: beyond it the loss grows as the KL does, so that one point cannot take the fit
 CHECK_EVERY = 4  # steps
 
@@ -34,7 +34,9 @@ class Values(NamedTuple):
         return log_r.exp(), (self.weights.log() - log_r).clamp_min(-700)
 
     def misfit(self, mixture: Mixture) -> float:
-        r, log_ratio = self.ratios(mixture)
+        return self.misfit_of(*self.ratios(mixture))
+
+    def misfit_of(self, r: Tensor, log_ratio: Tensor) -> float:
         excess = (log_ratio - math.log(CAP)).clamp_min(0)
         return float((self.weights * ((log_ratio - excess).exp() + CAP * excess - 2) + r).mean() / 2)
 
@@ -47,9 +49,13 @@ class Values(NamedTuple):
 def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tuple[Mixture, float]:
     """The best mixture on the way from ``start``, and its held-out misfit."""
     best, least, mixture = start, held_out.misfit(start), start
-    last = least
+    last, trained, rate = least, math.inf, OVERSHOOT
     for step in range(1, fit.iterations + 1):
-        mixture = maximise(_sums(train, mixture), mixture, start, fit).mixture(start)
+        ratios = train.ratios(mixture)
+        # A few points far out can make the loss much stiffer than EM supposes, and its steps then swing to and fro.
+        before, trained = trained, train.misfit_of(*ratios)
+        rate = rate / 2 if trained > before else min(1.1 * rate, OVERSHOOT)
+        mixture = maximise(_sums(train, mixture, *ratios, rate), mixture, start, fit).mixture(start)
         if step % CHECK_EVERY == 0:
             misfit = held_out.misfit(mixture)
             best, least = (mixture, misfit) if misfit < least else (best, least)
@@ -59,20 +65,19 @@ def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tup
     return best, least
 
 
-def _sums(values: Values, mixture: Mixture) -> Moments:
-    r, log_ratio = values.ratios(mixture)
+def _sums(values: Values, mixture: Mixture, r: Tensor, log_ratio: Tensor, rate: float) -> Moments:
     wanted = values.weights * log_ratio.clamp_max(math.log(CAP)).exp()
     signed = (wanted * (r.sum() / wanted.sum()) - r) / (2 * len(r))
     change, mass, eye = moments(values.x, mixture, Fit(weights=signed)), mixture.weights, identity(mixture.means)
     sizes = [change.mass.abs(), change.pull.abs(), change.first.norm(dim=1)]
     sizes.append(torch.linalg.eigvalsh(change.second).abs().amax(1))
-    step = (LONGEST_STEP * mass / torch.stack(sizes).amax(0).clamp_min(1e-300)).clamp_max(OVERSHOOT)
+    step = (LONGEST_STEP * mass / torch.stack(sizes).amax(0).clamp_min(1e-300)).clamp_max(rate)
     log_tail = torch.zeros_like(mass)
     if mixture.df is not None:
         log_tail = ((mixture.df + mixture.dim) / 2).digamma() - (mixture.df / 2).digamma()
     return Moments(
         mass + step * change.mass,
-        step.clamp_max(1).square() * change.squared_mass,
+        (step / rate).square() * change.squared_mass,
         mass + step * change.pull,
         step[:, None] * change.first,
         mass[:, None, None] * eye + step[:, None, None] * change.second,
