@@ -26,7 +26,7 @@ def model(y: torch.Tensor) -> None:
         pyro.sample("y", dist.Normal(root**2, noise), obs=y)
 
 
-def warmup_counts(graphs: bool, seed: int) -> Counter[str]:
+def warmup_counts(graphs: bool, seed: int, warmup_steps: int | None = None) -> Counter[str]:
     """From the call of ``sample`` to its first draw. A run that is only to be captured launches nothing."""
     draw, counts = Driver._draw, Counter()
 
@@ -37,7 +37,7 @@ def warmup_counts(graphs: bool, seed: int) -> Counter[str]:
     with StandIn(graphs) as gpu, mock.patch.object(Driver, "_draw", first_draw):
         target = rg.PyroTarget(model, torch.tensor(Y, dtype=torch.float32))
         gpu.count()
-        rg.sample(target, num_samples=20, seed=seed, progress=False, device="cpu")
+        rg.sample(target, num_samples=20, warmup_steps=warmup_steps, seed=seed, progress=False, device="cpu")
     return counts
 
 

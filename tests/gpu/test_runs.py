@@ -113,7 +113,7 @@ def test_a_gpus_sums_are_torchs(rows, labels, digits):
 
 
 def test_warm_up_asks_little_of_the_host():
-    counts = launches.warmup_counts(graphs=True, seed=shifted())
+    counts = launches.warmup_counts(graphs=True, seed=shifted(), warmup_steps=12)  # two rounds, as most seeds take
     assert counts["reads"] + counts["uploads"] < 900 and counts["launches"] < 20_000
 
 

@@ -181,7 +181,11 @@ class Mixture(Graphable):
         return self.replace(**{k: v.to(device, torch.float64) for k, v in self.to_fields().items() if v is not None})
 
     def reweighted(self, weights: Tensor) -> Self:
-        return self.replace(weights=weights / weights.sum())
+        mixture = copy.copy(self)  # nothing else that is derived depends on the weights
+        vars(mixture).pop("tuning", None)
+        mixture.weights = (weights / weights.sum()).contiguous()
+        mixture.log_weights = mixture.weights.log()[:, None]
+        return mixture
 
     def select(self, which: Tensor) -> Self:
         """The components that an index or a mask picks, with weights that sum to one again."""

@@ -55,9 +55,10 @@ class Summary(dict[str, dict[str, float]]):
         figure = [f"{evidence.value:.4f} ± {evidence.error:.4f}"] if math.isfinite(evidence.value) else []
         lines += ["", f"Log evidence: {'; '.join([*figure, *filter(None, [evidence.note])]) or 'not yet known'}"]
         if "searches" in (facts := report.diagnostics):
+            kind = "thrifty " if facts.get("thrifty") else ""
             times = "once" if facts["rarest_mode_finds"] == 1 else f"{facts['rarest_mode_finds']:,} times"
             lines.append(
-                f"Search: {facts['searches']:,} searches; the rarest mode was found {times}; "
+                f"Search: {facts['searches']:,} {kind}searches; the rarest mode was found {times}; "
                 f"estimated unseen mass {facts['unseen_mass']:.2%}"
             )
         lines.append(f"Verdict: {'NOT converged' if report.doubts else 'converged'}")

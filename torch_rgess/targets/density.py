@@ -21,7 +21,7 @@ ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many el
 MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
 CPU_ROWS = 2**14  # more is no faster
 # On a GPU: the work and the rows that take no longer than one row does; and the work that outlasts its launches.
-FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**12, 2**25
+FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**13, 2**25
 
 
 class Density:

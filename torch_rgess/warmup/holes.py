@@ -66,7 +66,7 @@ class Coverage:
         group, known = self.context.group, len(self.mixture)
         grown = with_births(self.mixture, scouts, torch.zeros_like(scouts[:, 0]), count, self.context.generator, group)
         patches = grown.select(torch.arange(known, len(grown), device=scouts.device)).replace(df=None)
-        patches = fit_em(scouts, patches, Fit(group, iterations=3, shrink=True))
+        patches = fit_em(scouts, patches, Fit(group, iterations=3, shrink=True, graphs=self.context.graphs))
         return group.decide(lambda: patches.replace(df=torch.full_like(patches.weights, PATCH_DF)))
 
     def _weighed(self, patches: Mixture) -> Holes:
@@ -86,7 +86,8 @@ class Coverage:
             if max(masses) < SLIGHT or masses[-1] == 0:
                 break
             weights = (excess / masses[-1]).clamp_max(math.sqrt(size * group.size))  # Ionides's cap, for the fit alone
-            patches = fit_em(x, patches, Fit(group, iterations=2, weights=weights, shrink=True, max_df=PATCH_DF))
+            fit = Fit(group, iterations=2, weights=weights, shrink=True, max_df=PATCH_DF, graphs=context.graphs)
+            patches = fit_em(x, patches, fit)
         mass, values = sum(masses) / len(masses), torch.cat(deep)
         mean = group.mean(values)
         error = math.sqrt(group.mean((values - mean).square()) / (len(values) * group.size))

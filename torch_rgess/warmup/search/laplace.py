@@ -24,6 +24,7 @@ FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to st
 FIRST_RANGE, LATER_RANGE = (1e-8, 1e6), (1 / 256, 16.0)  # of a width, as multiples of the guess at it
 LEVEL = 0.2  # sds from its Gaussian's centre, within which a point is a true summit
 STEP = 0.1  # of a width, over which the curvature is taken
+FIRST_BATCH = 8  # on a GPU, where fitting one summit several times costs less than another pass
 BATCH_ELEMENTS = 2**22  # of the [peaks, dim, dim] matrices that are fitted at once
 
 
@@ -41,7 +42,7 @@ def find_peaks(
         & (log_p > best - torch.where(arrived, lowest_summit(dim), 10.0 + dim))
         & (x.abs().amax(1) < 1e30)
     )
-    batch = 1
+    batch = FIRST_BATCH if density.graphs.enabled else 1
     for _ in range(len(x)):  # each pass takes at least one from the queue
         if known is not None:
             waiting &= known.owners(x, log_p) < 0
