@@ -86,8 +86,8 @@ def test_a_raised_cap_goes_on_with_the_same_chains(tmp_path):
         return sample(standard_normal, 2, stop=rg.Stop(ess=1e9, evaluations=cap), output=output)
 
     first = run(30_000, False).draws
-    longer = run(600_000, True)
-    assert 540_000 < longer.num_evaluations <= 600_000 and torch.equal(longer.draws[:, : first.shape[1]], first)
+    longer = run(530_000, True)
+    assert 480_000 < longer.num_evaluations <= 530_000 and torch.equal(longer.draws[:, : first.shape[1]], first)
 
 
 def test_the_bar_shows_calls_and_time_left(capsys):

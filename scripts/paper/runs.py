@@ -36,8 +36,8 @@ def run(problem: Problem, name: str, kernel: str, seed: int, burn_in: int, kept:
 
 
 def run_default(problem: Problem, seed: int, plan: Plan) -> rg.Result:
-    kept = None if plan.scale >= 0.1 else 8
-    return rg.sample(problem.target, **problem.options, num_samples=kept, seed=seed, progress=False)
+    short = {} if plan.scale >= 0.1 else {"num_samples": 8, "exploration": 0.1}
+    return rg.sample(problem.target, **problem.options, **short, seed=seed, progress=False)
 
 
 def span(values: list[float], digits: int) -> str:

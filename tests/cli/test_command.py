@@ -100,6 +100,7 @@ def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
     options = [
         "num_chains=256",
         "num_samples=1500",
+        "exploration=0.1",
         "checkpoint_seconds=0",
         "progress=false",
         f"seed={shifted()}",
@@ -129,10 +130,10 @@ def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
 
 def test_a_killed_extension_is_resumed_to_its_new_length(tmp_path):
     assert rgess("num_chains=64", "num_samples=20", f"hydra.run.dir={tmp_path}", *BARE).returncode == 0
-    with subprocess.Popen([*COMMAND, f"resume={tmp_path}", "num_samples=2000", "checkpoint_seconds=0"]) as process:
+    with subprocess.Popen([*COMMAND, f"resume={tmp_path}", "num_samples=900", "checkpoint_seconds=0"]) as process:
         wait_for(lambda: any(tmp_path.glob("draws/000003-*")), process)
         process.kill()
-    assert rgess(f"resume={tmp_path}").returncode == 0 and rg.load(tmp_path).draws.shape == (64, 2000, 3)
+    assert rgess(f"resume={tmp_path}").returncode == 0 and rg.load(tmp_path).draws.shape == (64, 900, 3)
 
 
 def test_a_killed_sweep_resumes(tmp_path):
@@ -141,7 +142,8 @@ def test_a_killed_sweep_resumes(tmp_path):
         "--multirun",
         f"seed={','.join(map(str, seeds))}",
         "num_chains=64",
-        "num_samples=300",
+        "num_samples=200",
+        "exploration=0.25",
         "hydra.sweep.dir=sweep",
         *BARE,
     ]
@@ -189,7 +191,9 @@ def test_a_prior_names_blobs_and_failures_are_stored_and_resumed(tmp_path):
 
 def test_the_clusters_example_prefers_the_two_that_were_simulated(tmp_path):
     sweep = ["--config-dir=examples/conf", "--multirun", "target=clusters", "target.args.count=1,2", *BARE]
-    done = rgess(*sweep, "num_samples=40", f"seed={shifted()}", f"hydra.sweep.dir={tmp_path}", cwd=ROOT)
+    done = rgess(
+        *sweep, "num_samples=40", "exploration=0.25", f"seed={shifted()}", f"hydra.sweep.dir={tmp_path}", cwd=ROOT
+    )
     assert done.returncode == 0 and "Symmetry: 2 copies" in done.stdout, done.stderr
     done = subprocess.run([sys.executable, ROOT / "examples" / "clusters.py", tmp_path], capture_output=True, text=True)
     one, two = (float(line.split()[4]) for line in done.stdout.splitlines()[:2])

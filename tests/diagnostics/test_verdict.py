@@ -31,7 +31,7 @@ def test_trapped_chains_are_reported_in_any_order(trapped):
 )
 def test_an_improper_target_is_reported(log_prob, options):
     try:
-        result = sample(log_prob, exploration=0.25, num_chains=256, **options)
+        result = sample(log_prob, exploration=0.25, num_chains=256, num_samples=100, **options)
     except rg.InputError as error:
         assert "improper" in str(error)
     else:

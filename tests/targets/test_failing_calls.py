@@ -65,7 +65,7 @@ def by_value(how):
 
 @pytest.mark.parametrize("how", ["raised", "exited", "killed a worker", "timed out"])
 def test_each_way_to_fail_in_a_worker(how):
-    options = {"workers": 2, "timeout": 1.5 if how == "timed out" else None}
+    options = {"workers": 2, "timeout": 1.0 if how == "timed out" else None}
     with pytest.raises(KeyError if how == "raised" else rg.InputError, match=r"search went to x\[0\]=50"):
         one_bad_start(by_value(how), **options)
     result = one_bad_start(by_value(how), on_error="reject", **options)

@@ -13,7 +13,7 @@ from ..weigh import weigh
 from .census import Origins, take_census
 from .record import CONTENT, PLAIN_WAVES, Record
 from .seams import with_seams_moved
-from .walls import hidden_summits
+from .walls import doubts_about
 
 MAX_ROUNDS = 3  # of climbing and tempering
 
@@ -54,9 +54,8 @@ class Join(Stage):
             record = replace(record, promised=max(2 * census.newest, record.waves + PLAIN_WAVES))
             return Outcome(population, Join(record, leads=leads if len(leads) else None), True, {})
         population = replace(population, search=census.figures()).doubting(*census.doubts(context))
-        if (peaks := record.peaks) is not None and context.group.total(len(context.density.target.faults))[0]:
-            with context.density.target.unconfined():
-                population = population.doubting(*context.group.decide(lambda: hidden_summits(context, peaks)))
+        if record.peaks is not None and record.hidden:
+            population = population.doubting(*doubts_about(context, record.peaks, *record.hidden))
         return Outcome(population, replace(self, found=weighed.mixture), True, {})
 
 

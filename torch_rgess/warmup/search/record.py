@@ -42,6 +42,7 @@ class Record:
     generators: Tensor | None = None  # of the symmetry so far, which may not be worth a cell
     guessed: bool = False  # the usual layouts of one have been tried
     refuted: bool = False  # a summit has shown it to be false, and none is looked for any more
+    hidden: list[Tensor] = field(default_factory=list)  # see hidden_summits
     capped: bool = False  # a cap has no room for another wave
 
     def rounds(self, context: Context) -> int:

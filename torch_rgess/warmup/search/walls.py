@@ -1,37 +1,43 @@
 """Climbs that were stopped by a place where the function fails, on their way to a summit within it."""
 
 import torch
+from torch import Tensor
 
 from ..context import Context
+from .climbs import Summits
 from .peaks import Peaks
 from .slopes import gradient
 
-TRIED = 8  # the highest such ends
-BACK = 4.0  # widths, between the points that the parabola goes through
+TRIED = 8  # the highest ends of a wave that are on no true summit
+FALL = 2.0  # in log-density, between the points that the parabola goes through
+FARTHEST = 100.0  # such steps, to its top
 MATTERS = 6.0  # the fall from the heaviest summit, within which a hidden one could hold mass
 
 
-def hidden_summits(context: Context, peaks: Peaks) -> list[str]:
-    """A doubt, if the parabola through a climb's last stretch tops out high, at a point that fails."""
-    density, target = context.density, context.density.target
-    rows = (~peaks.level).nonzero()[:, 0]
+def hidden_summits(context: Context, peaks: Peaks, ends: Summits) -> list[Tensor]:
+    """The tops of the parabolas through climbs' ends, where the function fails: ``[n, dim]``, and their heights."""
+    density, owner = context.density, peaks.owners(ends.x, ends.log_p)
+    rows = (ends.log_p.isfinite() & ((owner < 0) | ~peaks.level[owner])).nonzero()[:, 0]
+    rows = rows[ends.log_p[rows].argsort(descending=True, stable=True)[:TRIED]]
+    x, log_p, factor = ends.x[rows], ends.log_p[rows], peaks.mixture.factors[peaks.log_mass.argmax()]
     if not len(rows):
-        return []
-    ends = peaks.select(rows[peaks.log_p[rows].argsort(descending=True, stable=True)[:TRIED]])
-    x, factors = ends.mixture.means, ends.mixture.factors
-    rise = (factors.mT @ gradient(density, x, factors.norm(dim=2))[1][..., None]).nan_to_num(0.0, 0.0, 0.0)
-    step = BACK * (factors @ torch.nn.functional.normalize(rise, dim=1))[..., 0]
+        return [x, log_p]
+    rise = gradient(density, x, factor.norm(dim=1).expand_as(x))[1].nan_to_num(0.0, 0.0, 0.0) @ factor
+    step = FALL * (rise / rise.square().sum(1, keepdim=True).clamp_min(1)) @ factor.T
     near, far = density.explore(torch.cat([x - step, x - 2 * step])).view(2, -1)
-    slope, bend = (3 * ends.log_p - 4 * near + far) / 2, 2 * near - ends.log_p - far
-    reach = (slope / bend).where(bend > 0, 100.0).clamp(0, 100)  # in steps
-    high = ends.log_p + reach * (slope - bend * reach / 2) > peaks.log_p[peaks.log_mass.argmax()] - MATTERS
-    tops = (x + reach[:, None] * step)[high]
-    with target.noting() as calls:
+    slope, bend = (3 * log_p - 4 * near + far) / 2, 2 * near - log_p - far
+    reach = (slope / bend).where(bend > 0, FARTHEST).nan_to_num(0.0).clamp(0, FARTHEST)
+    tops, heights = x + reach[:, None] * step, log_p + reach * (slope - bend.clamp_min(0) * reach / 2)
+    with density.target.noting() as calls:
         density.explore(tops)
-    failed = [each.z[each.failed] for each in calls if each.failed.any()]
-    if not failed:
+    failed = torch.cat([each.failed for each in calls]) & heights.isfinite()
+    return [tops[failed], heights[failed]]
+
+
+def doubts_about(context: Context, peaks: Peaks, tops: Tensor, heights: Tensor) -> list[str]:
+    if not len(tops) or heights.max() < peaks.log_p[peaks.log_mass.argmax()] - MATTERS:
         return []
     return [
-        f"The log-density rises toward {density.show(failed[0][:1])}, where the function fails, so a mode may be lost "
-        "there. Mend the function, or exclude that region by bounds or the prior."
+        f"The log-density rises toward {context.density.show(tops[heights.argmax()][None])}, where the function fails, "
+        "so a mode may be lost there. Mend the function, or exclude that region by bounds or the prior."
     ]

@@ -1,6 +1,7 @@
 """The one loop of the search: each way of searching proposes starts, and a wave climbs, records and decides."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ from .shoulders import with_shoulders
 from .slabs import with_slabs
 from .survey import surveyed
 from .terrain import SLIGHT, Region, Starts, Terrain
+from .walls import hidden_summits
 
 TEMPERING = 2**15  # about what it takes, in a thrifty run
 
@@ -60,6 +62,11 @@ class Climb(Stage):
             axes = (region.scale / 100).diag().expand(len(leads), -1, -1)
             ends = context.group.decide(lambda: _ends(context, leads, axes, population.window))
             peaks = _with_summits(context, peaks, Summits(*ends), region, None)
+        if peaks is not None and context.group.total(len(density.target.faults))[0]:
+            hidden = context.group.decide(partial(hidden_summits, context, peaks, summits))
+            record = replace(
+                record, hidden=[torch.cat(pair) for pair in zip(record.hidden, hidden, strict=False)] or hidden
+            )
         density.target.window = population.window
 
         rows = record.rows + int(context.group.total(density.rows - before)[0])
