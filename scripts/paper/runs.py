@@ -20,7 +20,7 @@ class Plan:
     covtype: Path | None
 
     def iterations(self, paper: int) -> int:
-        return max(round(paper * self.scale / 4) * 4, 20)
+        return max(round(paper * self.scale / 4) * 4, 8)
 
 
 def variants(names: tuple[str, ...]) -> list[tuple[str, str]]:

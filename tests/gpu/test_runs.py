@@ -17,7 +17,7 @@ from tests.support import assert_evidence, assert_mean, assert_moments, needs_cu
 from torch_rgess.engine.driver import Driver
 from torch_rgess.support.sums import middle, running_sum, sum_by
 
-SMALL = {"num_chains": 256, "num_samples": 32, "exploration": 0.125}
+SMALL = {"num_chains": 256, "num_samples": 32, "exploration": 0.06}
 
 
 def assert_graphed(result):
