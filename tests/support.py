@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal
 
 import torch_rgess as rg
+from tests import forked
 from tests.seeds import shifted
 
 ROOT = Path(__file__).parents[1]
@@ -66,14 +67,15 @@ def assert_weighs(result, target):
     assert len(result.modes) == len(means)
 
 
-def rgess(*arguments, cwd=None, launcher=COMMAND):
+def rgess(*arguments, cwd=None, launcher=None):
     quiet = ["progress=false"] if not any(a.startswith("-") and a != "--multirun" for a in map(str, arguments)) else []
     seeded = (
         [] if not quiet or any(str(a).startswith(("seed=", "resume=")) for a in arguments) else [f"seed={shifted()}"]
     )
-    return subprocess.run(
-        [*launcher, *map(str, arguments), *quiet, *seeded], capture_output=True, text=True, cwd=cwd, timeout=300
-    )
+    arguments = [*map(str, arguments), *quiet, *seeded]
+    if launcher is None:
+        return forked.run(arguments, cwd, timeout=300)
+    return subprocess.run([*launcher, *arguments], capture_output=True, text=True, cwd=cwd, timeout=300)
 
 
 def wait_for(condition, process, seconds=120):

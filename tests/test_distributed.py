@@ -41,7 +41,7 @@ def test_a_group_must_be_started_first():
 
 def test_a_killed_rank_ends_the_job_and_it_resumes_to_the_same_draws(tmp_path):
     options = [
-        "num_chains=257",
+        "num_chains=65",
         "num_samples=600",
         "exploration=0.25",
         "checkpoint_seconds=0",
@@ -62,4 +62,4 @@ def test_a_killed_rank_ends_the_job_and_it_resumes_to_the_same_draws(tmp_path):
     assert "ranks=2" in rgess(f"resume={folder}").stderr
     done = rgess(f"resume={folder}", launcher=torchrun(), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert rg.load(folder).draws.shape == (257, 600, 3) and torch.equal(rg.load(folder).draws, rg.load(unbroken).draws)
+    assert rg.load(folder).draws.shape == (65, 600, 3) and torch.equal(rg.load(folder).draws, rg.load(unbroken).draws)

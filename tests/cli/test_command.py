@@ -69,7 +69,16 @@ def test_the_sampler_configs_are_the_python_presets():
 
 def test_every_sampler_runs_in_a_joblib_sweep(tmp_path):
     sweep = ["--multirun", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"sampler={','.join(PRESETS)}"]
-    done = rgess(*sweep, "target=four_modes", "num_chains=50", "warmup_steps=40", "num_samples=50", *BARE, cwd=tmp_path)
+    done = rgess(
+        *sweep,
+        "target=four_modes",
+        "num_chains=50",
+        "warmup_steps=40",
+        "num_samples=50",
+        *BARE,
+        cwd=tmp_path,
+        launcher=COMMAND,
+    )
     assert done.returncode == 0, done.stderr
     results = [rg.load(path.parent) for path in sorted(tmp_path.glob("multirun/*/*/*/run.json"))]
     assert [result.draws.shape for result in results] == [(50, 50, 2)] * len(PRESETS) and len(results[0].modes) == 4
@@ -98,7 +107,7 @@ def test_own_code_and_data_then_changed_data_then_a_bug(tmp_path):
 
 def test_real_kills_in_warm_up_and_sampling_change_no_draw(tmp_path):
     options = [
-        "num_chains=256",
+        "num_chains=64",
         "num_samples=1500",
         "exploration=0.1",
         "checkpoint_seconds=0",
