@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 MIN_DRAWS = 4  # each half of a chain needs two for a variance
 CPU_VALUES, GPU_VALUES = 2**17, 2**22
@@ -96,15 +97,24 @@ def _autocovariance(centred: Tensor) -> Tensor:
         power = torch.view_as_real(torch.fft.rfft(centred, 2 * length)).square().sum((1, 3))
         return torch.fft.irfft(power, 2 * length)[:, :length] / (chains * length)
     # For short chains a Gram matrix is faster. With its rows shifted, each diagonal becomes a column.
-    gram = torch.nn.functional.pad((centred.mT @ centred).triu(), (0, 0, 0, 1)).flatten(1)
+    gram = pad((centred.mT @ centred).triu(), (0, 0, 0, 1)).flatten(1)
     return gram.view(columns, length, length + 1).sum(1)[:, :length] / (chains * length)
 
 
 def _sort(values: Tensor) -> tuple[Tensor, Tensor]:
     if values.device.type != "cpu":
         return values.sort()
-    order = torch.from_numpy(values.numpy().argsort())  # several times faster than torch on a CPU
-    return values.gather(1, order), order
+    # On a CPU, NumPy sorts numbers four times as fast as it orders them, and torch is slower still. So each value
+    # carries its place in its last bits. Values that differ in no others may come out of order, which is checked.
+    keys, bits = (values - values[:, :1]).double(), 2 ** (values.shape[1] - 1).bit_length() - 1
+    finite = bool(keys.sum().isfinite())
+    places = keys.view(torch.long).bitwise_and_(~bits).bitwise_or_(torch.arange(values.shape[1], device="cpu"))
+    places.numpy().view("float64").sort()
+    ordered = values.gather(1, order := places.bitwise_and_(bits).clamp_max_(values.shape[1] - 1))
+    if not (finite and (ordered.numpy()[:, 1:] >= ordered.numpy()[:, :-1]).all()):
+        order = torch.from_numpy(values.numpy().argsort())
+        ordered = values.gather(1, order)
+    return ordered, order
 
 
 def _quantile(ordered: Tensor, share: float) -> Tensor:
@@ -113,9 +123,11 @@ def _quantile(ordered: Tensor, share: float) -> Tensor:
 
 
 def _normal_scores(ordered: Tensor, order: Tensor, scores: Tensor) -> Tensor:
-    opens = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True).flatten()
-    edges, tie = torch.cat([opens, opens[:1]]).nonzero()[:, 0], opens.cumsum(0) - 1
-    twice_rank = ((edges[:-1] + edges[1:] - 1) % (2 * ordered.shape[1])).index_select(0, tie)
-    return torch.empty_like(ordered, dtype=scores.dtype).scatter_(
-        1, order, scores.index_select(0, twice_rank).view_as(order)
-    )
+    size = ordered.shape[1]
+    places = torch.arange(size, dtype=torch.int32, device=ordered.device)
+    steps = (ordered[:, 1:] != ordered[:, :-1]).int()
+    # The first and the last place of each value's ties, the latter counted from the end.
+    first, last = (pad(each, (1, 0)).mul_(places).cummax(1).values for each in (steps, steps.flip(1)))
+    twice_rank = (first - last.flip(1)).add_(size - 1)
+    ranked = scores.index_select(0, twice_rank.flatten()).view_as(order)
+    return torch.empty_like(ranked).scatter_(1, order, ranked)

@@ -1,5 +1,6 @@
 """What a kernel supplies. The bracket, the masks and the jump are shared, in ``tick``."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Generator, Tensor
@@ -37,6 +38,10 @@ class Kernel(Graphable):
         self.mixture = mixture
 
     def locate(self, x: Tensor, log_p: Tensor, generator: Generator | None) -> Points:
+        raise NotImplementedError
+
+    def offer(self, log_prob: Callable[[Tensor], Tensor], count: int, generator: Generator) -> Points:
+        """Independent draws from q, for a kernel that jumps."""
         raise NotImplementedError
 
     def centre(self, points: Points) -> Tensor:

@@ -29,4 +29,14 @@ class RegionalSlice(Kernel):
 
     def locate(self, x: Tensor, log_p: Tensor, generator: Generator | None) -> Points:
         log_q, region, distance = self.mixture.draw_region(x, generator)
-        return Points(x, log_p, (log_p if self.tilt is None else self.tilt(x, log_p)) - log_q, region, distance)
+        return Points(x, log_p, self._tilted(x, log_p) - log_q, region, distance)
+
+    def offer(self, log_prob: Callable[[Tensor], Tensor], count: int, generator: Generator) -> Points:
+        """The component that a point came from is a draw of its region already."""
+        region = self.mixture.pick(count, generator)
+        x, distance = self.mixture.draw(region, generator)
+        log_p = log_prob(x)
+        return Points(x, log_p, self._tilted(x, log_p) - self.mixture.log_prob(x), region, distance)
+
+    def _tilted(self, x: Tensor, log_p: Tensor) -> Tensor:
+        return log_p if self.tilt is None else self.tilt(x, log_p)

@@ -1,5 +1,7 @@
 """Several jumps for each slice step. Where most jumps are accepted, each evaluation is then nearly a new draw."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -9,10 +11,21 @@ from ..support.randomness import uniform
 from ..support.sums import running_sum
 from .base import Kernel, Points
 from .exact import RegionalSlice
-from .schedules import Block, Schedule, advance
+from .schedules import Block, Schedule, advance, offered
 from .tick import LogProb
 
 LOOSENING_STEPS, LOOSENING_TRIES = 12, 8
+STICKY = 32.0  # the weight, over the mean, from which a chain would stay put for much of a default run
+# The least acceptance of jumps, the most mass in deep holes, and the jumps for each slice step that those allow.
+SCHEDULES = ((0.7, 1e-4, 64), (0.6, 3e-4, 16))
+
+
+def choose_hops(acceptance: float, uncovered: float, log_evidence: float) -> Hops | None:
+    """None is a slice step in every draw. That repays under a loose fit, or in a tail where jumps would stick."""
+    for least, most, jumps in SCHEDULES:
+        if acceptance >= least and uncovered <= most and math.isfinite(log_evidence):
+            return Hops(jumps, log_evidence + math.log(STICKY))
+    return None
 
 
 def alternate(
@@ -75,8 +88,7 @@ def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int,
     another would take it a geometric number of times. That halves the variance that uneven weights add.
     """
     count = len(x)
-    y = kernel.mixture.sample(draws * count, generator)
-    offers = kernel.locate(y, log_prob(y), generator)
+    offers = offered(kernel, log_prob, draws, count, generator)
     log_r = torch.cat([kernel.locate(x, log_p, generator).log_r, offers.log_r]).view(draws + 1, count).T
     ends = running_sum(log_r.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1), 1)
     # Outward both ways, so that the repeats of a point lie together, and the last draw is far from the first point.
@@ -87,5 +99,6 @@ def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int,
     first = torch.full_like(log_r, draws, dtype=torch.long).scatter_reduce(1, chosen, numbers.expand_as(chosen), "amin")
     jumped = (chosen > 0) & (first.gather(1, chosen) == numbers)
     rows = chosen.T * count + torch.arange(count, device=x.device)
-    x, log_p = torch.cat([x, y])[rows], torch.cat([log_p, offers.log_p])[rows]
+    x = torch.cat([x, offers.x]).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    log_p = torch.cat([log_p, offers.log_p]).take(rows)
     return Block(x, log_p, torch.zeros_like(rows), jumped.T, offers, int(offers.log_p.isnan().sum()), 0)

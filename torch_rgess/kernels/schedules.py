@@ -48,12 +48,7 @@ def advance(
     tape = blank_tape(chains.points, draws, kernel.jumps)
     offers = None
     if kernel.jumps:
-        offers = Points(*(field[:size] for field in tape.offers))
-        # Pieces bound the [components, rows] intermediates, yet are large enough to hide the cost of a call.
-        for first in range(0, size, step := count * max(2**14 // count, 1)):
-            y = kernel.mixture.sample(min(step, size - first), generator)
-            for field, values in zip(offers, kernel.locate(y, log_prob(y), generator), strict=True):
-                field[first : first + step] = values
+        offers = offered(kernel, log_prob, draws, count, generator, Points(*(field[:size] for field in tape.offers)))
         tape.offer_log_u[:size] = uniform((size,), x, generator).log()
         tape.nans.add_(offers.log_p.isnan().sum())
     schedule(kernel, log_prob, chains, tape, draws, generator)
@@ -61,6 +56,21 @@ def advance(
     x, log_p, rejections, jumped = (field[:size].unflatten(0, (draws, count)) for field in fields)
     capped = int((rejections >= kernel.max_tries).sum()) if kernel.slices else 0
     return Block(x, log_p, rejections, jumped, offers, int(tape.nans), capped)
+
+
+def offered(
+    kernel: Kernel, log_prob: LogProb, draws: int, chains: int, generator: Generator, out: Points | None = None
+) -> Points:
+    """A jump's proposal for each draw of each chain."""
+    size = draws * chains
+    # Pieces bound the [components, rows] intermediates, yet are large enough to hide the cost of a call.
+    for first in range(0, size, step := chains * max(2**14 // chains, 1)):
+        piece = kernel.offer(log_prob, min(step, size - first), generator)
+        out = out or Points(*(field.new_empty((size, *field.shape[1:])) for field in piece))
+        for field, values in zip(out, piece, strict=True):
+            field[first : first + step] = values
+    assert out is not None
+    return out
 
 
 def blank_tape(like: Points, draws: int, jumps: bool) -> Tape:

@@ -94,6 +94,11 @@ class Context:
         return ours and self.density.differentiable and self.density.target.period is None
 
     @property
+    def may_hop(self) -> bool:
+        """Whether warm-up may choose several jumps for each slice step."""
+        return self.sampler.kernel == "rgess"
+
+    @property
     def may_fold(self) -> bool:
         """Whether the search looks for a symmetry."""
         return self.sampler.symmetry and self.sampler.kernel == "rgess" and self.dim <= SEARCHABLE

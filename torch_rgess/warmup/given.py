@@ -27,7 +27,7 @@ def with_tuning(context: Context, population: Population, tuning: Tuning, own_st
         )
     if stride is None and isinstance(mixture, LowRank):
         population = replace(population, mixture=mixture.dense())
-    hops = tuning.hops if context.sampler.kernel == "rgess" else None
+    hops = tuning.hops if context.may_hop else None
     if stride is None and tuning.centring is None and tuning.cell is None:
         return replace(population, tuning=Tuning(hops=hops))
     centring = None if tuning.centring is None else tuning.centring.to(x)

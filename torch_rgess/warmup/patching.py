@@ -21,12 +21,18 @@ RECENT = 4  # draws of each chain, from which scouts start
 MOST_WEIGHT, MOST_CHAINS = 0.5, 0.25
 
 
+def offered_evidence(context: Context, block: Block) -> Tensor:
+    """``[]``: the log of the mean weight of all ranks' jumps."""
+    assert block.offers is not None
+    (log_weights,) = context.group.join(block.offers.log_r.nan_to_num(-math.inf, neginf=-math.inf))
+    return log_weights.logsumexp(0) - math.log(len(log_weights))
+
+
 def patched(context: Context, population: Population, block: Block, room: int) -> tuple[Population, float]:
     """With up to ``room`` more components; and the share of the mass in deep holes that the chains lacked."""
     mixture = population.mixture
-    assert block.offers is not None and mixture is not None
-    (log_weights,) = context.group.join(block.offers.log_r.nan_to_num(-math.inf, neginf=-math.inf))
-    log_evidence = log_weights.logsumexp(0) - math.log(len(log_weights))
+    assert mixture is not None
+    log_evidence = offered_evidence(context, block)
     if not log_evidence.isfinite():
         return population, 0.0
     coverage = Coverage(context, mixture, log_evidence)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.exact import RegionalSlice
+from ..kernels.hops import choose_hops
 from ..kernels.schedules import Block
 from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
@@ -16,7 +17,7 @@ from ..mixtures.size import Choice, choose, floored
 from ..support.sums import middle
 from ..support.trees import portable
 from .context import MANY_DIMENSIONS, Context
-from .patching import SMALL_HOLES, patched
+from .patching import SMALL_HOLES, offered_evidence, patched
 from .stage import Outcome, Population, Stage
 
 MAX_ROUNDS = 24
@@ -75,6 +76,8 @@ class Refine(Stage):
         if (fitted := population.mixture).df is not None:
             population = replace(population, mixture=fitted.replace(df=fitted.df.clamp_max(stage._max_df(context))))
         finished = stage._enough(context, choice.gain)
+        if not (context.thrifty and population.tuning.hops):
+            population = _with_hops(context, population, block, acceptance)
         if finished and context.warmup_steps is None and choice.gain > UNSETTLED_GAIN:
             population = population.doubting(
                 "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
@@ -172,6 +175,11 @@ class Refine(Stage):
         patience = sum(self.acceptance <= level for level in (GOOD_ACCEPTANCE, 0.6, 0.4))
         settled = self.quiet >= patience and gain < 2 * SMALL_GAIN and (self.calm is None or self.calm >= 2)
         return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
+
+
+def _with_hops(context: Context, population: Population, block: Block, acceptance: float) -> Population:
+    hops = choose_hops(acceptance, population.uncovered, float(offered_evidence(context, block)))
+    return replace(population, tuning=replace(population.tuning, hops=hops if context.may_hop else None))
 
 
 def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:

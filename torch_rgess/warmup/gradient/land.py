@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.glide import TOLERATED_DIVERGENCES
+from ...kernels.hops import choose_hops
 from ...mixtures.fisher import FULL_RANK
 from ...mixtures.mixture import Mixture
 from ...mixtures.tuning import WORKING, Stride, Tuning
@@ -93,7 +94,9 @@ class Land(Stage):
         enough = tune.jump_acceptance >= GOOD_ACCEPTANCE and everywhere
         mixture, tuning = fit, Tuning(tune.party.centring, stride)
         if enough and context.dim <= FULL_RANK and not context.sampler.gradients:
-            mixture, tuning, memory = _dense(context, fit), Tuning(tune.party.centring), 1 - tune.jump_acceptance
+            hops = choose_hops(tune.jump_acceptance, 0.0, stride.log_evidence)
+            mixture, tuning = _dense(context, fit), Tuning(tune.party.centring, hops=hops)
+            memory = 1 - tune.jump_acceptance
         burn_in = math.log(FORGOTTEN) / math.log(min(max(memory, 0.1), 0.99))
 
         # Neighbours come from one chain of the party, so that nested R-hat can tell if they have not forgotten it.
