@@ -11,7 +11,7 @@ import emcee
 import jax
 import numpy as np
 import numpyro.infer
-import pocomc
+
 import pyro.infer
 import scipy.stats
 import torch

@@ -29,6 +29,7 @@ class Density:
         self.target = target
         self.chunk_rows = chunk_rows or Meter.ROWS
         self._chunk_is_fixed = chunk_rows is not None
+        self._recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
         self.budget = target.budget
         self.thrifty = False  # each evaluation counts, so slopes and curvatures are taken from as few as will do
         self.graphs = Graphs(self.budget, target.setting)
@@ -51,9 +52,8 @@ class Density:
 
     def _values(self, z: Tensor) -> Tensor:
         function = self._fast(self.target.log_prob)
-        if len(z) <= self.chunk_rows:
-            return self.target.windowed(z, self._isolating(function, z))
-        return torch.cat([self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z)])
+        parts = [self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z, fast=True)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """A small batch on a GPU is filled up to one of a few sizes, each of which has a graph."""
@@ -149,7 +149,7 @@ class Density:
 
     def _slopes(self, z: Tensor) -> Tensor:
         function = self._fast(self._value_and_gradient)
-        parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z)]
+        parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z, fast=True)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
@@ -191,12 +191,8 @@ class Density:
             if stubby and self.target.by_column is not None and not self.target.legacy:
                 self._try_by_column(z)
         if not self._chunk_is_fixed:
-            on_cpu = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
-            rows = (
-                min(on_cpu // self.cost.width, CPU_ROWS) if z.device.type == "cpu" else GPU_ELEMENTS // self.cost.width
-            )
             # Nothing is known of an opaque function's memory, so it gets no more than a default population.
-            self.chunk_rows = 1024 if self.target.opaque else max(rows, MIN_ROWS)
+            self.chunk_rows = 1024 if self.target.opaque else self._rows_for(self.cost.width)
         # glibc returns freed blocks to the system, to be faulted in again for the next chunk, until it has seen a
         # larger one freed. This one is never touched, and makes a float64 logistic regression twice as fast.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
@@ -205,6 +201,15 @@ class Density:
                 self.differentiable = bool(self.with_gradient(z)[1].isfinite().all(1).any())
             except (RuntimeError, NotImplementedError, TypeError):
                 self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
+        programs = [trace.program for trace in self.traces.values()]
+        if len(programs) == 2 and all(programs) and not self._chunk_is_fixed:  # the value's and the gradient's
+            self._recorded_rows = self._rows_for(max(each.width for each in programs if each))
+
+    def _rows_for(self, width: int) -> int:
+        if self.target.device.type != "cpu":
+            return max(GPU_ELEMENTS // width, MIN_ROWS)
+        elements = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
+        return max(min(elements // width, CPU_ROWS), MIN_ROWS)
 
     def _try_by_column(self, z: Tensor) -> None:
         """torch lays a result out as its inputs are. With the rows innermost, a mixture of three runs twice as fast."""
@@ -214,8 +219,9 @@ class Density:
         except RuntimeError:  # such as from a view that needs the usual order
             self.target.by_column = False
 
-    def _chunks(self, z: Tensor) -> tuple[Tensor, ...]:
-        return z.tensor_split(max(-(-len(z) // self.chunk_rows), 1))
+    def _chunks(self, z: Tensor, fast: bool = False) -> tuple[Tensor, ...]:
+        rows = max(self.chunk_rows, self._recorded_rows * (fast and self.target.centring is None))
+        return (z,) if len(z) <= rows else z.tensor_split(-(-len(z) // rows))
 
     def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""

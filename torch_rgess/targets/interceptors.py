@@ -36,7 +36,10 @@ class FusedLogistic(TorchFunctionMode):
         if func is binary_cross_entropy_with_logits and len(args) == 2 and args[0].dtype == args[1].dtype:
             options = {key: value for key, value in kwargs.items() if value is not None}
             if options.keys() == {"reduction"} and options["reduction"] == "none":
-                return (1 - args[1]) * args[0] - logsigmoid(args[0])
+                logits, y = args
+                if y.is_cpu and not is_batchedtensor(y) and not y.requires_grad and ((y == 0) | (y == 1)).all():
+                    return -logsigmoid((2 * y - 1) * logits)
+                return (1 - y) * logits - logsigmoid(logits)
         return func(*args, **kwargs)
 
 

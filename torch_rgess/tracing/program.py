@@ -2,17 +2,18 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
 
 from .recording import Call, Recording, Size, Slot, Untraceable, aten, leaves, mapped
-from .rewrites import rewritten
-from .values import Shape, Value
+from .rewrites import regrouped, rewritten
+from .values import Shape, Value, per_row
+from .writer import Writer
 
 # These Python bindings take the same arguments as the operations, and a third less time to call.
-_UNARY = ("neg", "exp", "log", "log1p", "sqrt", "rsqrt", "abs", "sigmoid", "reshape", "cat", "stack")
+_UNARY = ("neg", "exp", "log", "log1p", "sqrt", "rsqrt", "abs", "sigmoid", "reshape", "cat", "stack", "mm")
 DIRECT: dict[Any, Callable] = {
     **{getattr(aten, name).Tensor: getattr(torch, name) for name in ("add", "sub", "mul", "div")},
     **{getattr(aten, name).default: getattr(torch, name) for name in _UNARY},
@@ -22,8 +23,14 @@ DIRECT: dict[Any, Callable] = {
 }
 
 
-def program(recording: Recording, inputs: int) -> Callable[..., Tensor]:
-    builder = _Builder(recording, inputs)
+class Program(NamedTuple):
+    run: Callable[..., Tensor]
+    width: int  # the largest tensor that it computes, for each row
+
+
+def program(recording: Recording, inputs: int, regroup: bool) -> Program:
+    """With ``regroup``, sums and products may be taken in another order."""
+    builder = _Builder(recording, inputs, regrouped if regroup else rewritten)
     for call in recording.calls:
         builder.add(call)
     graph = builder.graph
@@ -41,12 +48,13 @@ def program(recording: Recording, inputs: int) -> Callable[..., Tensor]:
             result = forward(len(given[0]), *given, *constants)
         return result.clone(memory_format=torch.contiguous_format)  # a plain tensor, and the caller's own
 
-    return run
+    return Program(run, max(builder.widths.get(node, 1) for node in graph.nodes))
 
 
 class _Builder:
-    def __init__(self, recording: Recording, inputs: int) -> None:
-        self.recording, self.graph = recording, fx.Graph()
+    def __init__(self, recording: Recording, inputs: int, rewrite: Callable[..., Value]) -> None:
+        self.recording, self.graph, self.rewrite = recording, fx.Graph(), rewrite
+        self.widths: dict[fx.Node, int] = {}
         self.rows = self.graph.placeholder("rows")
         self.values = {
             Slot(number): Value(
@@ -77,7 +85,7 @@ class _Builder:
             self.values |= {slot: Value.of(recording.tensors[slot.number]) for slot in slots}
         elif isinstance(call.result, Slot) and not written:
             like, shape = recording.tensors[call.result.number], recording.shapes[call.result.number]
-            self.values[call.result] = rewritten(self.pure, op, args, kwargs, shape, like)
+            self.values[call.result] = self.rewrite(Writer(self.pure), op, args, kwargs, shape, like)
         else:
             node = self.graph.call_function(op, *mapped(self.argument, (args, kwargs)))
             if op._schema.is_mutable or not slots:  # the latter is a check that raises
@@ -86,6 +94,7 @@ class _Builder:
                 if isinstance(slot, Slot):
                     part = node if slot is call.result else self.graph.call_function(operator.getitem, (node, place))
                     self.values[slot] = Value(recording.shapes[slot.number], recording.tensors[slot.number], part)
+                    self._measure(part, recording.shapes[slot.number])
 
     def pure(self, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
         if _all_fixed((args, kwargs)):
@@ -95,7 +104,12 @@ class _Builder:
         key = op, repr((args, kwargs))
         if key not in self.known:
             self.known[key] = self.graph.call_function(op, args, kwargs)
+            self._measure(self.known[key], shape)
         return Value(shape, like, self.known[key])
+
+    def _measure(self, node: fx.Node, shape: Shape) -> None:
+        if any(isinstance(size, Size) for size in shape):
+            self.widths[node] = per_row(shape)
 
     def argument(self, leaf: Any) -> Any:
         if isinstance(leaf, Size):
@@ -104,9 +118,16 @@ class _Builder:
                 self.known[leaf] = self.graph.call_function(operator.add, (scaled, leaf.extra))
             return self.known[leaf]
         if isinstance(leaf, Value) and leaf.node is None:
-            leaf.node = self.graph.placeholder(f"c{len(self.constants)}")
-            self.constants[leaf.node] = leaf.like
+            leaf.node = self._constant(leaf.like) if leaf.make is None else self.argument(leaf.make())
         return leaf.node if isinstance(leaf, Value) else leaf
+
+    def _constant(self, tensor: Tensor) -> fx.Node:
+        """Equal numbers are one constant, so that what is computed from them is seen to be the same."""
+        key = (tensor.dtype, tensor.device, repr(tensor.item())) if tensor.shape == () and tensor.is_cpu else object()
+        if key not in self.known:
+            self.known[key] = self.graph.placeholder(f"c{len(self.constants)}")
+            self.constants[self.known[key]] = tensor
+        return self.known[key]
 
 
 def _plain_index(index: Value | None, source: Value) -> list[Value | None]:

@@ -1,88 +1,124 @@
 """Cheaper operations with the same result, up to rounding."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from itertools import zip_longest
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import affine, polynomials
+from .layouts import LONG, laid_out
 from .recording import aten, leaves
-from .values import Shape, Value
-
-Emit = Callable[[Any, tuple, dict[str, Any], Shape, Tensor], Value]
-"""An operation without side effects, its arguments, and the shape and kind of its result."""
+from .values import Shape, Value, broadcast, per_row
+from .writer import Writer, arithmetic
 
 RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.unsqueeze.default, aten.squeeze.dim, aten.squeeze.dims}
 ALIASES = {aten.detach.default, aten.alias.default, aten.expand.default, *RESHAPES}
-SHORT = 8  # an axis that does not fill a vector register twice
-ARITHMETIC = {aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor, aten.div.Tensor}
+FILLS = {aten.ones_like.default: 1, aten.new_ones.default: 1, aten.zeros_like.default: 0, aten.new_zeros.default: 0}
+SOFTMAXES = {aten._log_softmax.default, aten._softmax.default}
+FEW_TERMS = 4  # of a logsumexp, for taking them two at a time
 
 
-def rewritten(emit: Emit, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
-    if op in ALIASES and args[0].shape == shape:
+def regrouped(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
+    """``rewritten``, and with arithmetic in another order, which moves the rounding errors."""
+    if op is aten.sum.dim_IntList and not kwargs and args[1] and args[0].shape and like.is_floating_point():
+        axes = sorted(axis % len(args[0].shape) for axis in args[1])
+        if (total := polynomials.summed(write, args[0], axes)) is not None:
+            return write.reshaped(total, shape)
+        if args[0].affine is not None:
+            return write.reshaped(affine.summed(write, args[0], axes), shape)
+    if op is aten.mm.default and (product := polynomials.contracted(write, *args)) is not None:
+        return product
+    step = arithmetic(op, args, kwargs, like)
+    if step is None or (step.left.fixed and step.right.fixed):
+        result = rewritten(write, op, args, kwargs, shape, like)
+        if op in ALIASES:
+            return result
+    else:
+        result = _unchanged(step.kind, step.left, step.right)
+        if result is not None:
+            return write.expanded(result, shape)
+        result = affine.combined(write, step)
+    args = tuple(each.bare if isinstance(each, Value) and torch.Tag.pointwise in op.tags else each for each in args)
+    return write.expanded(polynomials.follow(write, op, args, step, result.bare), shape)
+
+
+def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
+    if (op in ALIASES or (op is aten.permute.default and args[1] == [0])) and args[0].shape == shape:
         return args[0]
     if op is aten.expand.default:
-        return _expanded(emit, args[0].core or args[0], shape)
+        return write.expanded(args[0].bare, shape)
     if op in RESHAPES:
-        if args[0].core is not None and args[0].core.shape == ():
-            return _expanded(emit, args[0].core, shape)
-        # Not a view, which the other rewrites may have made impossible by changing a layout.
-        return emit(aten.reshape.default, (args[0], list(shape)), {}, shape, like)
-    if op is aten.ones_like.default:
-        return _expanded(emit, Value.of(like.new_ones(())), shape)
+        return write.expanded(args[0].bare, shape) if args[0].bare.shape == () else write.reshaped(args[0], shape)
+    if op in FILLS or op is aten.full_like.default:
+        return write.expanded(Value.of(like.new_full((), FILLS[op] if op in FILLS else args[1])), shape)
     if op is aten.pow.Tensor_Scalar and args[1] == 1 and args[0].like.dtype == like.dtype:  # a square's derivative
         return args[0]
+    core = args[0].core if op in SOFTMAXES else None  # a mixture's weights, repeated for each observation
+    if core is not None and len(core.shape) == len(shape) and core.shape[args[1]] == shape[args[1]]:
+        return write.expanded(write.emit(op, (core, *args[1:]), kwargs, core.shape, like), shape)
     if torch.Tag.pointwise in op.tags and op is not aten.clone.default:
-        return _pointwise(emit, op, args, kwargs, shape, like)
-    if like.device.type == "cpu" and (indexed := _indexing(emit, op, args, shape, like)) is not None:
-        return indexed
-    return emit(op, args, kwargs, shape, like)
+        return _pointwise(write, op, args, kwargs, shape, like)
+    if like.device.type == "cpu":
+        return (
+            _indexing(write, op, args, shape, like)
+            or _log_sum(write, op, args, shape, like)
+            or write.emit(op, args, kwargs, shape, like)
+        )
+    return write.emit(op, args, kwargs, shape, like)
 
 
-def _expanded(emit: Emit, core: Value, shape: Shape) -> Value:
-    if core.shape == shape:
-        return core
-    return replace(emit(aten.expand.default, (core, list(shape)), {}, shape, core.like), core=core)
+def _unchanged(kind: str, left: Value, right: Value) -> Value | None:
+    """The other one, if one is a plain 0 or 1 that does nothing."""
+    for neutral, other in ((right, left), (left, right))[: 2 if kind in ("add", "mul") else 1]:
+        if neutral.fixed and neutral.shape == () and neutral.like == (kind in ("mul", "div")):
+            return other
+    return None
 
 
-def _pointwise(emit: Emit, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
+def _pointwise(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
     """Before broadcasting and not after it: a distribution takes the log of its one scale for each observation."""
     tensors = [each for each in leaves((args, kwargs)) if isinstance(each, Value)]
     kinds = {each.like.dtype for each in tensors} - {torch.bool}
     # With several dtypes, losing its axes would change a tensor's say in the result's. A few do not broadcast.
     if len(kinds) > 1 or kwargs.keys() - {"alpha"} or op.overloadpacket in (aten.masked_fill, aten.rrelu_with_noise):
-        return emit(op, args, kwargs, shape, like)
-    args = tuple(each.core or each if isinstance(each, Value) else each for each in args)
-    sizes = zip_longest(*(reversed(each.shape) for each in args if isinstance(each, Value)), fillvalue=1)
-    small = tuple(next((size for size in axis if size != 1), 1) for axis in sizes)[::-1]
-    if like.device.type == "cpu":
-        args = tuple(map(_long_axis_innermost, args))
-    if op in ARITHMETIC and kinds == {like.dtype} and like.is_floating_point() and not kwargs:
-        # A Python number is made into a tensor on every call.
-        args = tuple(each if isinstance(each, Value) else Value.of(like.new_tensor(each)) for each in args)
-        for one, other in (args, args[::-1]) if op is aten.mul.Tensor else ():
-            if one.fixed and one.shape == () and other.like.dtype == like.dtype and one.like == 1:
-                return _expanded(emit, other, shape)
+        return write.emit(op, args, kwargs, shape, like)
+    args = tuple(each.bare if isinstance(each, Value) else each for each in args)
+    small = broadcast(*(each.shape for each in args if isinstance(each, Value)))
+    args = laid_out(write.emit, args, small)
     if op is aten.xlogy.Tensor and args[0].fixed and kinds == {like.dtype}:  # xlogy is several times slower than log
         inside, zero = args[1], Value.of(args[0].like == 0)
         if zero.like.any():
-            inside = emit(aten.where.self, (zero, Value.of(like.new_ones(())), inside), {}, small, like)
-        op, args = aten.mul.Tensor, (args[0], emit(aten.log.default, (inside,), {}, inside.shape, like))
-        return _expanded(emit, emit(op, args, {}, small, like), shape)
-    return _expanded(emit, emit(op, args, kwargs, small, like), shape)
+            inside = write.emit(aten.where.self, (zero, Value.of(like.new_ones(())), inside), {}, small, like)
+        op, args = aten.mul.Tensor, (args[0], write.emit(aten.log.default, (inside,), {}, inside.shape, like))
+    return write.expanded(write.emit(op, args, kwargs, small, like), shape)
 
 
-def _long_axis_innermost(value: Any) -> Any:
-    """Data of shape [150, 2] are stored by column. What is computed from them follows, and so is vectorised."""
-    if not (isinstance(value, Value) and value.fixed and value.like.dim() > 1):
-        return value
-    long, short = value.like.shape[-2:]
-    return Value.of(value.like.mT.contiguous().mT) if 1 < short <= SHORT and long >= 4 * SHORT else value
+def _log_sum(write: Writer, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:
+    """torch's ``logsumexp`` takes ten operations, and forty times as long for a term that underflows."""
+    if op is not aten.logsumexp.default or len(args[1]) != 1 or not args[0].shape or args[0].like.dtype != like.dtype:
+        return None
+    value, axis = args[0], args[1][0] % len(args[0].shape)
+    terms, rest = value.shape[axis], (*value.shape[:axis], *value.shape[axis + 1 :])
+    if not isinstance(terms, int) or terms < 2 or not like.is_floating_point():
+        return None
+    if terms > FEW_TERMS and per_row(value.shape) < LONG:
+        return None
+    function = pairwise_log_sum if terms <= FEW_TERMS else clamped_log_sum
+    return write.reshaped(write.emit(function, (value, axis), {}, rest, like), shape)
 
 
-def _indexing(emit: Emit, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:
+def pairwise_log_sum(terms: Tensor, axis: int) -> Tensor:
+    return reduce(torch.logaddexp, terms.unbind(axis))
+
+
+def clamped_log_sum(terms: Tensor, axis: int) -> Tensor:
+    top = terms.amax(axis, keepdim=True)
+    shares = (terms - top.nan_to_num(0.0, 0.0, 0.0)).clamp_min_(-80.0).exp_()
+    return shares.sum(axis).log_().add_(top.squeeze(axis))
+
+
+def _indexing(write: Writer, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:
     """``effects[group]`` and its gradient, for which a CPU has kernels that are five times as fast."""
     adds = op is aten.index_put.default and args[3:] == (True,)
     if op is not aten.index.Tensor and not adds:
@@ -96,7 +132,7 @@ def _indexing(emit: Emit, op: Any, args: tuple, shape: Shape, like: Tensor) -> V
     wide = (*source.shape[:axis], index.shape[0], *source.shape[axis + 1 :])
     if adds and args[2].shape != wide:
         return None
-    places = _expanded(emit, Value.of((index.like % length).view(-1, *[1] * (len(wide) - axis - 1))), wide)
+    places = write.expanded(Value.of((index.like % length).view(-1, *[1] * (len(wide) - axis - 1))), wide)
     if adds:
-        return emit(aten.scatter_add.default, (source, axis, places, args[2]), {}, shape, like)
-    return emit(aten.gather.default, (source, axis, places), {}, shape, like)
+        return write.emit(aten.scatter_add.default, (source, axis, places, args[2]), {}, shape, like)
+    return write.emit(aten.gather.default, (source, axis, places), {}, shape, like)

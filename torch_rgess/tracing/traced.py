@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .program import program
+from .program import Program, program
 from .recording import record
 
 CHECKED_ROWS = 6  # not a number that was recorded
@@ -16,7 +16,7 @@ class Traced:
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self.function = function
-        self.program: Callable[..., Tensor] | None = None
+        self.program: Program | None = None
         self.refusal: Exception | None = None
 
     def __call__(self, rows: Tensor, *others: Tensor) -> Tensor:
@@ -24,21 +24,36 @@ class Traced:
             self._build(rows, others)
         if self.program is None or not len(rows):
             return self.function(rows, *others)
-        return self.program(rows.contiguous(), *others)
+        return self.program.run(rows.contiguous(), *others)
 
     def _build(self, rows: Tensor, others: tuple[Tensor, ...]) -> None:
         # From the far end, since the recording takes the first rows.
         rows = rows.detach()
         sample = rows[-1 - torch.arange(CHECKED_ROWS, device=rows.device) % len(rows)]
         expected = self.function(sample, *others)
-        try:
-            built = program(record(self.function, rows, *others), 1 + len(others))
-            got = built(sample, *others)
-            finite, slack = expected.isfinite(), torch.finfo(torch.float32).eps ** 0.5
-            gaps = (got - expected).abs() / (1 + expected.abs())
-            if got.shape != expected.shape or not (gaps[finite] < slack).all() or got[~finite].isfinite().any():
-                raise ArithmeticError("its recording disagrees with it")
-        except Exception as error:  # the function itself has just run, so this costs only speed
-            self.refusal = error
-        else:
-            self.program = built
+        recording = None
+        for regroup in (True, False):
+            try:
+                recording = recording or record(self.function, rows, *others)
+                built = program(recording, 1 + len(others), regroup)
+                _check(built.run(sample, *others), expected)
+            except Exception as error:  # the function itself has just run, so this costs only speed
+                self.refusal = error
+                if recording is None:
+                    return
+            else:
+                self.program, self.refusal = built, None
+                return
+
+
+def _check(got: Tensor, expected: Tensor) -> None:
+    finite, eps = expected.isfinite(), torch.finfo(torch.float32).eps
+    sizes = expected.abs().masked_fill(~finite, 0.0)
+    # A small slope may be a sum of terms as large as the others in its row, with their rounding error.
+    slack = eps**0.5 * (1 + sizes) + 16 * eps * (sizes.amax(-1, keepdim=True) if sizes.dim() > 1 else 0)
+    if (
+        got.shape != expected.shape
+        or not ((got - expected).abs() < slack)[finite].all()
+        or got[~finite].isfinite().any()
+    ):
+        raise ArithmeticError("its recording disagrees with it")

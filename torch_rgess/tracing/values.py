@@ -1,6 +1,10 @@
 """What is known of a tensor while a program is built."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
 
 from torch import Tensor, fx
 
@@ -16,9 +20,26 @@ class Value:
     node: fx.Node | None
     fixed: bool = False  # the same in every call
     core: "Value | None" = None  # a smaller tensor that this one only repeats
+    make: "Callable[[], Value] | None" = None  # in place of a node, until something needs the elements
+    # Other ways to write it, from which a sum can be had without the elements:
+    affine: Any = None
+    polynomial: Any = None
 
     @classmethod
     def of(cls, tensor: Tensor) -> "Value":
         tensor = tensor.detach()
         core = tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
         return cls(tuple(tensor.shape), tensor, None, True, None if core.shape == tensor.shape else cls.of(core))
+
+    @property
+    def bare(self) -> "Value":
+        return self.core or self
+
+
+def per_row(shape: Shape) -> int:
+    return math.prod(size.each if isinstance(size, Size) else size for size in shape)
+
+
+def broadcast(*shapes: Shape) -> Shape:
+    sizes = zip_longest(*map(reversed, shapes), fillvalue=1)
+    return tuple(next((size for size in axis if size != 1), 1) for axis in sizes)[::-1]

@@ -1,0 +1,99 @@
+"""The operations that rewrites are made of, each with the shape of its result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .layouts import laid_out
+from .recording import aten
+from .values import Shape, Value, broadcast
+
+Emit = Callable[[Any, tuple, dict[str, Any], Shape, Tensor], Value]
+"""An operation without side effects, its arguments, and the shape and kind of its result."""
+
+_ARITHMETIC = {
+    **{
+        getattr(getattr(aten, name), form): name
+        for name in ("add", "sub", "mul", "div")
+        for form in ("Tensor", "Scalar")
+    },
+    aten.rsub.Scalar: "rsub",
+}
+
+
+class Arithmetic(NamedTuple):
+    kind: str  # "add", "sub", "mul" or "div"
+    left: Value
+    right: Value
+
+
+def arithmetic(op: Any, args: tuple, kwargs: dict[str, Any], like: Tensor) -> Arithmetic | None:
+    """The operation in one form, on tensors before their broadcasting, if all is in one floating dtype."""
+    if op is aten.neg.default:
+        op, args = aten.mul.Tensor, (args[0], -1)
+    if op not in _ARITHMETIC or kwargs or len(args) != 2 or not like.is_floating_point():
+        return None
+    if not all(
+        each.like.dtype == like.dtype if isinstance(each, Value) else isinstance(each, int | float) for each in args
+    ):
+        return None
+    left, right = (_least(each) if isinstance(each, Value) else Value.of(like.new_tensor(each)) for each in args)
+    return Arithmetic("sub", right, left) if op is aten.rsub.Scalar else Arithmetic(_ARITHMETIC[op], left, right)
+
+
+def _least(value: Value) -> Value:
+    """Data that are all one number, such as a prior's variances, are that number."""
+    value, data = value.bare, value.bare.like
+    same = value.fixed and data.dim() > 0 and data.numel() > 0 and data.amin() == data.amax()
+    return Value.of(data[(0,) * data.dim()]) if same else value
+
+
+@dataclass(frozen=True)
+class Writer:
+    emit: Emit
+
+    def __call__(self, op: Any, *values: Value) -> Value:
+        """An elementwise operation within one dtype."""
+        shape = broadcast(*(each.shape for each in values))
+        return self.emit(op, laid_out(self.emit, values, shape), {}, shape, values[0].like)
+
+    def do(self, kind: str, left: Value, right: Value) -> Value:
+        return self(getattr(aten, kind).Tensor, left, right)
+
+    def expanded(self, core: Value, shape: Shape) -> Value:
+        if core.shape == shape:
+            return core
+        if core.fixed and all(isinstance(size, int) for size in shape):
+            return replace(Value.of(core.like.expand(shape)), core=core)  # type: ignore[arg-type]
+
+        def make() -> Value:
+            return self.emit(aten.expand.default, (core, list(shape)), {}, shape, core.like)
+
+        return Value(shape, core.like, None, core=core, make=make)
+
+    def reshaped(self, value: Value, shape: Shape) -> Value:
+        """Not a view, which the other rewrites may have made impossible by changing a layout."""
+        if value.shape == shape:
+            return value
+        return self.emit(aten.reshape.default, (value, list(shape)), {}, shape, value.like)
+
+    def cast(self, value: Value, dtype: torch.dtype) -> Value:
+        if value.like.dtype == dtype:
+            return value
+        like = value.like.new_empty((), dtype=dtype)
+        return self.emit(aten._to_copy.default, (value,), {"dtype": dtype}, value.shape, like)
+
+    def summed(self, value: Value, axes: Sequence[int]) -> Value:
+        """With the axes kept."""
+        shape = tuple(1 if axis in axes else size for axis, size in enumerate(value.shape))
+        return self.emit(aten.sum.dim_IntList, (value, list(axes), True), {}, shape, value.like)
+
+    def times(self, value: Value, matrix: Tensor) -> Value:
+        shape = value.shape[0], matrix.shape[1]
+        return self.emit(aten.mm.default, (value, Value.of(matrix)), {}, shape, value.like)
+
+    def transposed(self, value: Value) -> Value:
+        return self.emit(aten.t.default, (value,), {}, value.shape[::-1], value.like)
