@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +47,7 @@ class Drawer:
         self.kernel: Kernel | None = None
         self.replay: Replay | None = None
         self.cautions: list[str] = []
+        self.chunks: dict[Callable, int] = {}
 
     @property
     def graphed(self) -> bool:
@@ -143,9 +145,9 @@ class Drawer:
         self, ledger: Ledger | None, z: Tensor, log_p: Tensor, labels: Tensor, modes: int
     ) -> tuple[Ledger, dict[str, Tensor]]:
         """The ledger with ``[draws, chains, dim]`` more points, and what to keep of them."""
-        density, target = self.context.density, self.context.density.target
-        pieces = target.gathered(z.flatten(0, 1)).split(density.chunk_rows * 4)
-        x, added = map(torch.cat, zip(*map(target.reported, pieces), strict=True))
+        target = self.context.density.target
+        reported = self._in_chunks(target.reported, target.gathered(z.flatten(0, 1)), 4)
+        x, added = map(torch.cat, zip(*reported, strict=True))
         log_p = log_p - added.view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         ledger = (ledger or self._ledger(values, labels, modes)).plus(values, labels, self.context.group.size)
@@ -155,10 +157,16 @@ class Drawer:
         columns = [latents[site.name].reshape(len(x), -1) for site in self.latents]
         rows = {"draws": (x if self.latents == target.sites else torch.cat([x[:, :0], *columns], 1)).to(target.dtype)}
         if self.derived:
-            parts = [target.derive(piece) for piece in x.split(density.chunk_rows)]
+            parts = self._in_chunks(target.derive, x, 1)
             rows |= {f"site/{site.name}": torch.cat([part[site.name] for part in parts]) for site in self.derived}
         fields = {name: value.unflatten(0, z.shape[:2]) for name, value in rows.items()}
         return ledger, {**fields, "log_prob": log_p, "mode": labels.to(torch.int16)}
+
+    def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> list[Any]:
+        """A model need not run its likelihood for these, and then takes far more rows at once."""
+        if function not in self.chunks:
+            self.chunks[function] = multiple * self.context.density.chunk_for(function, rows)
+        return [function(piece) for piece in rows.split(self.chunks[function])]
 
     def _frozen(self, population: Population) -> Kernel:
         if self.kernel is None:

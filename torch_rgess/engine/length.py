@@ -22,6 +22,7 @@ class Length:
     costly: bool
     leaps: int = 0  # of the gradient move, for each draw
     thrifty: bool = False
+    demand: int = 0  # draws of all chains together that the caller will use
 
     @property
     def glides(self) -> bool:
@@ -43,9 +44,9 @@ class Length:
         if self.num_samples is not None:
             return self.num_samples
         if self.stop.ess is None and self.thrifty:
-            return max(256, THRIFTY_DRAWS // self.chains)
+            return max(256, THRIFTY_DRAWS // self.chains, self._demanded)
         if self.stop.ess is None:
-            return max(256 if self.costly and not self.glides else 1000, 50_000 // self.chains)
+            return max(256 if self.costly and not self.glides else 1000, 50_000 // self.chains, self._demanded)
         capped = self.stop.seconds is not None or self.stop.evaluations is not None
         return max(10_000, math.ceil(self.stop.ess * (1e6 if capped else 1e3) / self.chains))
 
@@ -58,7 +59,11 @@ class Length:
         if self.glides:  # its draws are nearly independent, and each costs several gradients
             few = min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
             least = few if self.chains <= 256 else 16 if self.costly else 32
-        return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains)), self.most)
+        return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains), self._demanded), self.most)
+
+    @property
+    def _demanded(self) -> int:
+        return math.ceil(self.demand / self.chains)
 
     def next_goal(self, draws: int, report: Report) -> int | None:
         """The number of draws at which to look again, or None if these are enough or all that is allowed."""

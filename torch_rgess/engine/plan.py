@@ -34,6 +34,7 @@ DEFAULT_CHAINS = 1024
 THRIFTY_CHAINS = 32  # few, since each needs twenty effective draws to be judged
 THRIFTY_STARTS = 64  # enough to show the region of the start
 FULL_WARMUP = 2**19  # evaluations: a lower cap would often cut short the warm-up that is not thrifty
+DEMANDED_CHAINS, USED_EACH = 128, 8  # where few draws will be used: the least, and the draws taken from each
 CHAIN_ROWS = 256  # that a cap must hold for each chain
 
 
@@ -64,7 +65,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     layout = Layout(*kept_sites(target, output), target.observed, chains, seed)
 
     # What cannot fit is refused before the target is called, and so before it is known to be costly.
-    length = Length(request.num_samples, request.stop, chains, costly=False)
+    length = Length(request.num_samples, request.stop, chains, costly=False, demand=target.demand or 0)
     hopeful = request.may_keep_fewer and can_spare_chains(target)
     room = _room(
         request, layout, replace(length, chains=FEW_CHAINS, leaps=MOST_LEAPS) if hopeful else length, target, group
@@ -171,6 +172,8 @@ def _default_chains(request: Request, density: Density, group: Group) -> int:
     fewest, cap = max(THRIFTY_CHAINS, 4 * group.size), request.stop.evaluations or math.inf
     if density.thrifty and (density.target.pointwise or request.sampler.thrifty):
         return fewest
+    if (demand := density.target.demand) is not None and request.sampler.schedule == "auto":
+        return min(max(2 ** (max(demand - 1, 0) // USED_EACH).bit_length(), DEMANDED_CHAINS, fewest), DEFAULT_CHAINS)
     return max(2 ** int(math.log2(min(max(cap / CHAIN_ROWS, 1), DEFAULT_CHAINS))), fewest)
 
 

@@ -1,8 +1,8 @@
 """What ``pyro.infer.MCMC`` expects of a kernel's parameters: they are unconstrained, by the kernel's ``transforms``."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from pyro.infer.mcmc.api import AbstractMCMC
@@ -23,14 +23,44 @@ Transforms = dict[str, Transform]
 STRATEGY_DRAWS = 8  # an init_strategy is random, at least for the sites that it has no value for
 
 
-def driving(kernel: Any) -> AbstractMCMC | None:
-    """The MCMC object that is running ``kernel``. It tells a kernel none of its settings, so they are looked up."""
+class Order(NamedTuple):
+    """What one ``MCMC.run`` asks for."""
+
+    draws: int  # for each chain
+    chains: int
+    starts: list[Params]  # each chain's ``initial_params``, if they were given
+
+
+def _callers(kernel: Any) -> Iterator[dict[str, Any]]:
+    """The variables of each of Pyro's ``run`` methods that is running ``kernel``, from the innermost.
+
+    Pyro tells a kernel none of its settings, so they are looked up.
+    """
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "run" and isinstance(own := frame.f_locals.get("self"), AbstractMCMC):
-            return own if own.kernel is kernel else None
+        if frame.f_code.co_name == "run" and getattr(frame.f_locals.get("self"), "kernel", None) is kernel:
+            yield frame.f_locals
         frame = frame.f_back
-    return None
+
+
+def driving(kernel: Any) -> AbstractMCMC | None:
+    return next((own["self"] for own in _callers(kernel) if isinstance(own["self"], AbstractMCMC)), None)
+
+
+def order_for(kernel: Any) -> Order | None:
+    if (mcmc := driving(kernel)) is None or not hasattr(mcmc, "num_samples"):
+        return None
+    given = getattr(getattr(mcmc, "sampler", None), "initial_params", None)
+    starts = [{name: values[i] for name, values in given.items()} for i in range(mcmc.num_chains)] if given else []
+    return Order(mcmc.num_samples, mcmc.num_chains, starts)
+
+
+def chain_of(kernel: Any) -> int | None:
+    """Which of Pyro's chains is being set up: that of a worker, or of the loop that takes them in turn."""
+    own = next(_callers(kernel), None)
+    if own is None or isinstance(own["self"], AbstractMCMC):
+        return None
+    return getattr(own["self"], "chain_id", own.get("i"))
 
 
 def own_transforms(target: ModelTarget) -> Transforms:
@@ -56,8 +86,14 @@ def unconstrained(draws: Params, transforms: Transforms) -> Params:
     return free
 
 
-def hints(target: ModelTarget, given: Params, transforms: Transforms, strategy: Callable | None, seed: int) -> Tensor:
-    """``[n, dim]``: where ``initial_params`` and then ``init_strategy`` would have started NUTS."""
+def hints(
+    target: ModelTarget, starts: list[Params], transforms: Transforms, strategy: Callable | None, seed: int
+) -> Tensor:
+    """``[n, dim]``: where each chain's ``initial_params`` and then ``init_strategy`` would have started NUTS."""
+    return torch.cat([_hints(target, given, transforms, strategy, seed) for given in starts or [{}]])
+
+
+def _hints(target: ModelTarget, given: Params, transforms: Transforms, strategy: Callable | None, seed: int) -> Tensor:
     latents = target.joint.anatomy.latents
     if unknown := sorted(given.keys() - latents.keys()):
         raise InputError(f"initial_params has {unknown[0]!r}, but the latent sites are: {', '.join(latents)}.")

@@ -1,7 +1,7 @@
 """One execution of a Pyro model, with its latent values supplied by us."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyro
@@ -23,12 +23,20 @@ Fill = Callable[[Message], Tensor | None]
 """Gives a latent site its value; None leaves a discrete one to be enumerated."""
 
 
+class _Enough(BaseException):
+    """Leaves a model whose remaining lines are not needed. Its own ``except Exception`` lets this through."""
+
+
+def _leave(msg: Message) -> None:
+    raise _Enough
+
+
 class Recorder(Messenger):
     """Fills each latent site and keeps every sample site's message, in order."""
 
-    def __init__(self, fill: Fill) -> None:
+    def __init__(self, fill: Fill, until: Collection[str] | None = None) -> None:
         super().__init__()
-        self.fill = fill
+        self.fill, self.awaited = fill, None if until is None else set(until)
         self.sites: dict[str, Message] = {}
 
     def _pyro_sample(self, msg: Message) -> None:
@@ -53,12 +61,18 @@ class Recorder(Messenger):
             raise InputError(f"The model has two sample sites named {name!r}. Give each a name of its own.")
         else:
             self.sites[name] = msg
+            if self.awaited is not None:
+                self.awaited.discard(name)
+                if not self.awaited:
+                    msg["continuation"] = _leave  # after every other handler has had its say
 
 
-def execute(model: Callable[[], Any], fill: Fill, outer: Messenger | None = None) -> dict[str, Message]:
-    """``outer`` sees each site after it is filled."""
-    recorder = Recorder(fill)
-    with poutine.block(), outer or Messenger(), recorder:
+def execute(
+    model: Callable[[], Any], fill: Fill, outer: Messenger | None = None, until: Collection[str] | None = None
+) -> dict[str, Message]:
+    """``outer`` sees each site after it is filled. The model is left once it has passed all the sites of ``until``."""
+    recorder = Recorder(fill, until)
+    with suppress(_Enough), poutine.block(), outer or Messenger(), recorder:
         model()
     return recorder.sites
 

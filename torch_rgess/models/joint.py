@@ -55,11 +55,18 @@ class Joint:
         return [dict(zip(self.first_states, states, strict=True)) for states in itertools.product(*choices)]
 
     def run(
-        self, point: Tensor, free: bool, states: States | None, nudge: Tensor | None = None, watcher: Any = None
+        self,
+        point: Tensor,
+        free: bool,
+        states: States | None,
+        nudge: Tensor | None = None,
+        watcher: Any = None,
+        only: Collection[str] | None = None,
     ) -> tuple[dict[str, Message], list[Tensor]]:
         """The sites at ``point``, which is z if ``free`` and else x, and the terms of the density that they lack.
 
         No ``states``: enumerate. A shifted site gets the key "shift", and its prior is among those terms.
+        With ``only``, the model ends after the latents and those sites, which spares most likelihoods.
         """
         pieces = split_sites(point, self.free_sites if free else self.sites)
         centrings = self._centrings() if free else {}
@@ -89,8 +96,10 @@ class Joint:
                 terms.append(log_jacobian)
             return value
 
-        sites = execute(self.model, fill, Enumerator(-1 - self.anatomy.batch_dims) if states is None else watcher)
-        for name in [*pieces, *self.anatomy.discretes]:
+        outer = Enumerator(-1 - self.anatomy.batch_dims) if states is None else watcher
+        latents = [*pieces, *self.anatomy.discretes]
+        sites = execute(self.model, fill, outer, None if only is None else [*latents, *only])
+        for name in latents:
             if name not in sites:
                 raise changed_sites(name)
         for name in self.anatomy.gappy & sites.keys():
@@ -116,17 +125,17 @@ class Joint:
         return sum((term.to(point) for term in terms), point.new_zeros(()))
 
     def constrain(self, z: Tensor, states: States | None = None) -> Tensor:
-        return self._flat(self.run(z, True, states or self.first_states)[0], z)
+        return self._flat(self.run(z, True, states or self.first_states, only=())[0], z)
 
     def reported(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        sites, _ = self.run(z, True, self.first_states)
+        sites, _ = self.run(z, True, self.first_states, only=())
         return self._flat(sites, z), torch.stack(
             [sites[name]["shift"].log_jacobian() for name in self._centrings()]
         ).sum()
 
     def conditionals(self, z: Tensor) -> Tensor:
         """``[3, dim]``: see ``Target.conditionals``."""
-        sites, _ = self.run(z, True, self.first_states)
+        sites, _ = self.run(z, True, self.first_states, only=())
         parts = []
         for name, piece in split_sites(z, self.free_sites).items():
             rows = [piece, piece, torch.ones_like(piece)]
@@ -136,7 +145,7 @@ class Joint:
         return torch.cat(parts, 1)
 
     def unconstrain(self, x: Tensor) -> Tensor:
-        sites, _ = self.run(x, False, self.first_states)
+        sites, _ = self.run(x, False, self.first_states, only=())
         inside = [
             support_of(sites[site.name]["fn"]).check(sites[site.name]["value"]).all().to(x.device)
             for site in self.sites
@@ -159,7 +168,7 @@ class Joint:
                     return _sample(msg["fn"]).to(latent.dtype)
             return latent.constrain(pieces[name], msg["fn"])[0]
 
-        return self._free(execute(self.model, fill), spare)
+        return self._free(execute(self.model, fill, until=pieces), spare)
 
     def chosen(self, choose: Callable[[Message], Tensor], like: Tensor) -> Tensor:
         """z, with each continuous site at the value that ``choose`` gives it."""
@@ -182,7 +191,7 @@ class Joint:
         return torch.stack([z.new_zeros(()), *varying])
 
     def values(self, x: Tensor, states: States, names: list[str]) -> dict[str, Tensor]:
-        sites, _ = self.run(x, False, states)
+        sites, _ = self.run(x, False, states, only=names)
         for name in names:
             if name not in sites:
                 raise changed_sites(name)

@@ -1,6 +1,8 @@
 """The sampler as a kernel for ``pyro.infer.MCMC``."""
 
+import multiprocessing
 import os
+import secrets
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +14,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import ImproperUniform, constraints
 from pyro.infer import HMC, NUTS
+from pyro.infer.mcmc.api import MAX_SEED
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
@@ -19,17 +22,17 @@ from ..errors import InputError, SamplingWarning
 from ..results.result import Result
 from ..sampling import sample
 from ..support.devices import check_device, check_dtype
-from ..targets.base import split_sites
 from . import contract
-from .contract import Params, Transforms
+from .contract import Order, Params, Transforms
+from .shares import Share, among_workers, dealt
 from .target import ModelTarget, PyroTarget
 
 
 class RGESS(MCMCKernel):
     """Stands where ``NUTS(model)`` or ``NUTS(potential_fn=...)`` stood.
 
-    Pyro asks for one draw at a time. Behind it, a whole population is warmed up and sampled first, and its draws
-    are handed out across the chains, so successive ones are nearly independent. ``options`` go to ``sample``.
+    Pyro asks for one draw at a time. Behind it, one population is warmed up and sampled for all of Pyro's chains,
+    as large as ``num_samples`` calls for. The draws handed out are nearly independent. ``options`` go to ``sample``.
     As with NUTS, hooks and ``initial_params`` hold unconstrained values, and ``transforms`` maps to them.
     After a run in this process, ``result`` holds the population's full result.
     """
@@ -38,6 +41,9 @@ class RGESS(MCMCKernel):
     _strategy: Callable | None = None
     _target: "_Started | None" = None
     _automatic: Transforms | None = None  # the transforms, where the user gave none
+    _order: Order | None = None
+    _chain: int | None = None  # Pyro's number for it, until it has taken its share
+    _name = ""  # under which its workers meet
 
     def __init__(
         self,
@@ -59,7 +65,9 @@ class RGESS(MCMCKernel):
         self.result: Result | None = None
         self._given: Params | None = None
         self._runs, self._process = 0, os.getpid()
-        self._warnings: list[str] = []
+        self._name, self._warnings = secrets.token_hex(8), list[str]()
+        self._shares: dict[int, Share] = {}  # of the chains that are still to come, in this process
+        self._facts: dict[str, Any] = {}
         self._converged = True
         self._queue: Params = {}
         self._next = self._skip = self._handed = 0
@@ -67,7 +75,8 @@ class RGESS(MCMCKernel):
         self._divergences: list[int] = []  # their numbers among those handed out
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_target": None}  # a bound model does not pickle, and each process sets up its own
+        # A bound model does not pickle, and each process sets up its own.
+        return {**self.__dict__, "_target": None, "_order": contract.order_for(self)}
 
     @property
     def initial_params(self) -> Params | None:
@@ -84,10 +93,11 @@ class RGESS(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._skip, self._warnings, self._converged = warmup_steps, [], True
         self._handed, self._divergences = 0, []
-        if os.getpid() != self._process:  # one of MCMC's worker processes, which Pyro has given a seed of its own
-            self._runs = torch.initial_seed() % 2**31 * 2**10
+        if os.getpid() != self._process:  # one of MCMC's worker processes
             torch.set_num_threads(1)  # a forked copy of a thread pool would hang
-        self._queue, self._next = {}, 0
+        self._queue, self._next, self._chain = {}, 0, contract.chain_of(self)
+        self._order = contract.order_for(self) or self._order  # a spawned worker has it from its parent
+        self._shares = self._shares if self._chain and os.getpid() == self._process else {}
         if self.model is None:
             self._target = _Started(self._wrapped_potential(), self.options)
             return
@@ -111,15 +121,8 @@ class RGESS(MCMCKernel):
         return self._take(self._next - 1)
 
     def diagnostics(self) -> dict[str, Any]:
-        assert self.result is not None
-        return {
-            "divergences": list(self._divergences),
-            "acceptance rate": self.result.diagnostics["jump_acceptance"],
-            "converged": self._converged,
-            "warnings": list(self._warnings),
-            "log evidence": self.result.log_evidence,
-            "mode masses": [mode.mass for mode in self.result.modes],
-        }
+        verdict = {"converged": self._converged, "warnings": list(self._warnings)}
+        return {"divergences": list(self._divergences), **self._facts, **verdict}
 
     def logging(self) -> dict[str, str]:
         return {"converged": str(self._converged)}
@@ -128,28 +131,51 @@ class RGESS(MCMCKernel):
         self._queue, self._target = {}, None
 
     def _refill(self) -> None:
-        options = {"progress": False, **self.options}
-        # Like Pyro's own kernels, this one follows pyro.set_rng_seed unless it has a seed of its own.
-        seed = options.pop("seed", None)
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed + self._runs
+        """With this chain's share of the one run for all; and if that is used up, with a run of its own."""
+        order, chain, own = self._order, self._chain, [self._given] if self._given else []
+        self._chain = None
+        if order is None or chain is None:
+            (share,) = self._deal(1, own, None, self._seed(self._chain_seed))
+        elif os.getpid() != self._process and order.chains > 1:
+            # Pyro seeds its workers, and starts them, with consecutive numbers.
+            seed = self._seed((torch.initial_seed() - chain) % MAX_SEED, shared=True)
+            first = multiprocessing.current_process()._identity[-1] - chain
+            run = f"{self._name}-{os.getppid()}-{first}-{seed}"
+            share = among_workers(run, chain, partial(self._deal, order.chains, order.starts or own, order.draws, seed))
+        else:
+            if chain not in self._shares:
+                shares = self._deal(order.chains, order.starts or own, order.draws, self._seed(self._chain_seed))
+                self._shares = dict(enumerate(shares))
+            share = self._shares.pop(chain)
+        self._queue, self._diverged, self._facts, self._next = *share, 0
+        self._converged &= share.facts["converged"]
+        self._warnings += [warning for warning in share.facts["warnings"] if warning not in self._warnings]
+        if not len(next(iter(self._queue.values()))):  # the options allow fewer draws than Pyro has chains
+            self._refill()
+
+    @property
+    def _chain_seed(self) -> int:
+        """Pyro gives each of its worker processes a seed of its own."""
+        return 0 if os.getpid() == self._process else torch.initial_seed()
+
+    def _seed(self, base: int, shared: bool = False) -> int:
+        """Like Pyro's own kernels, this one follows ``pyro.set_rng_seed`` unless it has a seed of its own."""
+        seed, self._runs = self.options.get("seed"), self._runs + 1
+        if seed is None and not shared:
+            return int(torch.randint(2**62, (), device="cpu"))
+        return (seed or 0) + base % 2**31 * 2**10 + self._runs - 1
+
+    def _deal(self, chains: int, starts: list[Params], draws: int | None, seed: int) -> list[Share]:
         assert self._target is not None
         transforms = (self.transforms or {}) if self.model is not None else {}  # a potential's are Pyro's own affair
-        if self._given or self._strategy is not None:
+        if starts or self._strategy is not None:
             self._target.hints = partial(
-                contract.hints, given=self._given or {}, transforms=transforms, strategy=self._strategy, seed=seed
+                contract.hints, starts=starts, transforms=transforms, strategy=self._strategy, seed=seed
             )
-        self.result = result = sample(self._target, seed=seed, **options)
-        self._runs += 1
-        self._converged &= result.converged
-        self._warnings += [warning for warning in result.warnings if warning not in self._warnings]
-        # The last draw of every chain first, then ten draws earlier, and so on, to keep correlated draws far apart.
-        order = torch.arange(result.draws.shape[1], device="cpu")
-        order = order.flip(0)[(order % 10).argsort(stable=True)]
-        shuffled = torch.randperm(len(result.draws), generator=torch.Generator().manual_seed(seed), device="cpu")
-        flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._target.device)
-        self._queue, self._next = contract.unconstrained(split_sites(flat, result._layout.latents), transforms), 0
-        flags = result.sample_stats.get("diverging")
-        self._diverged = [] if flags is None else flags[shuffled][:, order].T.flatten().tolist()
+        sized = any(self.options.get(name) is not None for name in ("num_samples", "num_chains", "stop"))
+        self._target.demand = None if sized or draws is None else chains * draws
+        self.result = sample(self._target, **{"progress": False, **self.options, "seed": seed})
+        return dealt(self.result, transforms, chains, seed)
 
     def _take(self, index: int) -> Params:
         return {name: values[index] for name, values in sorted(self._queue.items())}
@@ -177,9 +203,11 @@ class _Started:
         device, dtype = options.get("device"), check_dtype(options.get("dtype"))
         self.source, self.bound = source, source.bind_model(None if device is None else check_device(device), dtype)
         self.hints: Callable[[ModelTarget], Tensor] | None = None
+        self.demand: int | None = None
         self._used = False
 
     def bind_model(self, device: torch.device | None, dtype: torch.dtype | None, legacy: bool = False) -> ModelTarget:
         target = self.source.bind_model(device, dtype, legacy) if self._used or legacy else self.bound
         target.starts.hints, self._used = self.hints and self.hints(target), True  # a run leaves its tuning on it
+        target.demand = self.demand
         return target

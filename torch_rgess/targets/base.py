@@ -74,6 +74,7 @@ class Target:
     # [4, dim]: the precision and the peak of each effect's likelihood, and its usual mean and sd given its prior's
     # parameters. None leaves z plain, as the user's constraints define it.
     centring: Tensor | None = None
+    demand: int | None = None  # the draws that the caller will use, if that is known and the run's size was left open
     no_evidence: str | None = None  # why the log evidence is undefined
     may_fence = False  # whether z's units mean enough for a walk into the tails, as a model's do
     fence: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density

@@ -205,6 +205,14 @@ class Density:
         if len(programs) == 2 and all(programs) and not self._chunk_is_fixed:  # the value's and the gradient's
             self._recorded_rows = self._rows_for(max(each.width for each in programs if each))
 
+    def chunk_for(self, function: Callable[[Tensor], object], rows: Tensor) -> int:
+        """The rows to give at once to a function that runs a part of the target."""
+        if self._chunk_is_fixed or not self.target.uniform:
+            return self.chunk_rows
+        with Meter() as cost:
+            function(rows[:1].expand(Meter.ROWS, -1))
+        return max(self._rows_for(cost.width), self.chunk_rows)
+
     def _rows_for(self, width: int) -> int:
         if self.target.device.type != "cpu":
             return max(GPU_ELEMENTS // width, MIN_ROWS)

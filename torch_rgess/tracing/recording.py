@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
 ROWS = 3  # of the first recording; the second has one more
+_BRANCHES = (tuple, list, dict)
 
 
 class Untraceable(Exception):
@@ -62,11 +63,12 @@ def record(function: Callable[..., Tensor], rows: Tensor, *others: Tensor) -> Re
 
 
 def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if not isinstance(tree, _BRANCHES):
+        return function(tree)
     if isinstance(tree, dict):
-        return {key: mapped(function, value) for key, value in tree.items()}
-    if isinstance(tree, list | tuple):
-        return (list if isinstance(tree, list) else tuple)(mapped(function, each) for each in tree)
-    return function(tree)
+        return {key: mapped(function, value) for key, value in tree.items()} if tree else {}
+    parts = [mapped(function, each) if isinstance(each, _BRANCHES) else function(each) for each in tree]
+    return parts if isinstance(tree, list) else tuple(parts)
 
 
 def leaves(tree: Any) -> list[Any]:

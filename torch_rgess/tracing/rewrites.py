@@ -35,9 +35,8 @@ def regrouped(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
         if op in ALIASES:
             return result
     else:
-        result = _unchanged(step.kind, step.left, step.right)
-        if result is not None:
-            return write.expanded(result, shape)
+        if (same := _unchanged(*step)) is not None:
+            return write.expanded(same, shape)
         result = affine.combined(write, step)
     args = tuple(each.bare if isinstance(each, Value) and torch.Tag.pointwise in op.tags else each for each in args)
     return write.expanded(polynomials.follow(write, op, args, step, result.bare), shape)
