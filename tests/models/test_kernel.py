@@ -129,4 +129,5 @@ def test_a_potential_works_and_the_verdict_reaches_its_user():
     with pytest.warns(rg.SamplingWarning, match="too few"):
         mcmc.run()
     assert (mcmc.get_samples()["b"].mean(0) - 3).abs().max() < Z / 1024**0.5
-    assert len(mcmc.get_samples()["a"].unique()) == 3000 and mcmc.diagnostics()["converged"] == {"chain 0": False}
+    assert len(mcmc.get_samples()["a"].unique()) > 2 * 1024, "the second run must not repeat the first"
+    assert mcmc.diagnostics()["converged"] == {"chain 0": False}

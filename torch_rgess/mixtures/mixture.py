@@ -138,7 +138,7 @@ class Mixture(Graphable):
 
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances: ``[n, dim] -> [K, n]``."""
-        parts = [self.whiten(rows).square().sum(1) for rows in x.split(self.chunk_rows)]
+        parts = [self.whiten(rows).square_().sum(1) for rows in x.split(self.chunk_rows)]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def log_components(self, distances: Tensor) -> Tensor:
