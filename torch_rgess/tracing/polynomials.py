@@ -47,7 +47,7 @@ class Polynomial(NamedTuple):
     transposed: bool = False
 
 
-def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result: Value) -> Value:
+def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result: Value, delicate: bool) -> Value:
     """``result``, with its polynomial if it has one."""
     if len(result.shape) != 2 or result.fixed or result.like.dtype not in (torch.float32, torch.float64):
         return result
@@ -59,7 +59,7 @@ def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result:
     if not isinstance(count, int) or any(part.rank > min(count / DATA_EACH, MOST_ELEMENTS / count) for part in parts):
         return result
     linear, like = form.linear, result.like
-    if step is None or form.products or linear is None or not linear.multiplied or linear.rank > SMALL_RANK:
+    if delicate or step is None or form.products or linear is None or not linear.multiplied or linear.rank > SMALL_RANK:
         return Value(result.shape, like, result.node, make=result.make, affine=result.affine, polynomial=form)
 
     def make() -> Value:  # an intercept, or a sign for each observation, goes into the one product
@@ -97,7 +97,8 @@ def _inner(write: Writer, one: Linear, other: Linear, scale: Value) -> Value:
     same = list(map(id, one.basis)) == list(map(id, other.basis))
     basis = one.matrix() if same else torch.cat([one.matrix(), other.matrix()])
     root = torch.linalg.qr(basis.T, mode="r").R.T
-    left, right = write.times(one.coefficients, root[: one.rank]), write.times(other.coefficients, root[-other.rank :])
+    left = write.times(one.coefficients, root[: one.rank])
+    right = left if one is other else write.times(other.coefficients, root[-other.rank :])
     return write.do("mul", write.summed(write.do("mul", left, right), [1]), scale)
 
 

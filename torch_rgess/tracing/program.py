@@ -9,6 +9,7 @@ from torch import Tensor, fx
 
 from .recording import Call, Recording, Size, Slot, Untraceable, aten, leaves, mapped
 from .rewrites import regrouped, rewritten
+from .tolerance import delicate
 from .values import Shape, Value, per_row
 from .writer import Writer
 
@@ -29,8 +30,8 @@ class Program(NamedTuple):
 
 
 def program(recording: Recording, inputs: int, regroup: bool) -> Program:
-    """With ``regroup``, sums and products may be taken in another order."""
-    builder = _Builder(recording, inputs, regrouped if regroup else rewritten)
+    """With ``regroup``, sums and products may be taken in another order, and small rows laid out otherwise."""
+    builder = _Builder(recording, inputs, regroup)
     for call in recording.calls:
         builder.add(call)
     graph = builder.graph
@@ -52,8 +53,9 @@ def program(recording: Recording, inputs: int, regroup: bool) -> Program:
 
 
 class _Builder:
-    def __init__(self, recording: Recording, inputs: int, rewrite: Callable[..., Value]) -> None:
-        self.recording, self.graph, self.rewrite = recording, fx.Graph(), rewrite
+    def __init__(self, recording: Recording, inputs: int, regroup: bool) -> None:
+        self.recording, self.graph, self.write = recording, fx.Graph(), Writer(self.pure, by_column=regroup)
+        self.delicate = delicate(recording) if regroup else None
         self.widths: dict[fx.Node, int] = {}
         self.rows = self.graph.placeholder("rows")
         self.values = {
@@ -85,7 +87,9 @@ class _Builder:
             self.values |= {slot: Value.of(recording.tensors[slot.number]) for slot in slots}
         elif isinstance(call.result, Slot) and not written:
             like, shape = recording.tensors[call.result.number], recording.shapes[call.result.number]
-            self.values[call.result] = self.rewrite(Writer(self.pure), op, args, kwargs, shape, like)
+            given = self.write, op, args, kwargs, shape, like
+            value = rewritten(*given) if self.delicate is None else regrouped(*given, call.result in self.delicate)
+            self.values[call.result] = value
         else:
             node = self.graph.call_function(op, *mapped(self.argument, (args, kwargs)))
             if op._schema.is_mutable or not slots:  # the latter is a check that raises

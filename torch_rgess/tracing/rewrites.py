@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import affine, polynomials
-from .layouts import LONG, laid_out
+from .layouts import LONG
 from .recording import aten, leaves
 from .values import Shape, Value, broadcast, per_row
 from .writer import Writer, arithmetic
@@ -19,13 +19,15 @@ SOFTMAXES = {aten._log_softmax.default, aten._softmax.default}
 FEW_TERMS = 4  # of a logsumexp, for taking them two at a time
 
 
-def regrouped(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
-    """``rewritten``, and with arithmetic in another order, which moves the rounding errors."""
+def regrouped(
+    write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor, delicate: bool
+) -> Value:
+    """``rewritten``, and with arithmetic in another order. Of a ``delicate`` result, only sums over data are."""
     if op is aten.sum.dim_IntList and not kwargs and args[1] and args[0].shape and like.is_floating_point():
         axes = sorted(axis % len(args[0].shape) for axis in args[1])
         if (total := polynomials.summed(write, args[0], axes)) is not None:
             return write.reshaped(total, shape)
-        if args[0].affine is not None:
+        if args[0].affine is not None and not delicate:
             return write.reshaped(affine.summed(write, args[0], axes), shape)
     if op is aten.mm.default and (product := polynomials.contracted(write, *args)) is not None:
         return product
@@ -37,9 +39,9 @@ def regrouped(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
     else:
         if (same := _unchanged(*step)) is not None:
             return write.expanded(same, shape)
-        result = affine.combined(write, step)
+        result = write.do(*step) if delicate else affine.combined(write, step)
     args = tuple(each.bare if isinstance(each, Value) and torch.Tag.pointwise in op.tags else each for each in args)
-    return write.expanded(polynomials.follow(write, op, args, step, result.bare), shape)
+    return write.expanded(polynomials.follow(write, op, args, step, result.bare, delicate), shape)
 
 
 def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
@@ -84,7 +86,7 @@ def _pointwise(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shap
         return write.emit(op, args, kwargs, shape, like)
     args = tuple(each.bare if isinstance(each, Value) else each for each in args)
     small = broadcast(*(each.shape for each in args if isinstance(each, Value)))
-    args = laid_out(write.emit, args, small)
+    args = write.laid_out(args, small)
     if op is aten.xlogy.Tensor and args[0].fixed and kinds == {like.dtype}:  # xlogy is several times slower than log
         inside, zero = args[1], Value.of(args[0].like == 0)
         if zero.like.any():

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .layouts import laid_out
+from .layouts import by_column, is_stubby, long_axis_innermost
 from .recording import aten
-from .values import Shape, Value, broadcast
+from .values import Shape, Value, broadcast, per_row
 
 Emit = Callable[[Any, tuple, dict[str, Any], Shape, Tensor], Value]
 """An operation without side effects, its arguments, and the shape and kind of its result."""
@@ -54,11 +54,27 @@ def _least(value: Value) -> Value:
 @dataclass(frozen=True)
 class Writer:
     emit: Emit
+    by_column: bool  # whether small rows may be stored so
 
     def __call__(self, op: Any, *values: Value) -> Value:
         """An elementwise operation within one dtype."""
         shape = broadcast(*(each.shape for each in values))
-        return self.emit(op, laid_out(self.emit, values, shape), {}, shape, values[0].like)
+        return self.emit(op, self.laid_out(values, shape), {}, shape, values[0].like)
+
+    def laid_out(self, args: Sequence[Any], shape: Shape) -> tuple[Any, ...]:
+        """The arguments of an elementwise operation. Its result, and what comes of that, follow their layout."""
+        values = [each for each in args if isinstance(each, Value) and each.shape]
+        if not values or not all(each.like.is_cpu for each in values):
+            return tuple(args)
+        args = tuple(long_axis_innermost(each, shape) for each in args)
+        if not (self.by_column and is_stubby(shape)) or all(each.shape == shape for each in values):
+            return args
+        return tuple(
+            self.emit(by_column, (each,), {}, each.shape, each.like)
+            if isinstance(each, Value) and each.shape[:1] == shape[:1] and per_row(each.shape) > 1
+            else each
+            for each in args
+        )
 
     def do(self, kind: str, left: Value, right: Value) -> Value:
         return self(getattr(aten, kind).Tensor, left, right)
