@@ -67,22 +67,6 @@ def smallest_ess(draws: np.ndarray) -> float:
     return float(min(az.ess(column) for column in columns)) * chains / len(some)
 
 
-def nuts_chain(kernel: Any, warmup: int, seconds: float, *args: Any) -> tuple[list[dict], float] | None:
-    """Pyro NUTS draws until ``seconds`` are up, and the time that they took; None if warm-up does not end in time."""
-    began, draws = time.perf_counter(), []
-    kernel.setup(warmup, *args)
-    params, warm = kernel.initial_params, np.nan
-    for step in range(10**7):
-        if time.perf_counter() - began > seconds:
-            break
-        params = kernel.sample(params)
-        if step < warmup:
-            warm = time.perf_counter()
-        else:
-            draws.append(params)
-    return (draws, time.perf_counter() - warm) if len(draws) >= 20 else None
-
-
 def save(folder: Path, name: str, records: Any, text: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"

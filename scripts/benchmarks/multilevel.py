@@ -21,7 +21,6 @@ from .harness import Gauge, az, isolated, save
 from .multilevel_models import MODELS, bound
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000  # of NUTS
-WITH_PYRO = ["surgical", "schools, centred"]
 
 
 def rgess(model: Callable, seed: int) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder that holds hierarchical/*.json")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--with-pyro", nargs="*", choices=MODELS, default=WITH_PYRO, help="run Pyro's NUTS on these")
+    parser.add_argument("--with-pyro", nargs="*", choices=MODELS, default=[], help="run Pyro's NUTS on these")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cap", type=float, default=1800, help="seconds for one run")
     parser.add_argument("--out", type=Path, default=Path("results"))

@@ -14,7 +14,7 @@ from . import cases
 from .harness import Gauge, isolated, save, smallest_ess
 from .samplers import SAMPLERS
 
-LONG = ("litters", "covtype", "eight_schools")  # these also get the longer runs, which spread the fixed costs thin
+MOST_SECONDS = 1800  # for any run
 FIGURES = ("ess_per_second", "steady", "ess_per_evaluation", "error", "seconds", "megabytes")
 
 
@@ -22,13 +22,10 @@ def measure(case: cases.Case, sampler: str, seed: int, device: str, cap: float) 
     gauge = Gauge()
     run = SAMPLERS[sampler](case, seed, device, cap)
     seconds, megabytes = gauge.seconds, gauge.megabytes
-    if run is None:
-        return {"outcome": "over the cap"}
-    ess = run.ess or smallest_ess(run.draws)
+    ess = smallest_ess(run.draws)
     error, right = case.judge(run.draws.reshape(-1, run.draws.shape[2]))
     steady = run.steady_seconds
-    if callable(steady):
-        steady = steady() if seed == 0 else math.nan
+    steady = steady() if callable(steady) else steady
     values = ess / seconds, ess / steady, ess / run.evaluations, error, seconds, megabytes
     return {"outcome": "right" if right else "wrong", **dict(zip(FIGURES, map(float, values), strict=True))}
 
@@ -70,17 +67,17 @@ def main() -> None:
     parser.add_argument("--targets", nargs="+", default=cases.NAMES, choices=cases.NAMES)
     parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=SAMPLERS)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cap", type=float, default=16, help="seconds for Pyro NUTS; see docs/speed.md for the rest")
+    parser.add_argument("--cap", type=float, default=15, help="seconds for emcee and zeus, which have no length")
+    parser.add_argument("--long", action="store_true", help="add longer runs, which spread the fixed costs thin")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     records, results = [], {}
     for target in options.targets:
         case, results[target] = getattr(cases, target)(options.data), {}
-        for sampler in (name for name in options.samplers if "draws" not in name or target in LONG):
+        for sampler in (name for name in options.samplers if "draws" not in name or options.long):
             runs: list[dict[str, Any]] = []
             for seed in range(options.seeds):
-                limit = options.cap * (2 if sampler == "pocoMC" else 8)
-                run = isolated(partial(measure, case, sampler, seed, options.device, options.cap), limit)
+                run = isolated(partial(measure, case, sampler, seed, options.device, options.cap), MOST_SECONDS)
                 runs.append(
                     {"target": target, "sampler": sampler, "seed": seed, **(run or {"outcome": "over the cap"})}
                 )

@@ -1,7 +1,6 @@
 """Each sampler, set up as its own documentation advises. All start from the case's normal."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +10,6 @@ import emcee
 import jax
 import numpy as np
 import numpyro.infer
-
-import pyro.infer
-import scipy.stats
 import torch
 import zeus
 
@@ -21,14 +17,12 @@ import torch_rgess as rg
 import torch_rgess.sampling
 
 from .cases import Case, backend
-from .harness import nuts_chain
 
 
 class Run(NamedTuple):
     draws: np.ndarray  # [chain, draw, dim]
     steady_seconds: float | Callable[[], float]  # to make those draws once warm; a function if that takes a second run
     evaluations: float  # of the density, or of it and its gradient
-    ess: float | None = None  # where the draws are not chains
 
 
 def rgess(case: Case, seed: int, device: str, cap: float, num_samples: int | None = None) -> Run:
@@ -60,27 +54,6 @@ def numpyro_nuts(case: Case, seed: int, device: str, cap: float, draws: int = 40
     return Run(np.asarray(mcmc.get_samples(group_by_chain=True)), steady, steps)
 
 
-def pyro_nuts(case: Case, seed: int, device: str, cap: float) -> Run | None:
-    """Two chains in turn, each with 200 warm-up steps and half the time."""
-    xp, calls, chains = backend("torch", device), [], []
-    log_prob = case.build(xp)
-    pyro.set_rng_seed(seed)
-
-    def potential(params: dict) -> torch.Tensor:
-        calls.append(1)
-        return -log_prob(params["x"])
-
-    for start in case.starts(2, seed):
-        kernel = pyro.infer.NUTS(potential_fn=potential, full_mass=True)
-        kernel.initial_params = {"x": xp.array(start)}
-        if (chain := nuts_chain(kernel, 200, cap / 2)) is None:
-            return None
-        chains.append(chain)
-    length = min(len(draws) for draws, _ in chains)
-    values = np.array([[params["x"].cpu().numpy() for params in draws[:length]] for draws, _ in chains])
-    return Run(values, sum(seconds for _, seconds in chains), len(calls))
-
-
 def _ensemble(make: Callable, case: Case, seed: int, seconds: float) -> Run:
     """Steps until the time is up, with the first quarter dropped as burn-in."""
     log_prob, dim, rows = case.build(backend("numpy")), len(case.start_sd), []
@@ -105,7 +78,7 @@ def emcee_de(case: Case, seed: int, device: str, cap: float) -> Run:
         sampler = emcee.EnsembleSampler(walkers, dim, log_prob, moves=moves, vectorize=True)
         return (state.coords for state in sampler.sample(starts, iterations=10**6, store=False))
 
-    return _ensemble(make, case, seed, cap / 2)
+    return _ensemble(make, case, seed, cap)
 
 
 def zeus_slice(case: Case, seed: int, device: str, cap: float) -> Run:
@@ -114,27 +87,14 @@ def zeus_slice(case: Case, seed: int, device: str, cap: float) -> Run:
         logging.disable(logging.WARNING)
         return (state[0] for state in sampler.sample(starts, iterations=2**27 // (walkers * dim), progress=False))
 
-    return _ensemble(make, case, seed, cap / 2)
+    return _ensemble(make, case, seed, cap)
 
 
-def poco(case: Case, seed: int, device: str, cap: float) -> Run:
-    """It needs a prior to temper from, and gets the start. Its ESS is Kish's, which takes particles as independent."""
-    log_prob = case.build(backend("numpy"))
-    prior = pocomc.Prior([scipy.stats.norm(*pair) for pair in zip(case.start_mean, case.start_sd, strict=True)])
-    sampler = pocomc.Sampler(prior, lambda x: log_prob(x) - prior.logpdf(x), vectorize=True, random_state=seed)
-    sampler.run(n_evidence=0, progress=False)
-    points, weights, *_ = sampler.posterior()
-    rows = np.random.default_rng(seed).choice(len(points), 20_000, p=weights / weights.sum())
-    return Run(points[rows][None], math.nan, sampler.calls, weights.sum() ** 2 / (weights**2).sum())
-
-
-SAMPLERS: dict[str, Callable[..., Run | None]] = {
+SAMPLERS: dict[str, Callable[..., Run]] = {
     "rgess": rgess,
     "rgess, 1M draws": partial(rgess, num_samples=1000),
     "NumPyro NUTS": numpyro_nuts,
     "NumPyro NUTS, 200k draws": partial(numpyro_nuts, draws=200_000),
-    "Pyro NUTS": pyro_nuts,
     "emcee": emcee_de,
     "zeus": zeus_slice,
-    "pocoMC": poco,
 }

@@ -73,3 +73,18 @@ def test_traffic_counts_every_move_between_modes():
     modes = result.sample_stats["mode"]
     assert torch.equal(modes, (result.draws[..., 0] > 6).long())
     assert result.diagnostics["mode_traffic"][0][1] == ((modes[:, :-1] == 0) & (modes[:, 1:] == 1)).sum()
+
+
+@pytest.mark.parametrize("kind", ["plain", "ties", "last bits", "infinite", "far"])
+def test_the_fast_sort_orders_any_values(kind):
+    noise = torch.randn(3, 1000)
+    values = {
+        "plain": noise.float(),
+        "ties": noise.round(),
+        "last bits": noise.sign() * (1 + 1e-15 * noise),
+        "infinite": noise.masked_fill(noise.abs() > 2, torch.inf) * noise.sign(),
+        "far": 1e12 + noise,
+    }[kind]
+    ordered, order = chains._sort(values)
+    assert torch.equal(ordered, values.sort().values) and torch.equal(values.gather(1, order), ordered)
+    assert torch.equal(order.sort().values, torch.arange(1000).expand(3, -1))

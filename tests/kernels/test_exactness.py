@@ -2,12 +2,12 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
+from tests.kernels.invariance import STEPS, exact_draws, is_invariant, log_prob, poor_mixture
 from tests.seeds import shifted
 from tests.support import Z, assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
-from torch_rgess.kernels.hops import alternate
+from torch_rgess.kernels.hops import SCHEDULES, alternate, choose_hops
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
 from torch_rgess.mixtures.tuning import Hops, Tuning
 from torch_rgess.support.randomness import make_generator
@@ -41,15 +41,15 @@ def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
 
 
 @pytest.mark.parametrize("df", [None, 4.0])
-@pytest.mark.parametrize("jumps", [3, 16])
-@pytest.mark.parametrize("draw", [5, -1])
-def test_several_jumps_for_each_slice_step_are_invariant(df, jumps, draw):
-    def step(x):
-        kernel, generator = RegionalSlice(poor_mixture(df)), make_generator(shifted(), x.device)
-        hops = Hops(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
-        return alternate(kernel, log_prob, x, log_prob(x), range(1, 1 + STEPS), hops, generator, compacted).x[draw]
+@pytest.mark.parametrize("jumps", [3, 8, 32, *(jumps for *_, jumps in SCHEDULES)])
+def test_several_jumps_for_each_slice_step_are_invariant(df, jumps):
+    """Within a batch of jumps, and after the slice step that follows it."""
 
-    assert is_invariant(step)
+    x, kernel = exact_draws(), RegionalSlice(poor_mixture(df))
+    hops = Hops(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
+    draws, generator = range(1, max(jumps, STEPS) + 2), make_generator(shifted(), x.device)
+    block = alternate(kernel, log_prob, x, log_prob(x), draws, hops, generator, compacted)
+    assert is_invariant(lambda _: block.x[5]) and is_invariant(lambda _: block.x[-1])
 
 
 def test_two_group_gess_is_invariant():
@@ -146,3 +146,17 @@ def test_jumps_in_a_batch_have_the_ess_that_is_reported():
     # The variance of 1,024 independent chains' means is known to within √(2/1024). Short chains would bias ArviZ's ESS.
     reported = result.summary()["x[0]"]["mcse_mean"] ** 2 * 1024
     assert abs(result.draws.mean(1).var() / reported - 1) < Z * (2 / 1024) ** 0.5
+
+
+def test_warm_up_chooses_jumps_where_they_are_accepted_but_not_for_the_papers_samplers():
+    result = sample(standard_normal, 3, exploration=0.1)
+    facts = result.diagnostics
+    assert facts["ess_bulk"] > 0.75 * (facts["num_evaluations"] - facts["warmup_evaluations"])
+    assert_moments(result.draws, 0.0, 1.0)
+    named = sample(standard_normal, 3, sampler="em_tmrgess", num_chains=64, warmup_steps=40, num_samples=4)
+    assert named.mixture.tuning.hops is None
+
+
+def test_a_loose_fit_or_a_hole_keeps_a_slice_step_in_every_draw():
+    assert choose_hops(0.9, 0.0, 0.0).jumps > choose_hops(0.65, 0.0, 0.0).jumps
+    assert choose_hops(0.4, 0.0, 0.0) is choose_hops(0.9, 0.01, 0.0) is choose_hops(0.9, 0.0, -torch.inf) is None

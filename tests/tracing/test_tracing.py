@@ -106,3 +106,20 @@ def test_a_pyro_model_is_run_a_few_times_only():
     assert not calls
     expected = target.log_prob(z.requires_grad_())
     torch.testing.assert_close((values, same, slopes), (expected, expected, *torch.autograd.grad(expected.sum(), z)))
+
+
+def test_reporting_the_draws_does_not_run_a_models_likelihood():
+    reached = []
+
+    def model():
+        sd = pyro.sample("sd", dist.HalfNormal(1.0))
+        with pyro.plate("rows", 3):
+            pyro.deterministic("variance", sd**2)
+            reached.append(1)
+            pyro.sample("y", dist.Normal(0.0, sd), obs=torch.ones(3))
+
+    target, z = rg.PyroTarget(model).bind_model(None, None), torch.randn(5, 1)
+    reached.clear()
+    x = target.constrain(z)
+    torch.testing.assert_close((x, target.derive(x)["variance"].reshape(5, -1)[:, :1]), (z.exp(), z.exp() ** 2))
+    assert not reached and target.log_prob(z).isfinite().all() and reached
