@@ -86,15 +86,19 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--ess", type=float, help="for rgess to reach, such as a peer's")
+    parser.add_argument("--ess", type=float, nargs="+", help="for each case: one more thrifty run aims at it, unless 0")
     parser.add_argument("--cap", type=float, default=3600, help="seconds for one run")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options, rows = parser.parse_args(), []
-    for name in options.cases:
-        case = CASES[name](options.data)
-        for label in options.samplers:
-            sampler = partial(run_nautilus, seconds=0.8 * options.cap) if label == "nautilus" else SAMPLERS[label]
-            sampler = partial(sampler, ess=options.ess) if label.startswith("rgess") else sampler
+    if options.ess and len(options.ess) != len(options.cases):
+        parser.error(f"--ess needs a number for each of the {len(options.cases)} cases.")
+    for name, ess in zip(options.cases, options.ess or [0] * len(options.cases), strict=True):
+        case, samplers = CASES[name](options.data), {label: SAMPLERS[label] for label in options.samplers}
+        if "nautilus" in samplers:
+            samplers["nautilus"] = partial(run_nautilus, seconds=0.8 * options.cap)
+        if ess:
+            samplers[f"rgess, to ESS {ess:,.0f}"] = partial(rgess, calls="points", ess=ess)
+        for label, sampler in samplers.items():
             if (run := isolated(partial(timed, sampler, case, options.seed), options.cap)) is None:
                 rows.append([name, label, "over the cap", *"-----"])
                 continue
