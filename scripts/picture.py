@@ -33,7 +33,7 @@ def log_prob(x: Tensor) -> Tensor:
 def main() -> None:
     starts = 0.7 * torch.randn(1024, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 4
     result = rg.sample(log_prob, init=starts, seed=0, device="cpu", progress=False)
-    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
+    figure = Figure(figsize=(11.5, 3.9), layout="constrained")
     first, second, third = figure.subplots(1, 3, subplot_kw=LIMITS)
 
     grid = torch.cartesian_prod(torch.linspace(-8, 8, 400), torch.linspace(-7, 7, 400)).double()
