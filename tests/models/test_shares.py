@@ -72,7 +72,9 @@ def assert_gamma(rates):
 
 @pytest.mark.filterwarnings("ignore:num_chains")
 def test_chains_in_turn_share_one_small_run_and_a_second_call_makes_another(runs):
-    mcmc = MCMC(rg.RGESS(counts, exploration=0.1), 250, 2, num_chains=3, disable_progbar=True)
+    kernel = rg.RGESS(counts, exploration=0.1)
+    kernel._process += 1  # as if another process had pickled it
+    mcmc = MCMC(kernel, 250, 2, num_chains=3, disable_progbar=True)
     mcmc.run()
     first = mcmc.get_samples(group_by_chain=True)["rate"]
     assert first.shape == (3, 250) and len(runs) == 1 and runs[0].draws[..., 0].numel() < 20 * 750

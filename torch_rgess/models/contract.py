@@ -55,12 +55,12 @@ def order_for(kernel: Any) -> Order | None:
     return Order(mcmc.num_samples, mcmc.num_chains, starts)
 
 
-def chain_of(kernel: Any) -> int | None:
-    """Which of Pyro's chains is being set up: that of a worker, or of the loop that takes them in turn."""
+def chain_of(kernel: Any) -> tuple[int | None, bool]:
+    """Which of Pyro's chains is being set up; and whether in a worker, and not by the loop that takes them in turn."""
     own = next(_callers(kernel), None)
     if own is None or isinstance(own["self"], AbstractMCMC):
-        return None
-    return getattr(own["self"], "chain_id", own.get("i"))
+        return None, False
+    return getattr(own["self"], "chain_id", own.get("i")), hasattr(own["self"], "chain_id")
 
 
 def own_transforms(target: ModelTarget) -> Transforms:

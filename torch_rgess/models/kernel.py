@@ -43,6 +43,7 @@ class RGESS(MCMCKernel):
     _automatic: Transforms | None = None  # the transforms, where the user gave none
     _order: Order | None = None
     _chain: int | None = None  # Pyro's number for it, until it has taken its share
+    _in_worker = False
     _name = ""  # under which its workers meet
 
     def __init__(
@@ -95,9 +96,10 @@ class RGESS(MCMCKernel):
         self._handed, self._divergences = 0, []
         if os.getpid() != self._process:  # one of MCMC's worker processes
             torch.set_num_threads(1)  # a forked copy of a thread pool would hang
-        self._queue, self._next, self._chain = {}, 0, contract.chain_of(self)
+        self._queue, self._next = {}, 0
+        self._chain, self._in_worker = contract.chain_of(self)
         self._order = contract.order_for(self) or self._order  # a spawned worker has it from its parent
-        self._shares = self._shares if self._chain and os.getpid() == self._process else {}
+        self._shares = self._shares if self._chain and not self._in_worker else {}
         if self.model is None:
             self._target = _Started(self._wrapped_potential(), self.options)
             return
@@ -136,7 +138,7 @@ class RGESS(MCMCKernel):
         self._chain = None
         if order is None or chain is None:
             (share,) = self._deal(1, own, None, self._seed(self._chain_seed))
-        elif os.getpid() != self._process and order.chains > 1:
+        elif self._in_worker:
             # Pyro seeds its workers, and starts them, with consecutive numbers.
             seed = self._seed((torch.initial_seed() - chain) % MAX_SEED, shared=True)
             first = multiprocessing.current_process()._identity[-1] - chain
