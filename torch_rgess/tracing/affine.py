@@ -58,7 +58,7 @@ def summed(write: Writer, value: Value, axes: Sequence[int]) -> Value:
         shape = broadcast(part.shape, (1,) * len(value.shape))
         if any(shape[axis] != 1 for axis in axes):
             return write.summed(value, axes)
-    count = Value.of(value.like.new_tensor(per_row(tuple(sizes))))
+    count = Value.number(per_row(tuple(sizes)), value.like)
     offset = form.offset and write.do("mul", form.offset, count)
     return _written(write, Affine(write.summed(form.core, axes), form.scale, offset))
 

@@ -131,7 +131,7 @@ def _after(write: Writer, op: Any, args: tuple, step: Arithmetic | None, shape: 
         return Polynomial(
             None, (Product(one.linear, other.linear, Value.of(one.linear.coefficients.like.new_ones(()))),)
         )
-    other = other if kind == "add" else _scaled(write, other, "mul", Value.of(right.like.new_tensor(-1)))
+    other = other if kind == "add" else _scaled(write, other, "mul", Value.number(-1, right.like))
     return other and Polynomial(_joined(write, one.linear, other.linear), one.products + other.products)
 
 

@@ -31,6 +31,11 @@ class Value:
         core = tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
         return cls(tuple(tensor.shape), tensor, None, True, None if core.shape == tensor.shape else cls.of(core))
 
+    @classmethod
+    def number(cls, number: float, like: Tensor) -> "Value":
+        """Filled in on the device, which needs no upload."""
+        return cls((), like.new_full((), number), None, True)
+
     @property
     def bare(self) -> "Value":
         return self.core or self

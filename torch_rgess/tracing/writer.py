@@ -40,14 +40,14 @@ def arithmetic(op: Any, args: tuple, kwargs: dict[str, Any], like: Tensor) -> Ar
         each.like.dtype == like.dtype if isinstance(each, Value) else isinstance(each, int | float) for each in args
     ):
         return None
-    left, right = (_least(each) if isinstance(each, Value) else Value.of(like.new_tensor(each)) for each in args)
+    left, right = (_least(each) if isinstance(each, Value) else Value.number(each, like) for each in args)
     return Arithmetic("sub", right, left) if op is aten.rsub.Scalar else Arithmetic(_ARITHMETIC[op], left, right)
 
 
 def _least(value: Value) -> Value:
     """Data that are all one number, such as a prior's variances, are that number."""
     value, data = value.bare, value.bare.like
-    same = value.fixed and data.dim() > 0 and data.numel() > 0 and data.amin() == data.amax()
+    same = value.fixed and data.is_cpu and data.dim() > 0 and data.numel() > 0 and data.amin() == data.amax()
     return Value.of(data[(0,) * data.dim()]) if same else value
 
 
