@@ -34,6 +34,18 @@ class Failing:
         return TWO.log_prob(x)
 
 
+def after_a_block(folder, then):
+    """The target, which calls ``then`` once, as soon as a block of draws is stored."""
+    waiting = [then]
+
+    def target(x):
+        if waiting and files.block_path(folder, 0, 0).exists():
+            waiting.pop()()
+        return TWO.log_prob(x)
+
+    return target
+
+
 def interrupt():
     raise KeyboardInterrupt
 
@@ -73,7 +85,7 @@ def test_a_running_run_can_be_read_but_not_written(tmp_path):
         with pytest.raises(rg.InputError, match="Another process"):
             stored(tmp_path, resume=True)
 
-    result = stored(tmp_path, Failing(600, look), num_samples=600)
+    result = stored(tmp_path, after_a_block(tmp_path, look), num_samples=600)
     assert torch.equal(seen[0].draws, result.draws[:, : seen[0].draws.shape[1]])
     assert not seen[0].converged and "unfinished" in seen[0].warnings[0]
 
@@ -111,7 +123,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with pytest.raises(OSError, match="No space left.*resume"):
-        stored(tmp_path, Failing(600, lambda: monkeypatch.setattr(os, "fsync", full)), num_samples=600)
+        stored(tmp_path, after_a_block(tmp_path, lambda: monkeypatch.setattr(os, "fsync", full)), num_samples=600)
     monkeypatch.undo()
     assert rg.load(tmp_path).draws.shape[1] >= 128 and not list(tmp_path.rglob("*.partial"))
     assert torch.equal(stored(tmp_path, resume=True, num_samples=600).draws, stored(None, num_samples=600).draws)

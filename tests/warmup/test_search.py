@@ -119,7 +119,9 @@ def test_a_limit_on_waves_reaches_the_verdict_with_the_mass_that_it_lost(monkeyp
 def test_a_limit_on_modes_reaches_the_verdict(monkeypatch):
     monkeypatch.setattr(Context, "max_modes", 8)
     monkeypatch.setattr(record, "MAX_WAVES", 4)
-    result = sample(spheres([1 / 20] * 20, 6 * torch.randn(20, 8), [0.5] * 20).log_prob, 8, num_samples=4)
+    # More than tempering's components can cover, or nothing would be left out.
+    target = spheres([1 / 60] * 60, 6 * torch.randn(60, 8), [0.5] * 60)
+    result = sample(target.log_prob, 8, num_samples=4, warmup_steps=6)
     assert says(result, "more modes than the 8") and not result.converged and result.diagnostics["unseen_mass"] > 0.2
 
 
