@@ -33,7 +33,7 @@ def combined(write: Writer, step: Arithmetic) -> Value:
     # Scaling an offset would undo a careful (x - centre) / sd, so that begins a new form.
     if form.offset is not None and kind in ("mul", "div"):
         form = Affine(whole)
-    merges, one = form.core is not whole, Value.of(whole.like.new_ones(()))
+    merges, one = form.core is not whole, Value.number(1, whole.like)
     core, scale, offset = form
     if kind in ("mul", "div"):
         scale = part if scale is None and kind == "mul" else write.do(kind, scale or one, part)

@@ -128,9 +128,7 @@ def _after(write: Writer, op: Any, args: tuple, step: Arithmetic | None, shape: 
     if kind == "mul":
         if one.products or other.products or one.linear is None or other.linear is None:
             return None
-        return Polynomial(
-            None, (Product(one.linear, other.linear, Value.of(one.linear.coefficients.like.new_ones(()))),)
-        )
+        return Polynomial(None, (Product(one.linear, other.linear, Value.number(1, one.linear.coefficients.like)),))
     other = other if kind == "add" else _scaled(write, other, "mul", Value.number(-1, right.like))
     return other and Polynomial(_joined(write, one.linear, other.linear), one.products + other.products)
 

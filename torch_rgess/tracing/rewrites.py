@@ -52,7 +52,7 @@ def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
     if op in RESHAPES:
         return write.expanded(args[0].bare, shape) if args[0].bare.shape == () else write.reshaped(args[0], shape)
     if op in FILLS or op is aten.full_like.default:
-        return write.expanded(Value.of(like.new_full((), FILLS[op] if op in FILLS else args[1])), shape)
+        return write.expanded(Value.number(FILLS[op] if op in FILLS else args[1], like), shape)
     if op is aten.pow.Tensor_Scalar and args[1] == 1 and args[0].like.dtype == like.dtype:  # a square's derivative
         return args[0]
     core = args[0].core if op in SOFTMAXES else None  # a mixture's weights, repeated for each observation
@@ -90,7 +90,7 @@ def _pointwise(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shap
     if op is aten.xlogy.Tensor and args[0].fixed and kinds == {like.dtype}:  # xlogy is several times slower than log
         inside, zero = args[1], Value.of(args[0].like == 0)
         if zero.like.any():
-            inside = write.emit(aten.where.self, (zero, Value.of(like.new_ones(())), inside), {}, small, like)
+            inside = write.emit(aten.where.self, (zero, Value.number(1, like), inside), {}, small, like)
         op, args = aten.mul.Tensor, (args[0], write.emit(aten.log.default, (inside,), {}, inside.shape, like))
     return write.expanded(write.emit(op, args, kwargs, small, like), shape)
 
