@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +66,14 @@ def run_dynesty(case: Case, seed: int) -> dict[str, Any]:
     }
 
 
-SAMPLERS = {
+PEERS = {"nautilus": run_nautilus, "dynesty": run_dynesty}
+OURS = {
     "rgess": partial(rgess, calls="torch"),
     "rgess, NumPy": partial(rgess, calls="batches"),
     "rgess, point by point": partial(rgess, calls="points"),
-    "nautilus": run_nautilus,
-    "dynesty": run_dynesty,
 }
+MATCHED = "rgess, to nautilus's ESS"  # point by point
+SAMPLERS = [*PEERS, *OURS, MATCHED]
 
 
 def timed(sampler: Callable, case: Case, seed: int) -> dict[str, Any]:
@@ -80,33 +82,35 @@ def timed(sampler: Callable, case: Case, seed: int) -> dict[str, Any]:
     return {**sampler(case, seed), "seconds": time.process_time() - began}
 
 
+def sampler_for(label: str, cap: float, rival: dict[str, Any] | None) -> Callable | None:
+    """``rival`` is nautilus's run on the same case. Unless that has finished, there is no ESS to match."""
+    if label == MATCHED:
+        return partial(rgess, calls="points", ess=rival["ess"]) if rival and rival["verdict"] == "-" else None
+    return partial(run_nautilus, seconds=0.8 * cap) if label == "nautilus" else (PEERS | OURS)[label]
+
+
+def cells(run: dict[str, Any] | None, case: Case) -> list[Any]:
+    if run is None:
+        return ["over the cap", *"-----"]
+    figures = [float(run[key]) for key in ("stated", "ess", "calls", "seconds")]
+    return [f"{run['log_evidence'] - case.log_evidence:+.3f}", *figures, run.get("verdict", "-")]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder that holds eprv3/")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--ess", type=float, nargs="+", help="for each case: one more thrifty run aims at it, unless 0")
     parser.add_argument("--cap", type=float, default=3600, help="seconds for one run")
     parser.add_argument("--out", type=Path, default=Path("results"))
-    options, rows = parser.parse_args(), []
-    if options.ess and len(options.ess) != len(options.cases):
-        parser.error(f"--ess needs a number for each of the {len(options.cases)} cases.")
-    for name, ess in zip(options.cases, options.ess or [0] * len(options.cases), strict=True):
-        case, samplers = CASES[name](options.data), {label: SAMPLERS[label] for label in options.samplers}
-        if "nautilus" in samplers:
-            samplers["nautilus"] = partial(run_nautilus, seconds=0.8 * options.cap)
-        if ess:
-            samplers[f"rgess, to ESS {ess:,.0f}"] = partial(rgess, calls="points", ess=ess)
-        for label, sampler in samplers.items():
-            if (run := isolated(partial(timed, sampler, case, options.seed), options.cap)) is None:
-                rows.append([name, label, "over the cap", *"-----"])
-                continue
-            figures = [float(run[key]) for key in ("stated", "ess", "calls", "seconds")]
-            rows.append(
-                [name, label, f"{run['log_evidence'] - case.log_evidence:+.3f}", *figures, run.get("verdict", "-")]
-            )
-            print(*rows[-1], flush=True)
+    options = parser.parse_args()
+    cases, runs = {name: CASES[name](options.data) for name in options.cases}, {}
+    for label, name in product(sorted(options.samplers, key=SAMPLERS.index), cases):
+        if sampler := sampler_for(label, options.cap, runs.get((name, "nautilus"))):
+            runs[name, label] = isolated(partial(timed, sampler, cases[name], options.seed), options.cap)
+            print(name, label, *cells(runs[name, label], cases[name]), flush=True)
+    rows = [[*key, *cells(runs[key], cases[key[0]])] for key in product(cases, SAMPLERS) if key in runs]
     header = ["target", "sampler", "log evidence error", "stated error", "ESS", "evaluations", "CPU seconds", "verdict"]
     save(options.out, "nested", rows, table(header, rows))
 
