@@ -36,6 +36,13 @@ def hidden_markov(y: Tensor) -> None:
     pyro.factor("y", forward.logsumexp(0))
 
 
+def growth(ages: Tensor, y: Tensor) -> None:
+    """A curve, with one site for each observation."""
+    limit, rate, sd = (pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in ("limit", "rate", "sd"))
+    for row in pyro.plate("rows", len(y)):
+        pyro.sample(f"y_{row}", dist.Normal(limit * (1 - (-rate * ages[row]).exp()), sd), obs=y[row])
+
+
 def diamonds(x: Tensor, y: Tensor) -> None:
     slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([24]).to_event(1))
     intercept = pyro.sample("intercept", dist.StudentT(3.0, 8.0, 10.0))
@@ -62,10 +69,16 @@ def _outcomes(data: Path) -> list[Tensor]:
     return [x, (x @ torch.randn(9)).sigmoid().bernoulli()]
 
 
+def _lengths(data: Path) -> list[Tensor]:
+    ages = 5 * torch.rand(100)
+    return [ages, 2 * (1 - (-ages).exp()) + 0.2 * torch.randn(100)]
+
+
 CASES: dict[str, tuple[Callable[..., None], Callable[[Path], list[Tensor]]]] = {
     "normal mean": (normal_mean, lambda data: [1 + torch.randn(20)]),
     "logistic regression": (logistic, _outcomes),
     "hidden Markov": (hidden_markov, lambda data: [torch.where(torch.rand(100) < 0.3, 3.0, 9.0) + torch.randn(100)]),
+    "growth curve": (growth, _lengths),
     "diamonds": (diamonds, partial(_stored, "diamonds", "XY")),
     "ordered mixture": (ordered_mixture, partial(_stored, "low_dim_gauss_mix", "y")),
 }

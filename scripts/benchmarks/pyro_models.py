@@ -15,7 +15,7 @@ from .pyro_cases import CASES
 
 DRAWS = 500
 WITH_NUTS = ["normal mean", "logistic regression"]
-WITH_CHECKOUT = ["hidden Markov", "diamonds", "ordered mixture"]
+WITH_CHECKOUT = ["hidden Markov", "growth curve", "diamonds", "ordered mixture"]
 
 
 def timed(name: str, way: str, options: argparse.Namespace) -> dict[str, Any]:

@@ -16,9 +16,9 @@ def is_stubby(shape: Shape) -> bool:
     return len(shape) > 1 and isinstance(shape[0], Size) and per_row(shape[-1:]) <= SHORT and per_row(shape) <= SHORT**2
 
 
-def by_column(tensor: Tensor) -> Tensor:
-    """With the rows innermost: broadcasting within a row of 2 x 2 is then twenty times as fast."""
-    return tensor if tensor.stride(0) == 1 else tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+def by_column(tensor: Tensor, rows: int) -> Tensor:
+    """With the axis of the ``rows`` innermost: broadcasting within a row of 2 x 2 is then twenty times as fast."""
+    return tensor if tensor.stride(rows) == 1 else tensor.movedim(rows, -1).contiguous().movedim(-1, rows)
 
 
 def long_axis_innermost(value: Any, shape: Shape) -> Any:

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 
+from .draft import Draft
 from .recording import Call, Recording, Size, Slot, Untraceable, aten, leaves, mapped
 from .rewrites import regrouped, rewritten
+from .stacking import stacked
 from .tolerance import delicate
-from .values import Shape, Value, per_row
+from .values import Shape, Value, has_rows, per_row
 from .writer import Writer
 
 # These Python bindings take the same arguments as the operations, and a third less time to call.
@@ -34,14 +36,14 @@ def program(recording: Recording, inputs: int, regroup: bool) -> Program:
     builder = _Builder(recording, inputs, regroup)
     for call in recording.calls:
         builder.add(call)
-    graph = builder.graph
-    graph.output(builder.argument(builder.value(recording.output)))
-    for node in reversed(graph.nodes):
-        if node.op != "output" and not node.users and node not in builder.kept:
-            graph.erase_node(node)
-        elif node.op == "call_function":
-            node.target = DIRECT.get(node.target, node.target)
-    constants = [tensor for node, tensor in builder.constants.items() if node.users]
+    builder.graph.output(builder.argument(builder.value(recording.output)))
+    builder.draft.prune()
+    draft = stacked(builder.draft) if regroup else builder.draft
+    graph = draft.graph
+    for node in graph.nodes:
+        node.target = DIRECT.get(node.target, node.target)
+    constants = [draft.constants[node] for node in graph.nodes if node in draft.constants]
+    shapes = [draft.values[node].shape for node in graph.nodes if node in draft.values]
     forward = fx.GraphModule({}, graph).forward
 
     def run(*given: Tensor) -> Tensor:
@@ -49,14 +51,14 @@ def program(recording: Recording, inputs: int, regroup: bool) -> Program:
             result = forward(len(given[0]), *given, *constants)
         return result.clone(memory_format=torch.contiguous_format)  # a plain tensor, and the caller's own
 
-    return Program(run, max(builder.widths.get(node, 1) for node in graph.nodes))
+    return Program(run, max((per_row(each) for each in shapes if has_rows(each)), default=1))
 
 
 class _Builder:
     def __init__(self, recording: Recording, inputs: int, regroup: bool) -> None:
-        self.recording, self.graph, self.write = recording, fx.Graph(), Writer(self.pure, by_column=regroup)
+        self.recording, self.draft, self.write = recording, Draft(), Writer(self.pure, by_column=regroup)
+        self.graph, self.careful = self.draft.graph, False  # whether the call at hand is a delicate one
         self.delicate = delicate(recording) if regroup else None
-        self.widths: dict[fx.Node, int] = {}
         self.rows = self.graph.placeholder("rows")
         self.values = {
             Slot(number): Value(
@@ -64,8 +66,7 @@ class _Builder:
             )
             for number in range(inputs)
         }
-        self.kept = set(self.graph.nodes)  # whether or not anything uses them
-        self.constants: dict[fx.Node, Tensor] = {}
+        self.draft.inputs += self.graph.nodes
         self.known: dict[Any, Any] = {}  # what has been computed, by operation and arguments
 
     def value(self, leaf: Any) -> Any:
@@ -77,6 +78,7 @@ class _Builder:
         recording, op, results = self.recording, call.op, leaves(call.result)
         args, kwargs = mapped(self.value, (call.args, call.kwargs))
         written = not recording.written.isdisjoint([*results, *_slots(call)])
+        self.careful = self.delicate is None or not self.delicate.isdisjoint(results)
         fixed = not written and _all_fixed((args, kwargs))
         if not fixed and _reads_values(call, args):
             raise Untraceable(f"{op} reads values on the host")
@@ -88,17 +90,18 @@ class _Builder:
         elif isinstance(call.result, Slot) and not written:
             like, shape = recording.tensors[call.result.number], recording.shapes[call.result.number]
             given = self.write, op, args, kwargs, shape, like
-            value = rewritten(*given) if self.delicate is None else regrouped(*given, call.result in self.delicate)
+            value = rewritten(*given) if self.delicate is None else regrouped(*given, self.careful)
             self.values[call.result] = value
         else:
             node = self.graph.call_function(op, *mapped(self.argument, (args, kwargs)))
             if op._schema.is_mutable or not slots:  # the latter is a check that raises
-                self.kept.add(node)
+                self.draft.effects.add(node)
+            if written:
+                self.draft.in_place.append(node)
             for place, slot in enumerate(results):
                 if isinstance(slot, Slot):
                     part = node if slot is call.result else self.graph.call_function(operator.getitem, (node, place))
                     self.values[slot] = Value(recording.shapes[slot.number], recording.tensors[slot.number], part)
-                    self._measure(part, recording.shapes[slot.number])
 
     def pure(self, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
         if _all_fixed((args, kwargs)):
@@ -108,12 +111,10 @@ class _Builder:
         key = op, repr((args, kwargs))
         if key not in self.known:
             self.known[key] = self.graph.call_function(op, args, kwargs)
-            self._measure(self.known[key], shape)
+            self.draft.pure.add(self.known[key])
+        if self.careful:
+            self.draft.delicate.add(self.known[key])
         return Value(shape, like, self.known[key])
-
-    def _measure(self, node: fx.Node, shape: Shape) -> None:
-        if any(isinstance(size, Size) for size in shape):
-            self.widths[node] = per_row(shape)
 
     def argument(self, leaf: Any) -> Any:
         if isinstance(leaf, Size):
@@ -121,16 +122,18 @@ class _Builder:
                 scaled = self.graph.call_function(operator.mul, (self.rows, leaf.each))
                 self.known[leaf] = self.graph.call_function(operator.add, (scaled, leaf.extra))
             return self.known[leaf]
-        if isinstance(leaf, Value) and leaf.node is None:
+        if not isinstance(leaf, Value):
+            return leaf
+        if leaf.node is None:
             leaf.node = self._constant(leaf.like) if leaf.make is None else self.argument(leaf.make())
-        return leaf.node if isinstance(leaf, Value) else leaf
+        self.draft.values.setdefault(leaf.node, leaf)
+        return leaf.node
 
     def _constant(self, tensor: Tensor) -> fx.Node:
         """Equal numbers are one constant, so that what is computed from them is seen to be the same."""
         key = (tensor.dtype, tensor.device, repr(tensor.item())) if tensor.shape == () and tensor.is_cpu else object()
         if key not in self.known:
-            self.known[key] = self.graph.placeholder(f"c{len(self.constants)}")
-            self.constants[self.known[key]] = tensor
+            self.known[key] = self.draft.constant(tensor)
         return self.known[key]
 
 

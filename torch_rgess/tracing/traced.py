@@ -1,5 +1,6 @@
 """A function that is replaced by its own recording, once the two have been seen to agree."""
 
+import contextlib
 from collections.abc import Callable
 
 import torch
@@ -31,19 +32,20 @@ class Traced:
         rows = rows.detach()
         sample = rows[-1 - torch.arange(CHECKED_ROWS, device=rows.device) % len(rows)]
         expected = self.function(sample, *others)
-        recording = None
-        for regroup in (True, False):
-            try:
-                recording = recording or record(self.function, rows, *others)
-                built = program(recording, 1 + len(others), regroup)
-                _check(built.run(sample, *others), expected)
-            except Exception as error:  # the function itself has just run, so this costs only speed
-                self.refusal = error
-                if recording is None:
-                    return
-            else:
-                self.program, self.refusal = built, None
-                return
+
+        def checked(regroup: bool) -> Program:
+            built = program(recording, 1 + len(others), regroup)
+            _check(built.run(sample, *others), expected)
+            return built
+
+        # The function itself has just run, so a failure here costs only speed.
+        try:
+            recording = record(self.function, rows, *others)
+            with contextlib.suppress(Exception):
+                self.program = checked(regroup=True)
+            self.program = self.program or checked(regroup=False)
+        except Exception as error:
+            self.refusal = error
 
 
 def _check(got: Tensor, expected: Tensor) -> None:

@@ -20,6 +20,7 @@ class Value:
     node: fx.Node | None
     fixed: bool = False  # the same in every call
     core: "Value | None" = None  # a smaller tensor that this one only repeats
+    source: "Value | None" = None  # a tensor of which this one is only another shape
     make: "Callable[[], Value] | None" = None  # in place of a node, until something needs the elements
     # Other ways to write it, from which a sum can be had without the elements:
     affine: Any = None
@@ -39,6 +40,10 @@ class Value:
     @property
     def bare(self) -> "Value":
         return self.core or self
+
+
+def has_rows(shape: Shape) -> bool:
+    return any(isinstance(size, Size) for size in shape)
 
 
 def per_row(shape: Shape) -> int:

@@ -70,7 +70,7 @@ class Writer:
         if not (self.by_column and is_stubby(shape)) or all(each.shape == shape for each in values):
             return args
         return tuple(
-            self.emit(by_column, (each,), {}, each.shape, each.like)
+            self.emit(by_column, (each, 0), {}, each.shape, each.like)
             if isinstance(each, Value) and each.shape[:1] == shape[:1] and per_row(each.shape) > 1
             else each
             for each in args
@@ -94,7 +94,11 @@ class Writer:
         """Not a view, which the other rewrites may have made impossible by changing a layout."""
         if value.shape == shape:
             return value
-        return self.emit(aten.reshape.default, (value, list(shape)), {}, shape, value.like)
+        source = value.source or value
+        if source.shape == shape:
+            return source
+        result = self.emit(aten.reshape.default, (source, list(shape)), {}, shape, value.like)
+        return result if result.fixed else replace(result, source=source)
 
     def cast(self, value: Value, dtype: torch.dtype) -> Value:
         if value.like.dtype == dtype:
