@@ -28,11 +28,12 @@ def offered_evidence(context: Context, block: Block) -> Tensor:
     return log_weights.logsumexp(0) - math.log(len(log_weights))
 
 
-def patched(context: Context, population: Population, block: Block, room: int) -> tuple[Population, float]:
+def patched(
+    context: Context, population: Population, block: Block, log_evidence: Tensor, room: int
+) -> tuple[Population, float]:
     """With up to ``room`` more components; and the share of the mass in deep holes that the chains lacked."""
     mixture = population.mixture
     assert mixture is not None
-    log_evidence = offered_evidence(context, block)
     if not log_evidence.isfinite():
         return population, 0.0
     coverage = Coverage(context, mixture, log_evidence)

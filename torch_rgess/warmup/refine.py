@@ -59,7 +59,7 @@ class Refine(Stage):
         draws = self._length(context, len(mixture))
         block = context.move(RegionalSlice(mixture, max_tries=12), population.x, population.log_p, draws)
         _check_proper(context, block.x[-1])
-        acceptance = group.mean(block.jumped)
+        acceptance, log_evidence = group.mean(block.jumped), offered_evidence(context, block)
         # The first draws still show where the chains were put, or the last mixture's faults.
         fresh = [values[draws // 3 :][:: max(draws // 48, 1)] for values in (block.x, block.log_p)]
         choice = self._contest(context, mixture, fresh, acceptance)
@@ -71,13 +71,14 @@ class Refine(Stage):
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=fitted)
         # Scouts go out at first, while they find holes, and before the end.
         if not context.hurry and (self.rounds == 0 or calm == 1 or stage._enough(context, choice.gain)):
-            population, stage = stage._scouted(context, population, block, choice.gain)
+            population, stage = stage._scouted(context, population, block, log_evidence, choice.gain)
         assert population.mixture is not None
         if (fitted := population.mixture).df is not None:
             population = replace(population, mixture=fitted.replace(df=fitted.df.clamp_max(stage._max_df(context))))
         finished = stage._enough(context, choice.gain)
         if not (context.thrifty and population.tuning.hops):
-            population = _with_hops(context, population, block, acceptance)
+            hops = choose_hops(acceptance, population.uncovered, float(log_evidence)) if context.may_hop else None
+            population = replace(population, tuning=replace(population.tuning, hops=hops))
         if finished and context.warmup_steps is None and choice.gain > UNSETTLED_GAIN:
             population = population.doubting(
                 "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
@@ -116,11 +117,11 @@ class Refine(Stage):
         return mixture.select(chosen) if len(chosen) <= MOST_GROUPS or context.sampler.gradients else None
 
     def _scouted(
-        self, context: Context, population: Population, block: Block, gain: float
+        self, context: Context, population: Population, block: Block, log_evidence: Tensor, gain: float
     ) -> tuple[Population, "Refine"]:
         assert population.mixture is not None
         room = (context.sampler.components or context.max_modes) - len(population.mixture)
-        population, unvisited = patched(context, population, block, room)
+        population, unvisited = patched(context, population, block, log_evidence, room)
         calm = 0 if unvisited > SMALL_HOLES and room > 0 else self.calm
         stage = replace(self, calm=calm, doublings=self.doublings + 1 if unvisited > 0.5 else 0)
         if unvisited > LARGE_HOLES and stage._enough(context, gain):
@@ -175,11 +176,6 @@ class Refine(Stage):
         patience = sum(self.acceptance <= level for level in (GOOD_ACCEPTANCE, 0.6, 0.4))
         settled = self.quiet >= patience and gain < 2 * SMALL_GAIN and (self.calm is None or self.calm >= 2)
         return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
-
-
-def _with_hops(context: Context, population: Population, block: Block, acceptance: float) -> Population:
-    hops = choose_hops(acceptance, population.uncovered, float(offered_evidence(context, block)))
-    return replace(population, tuning=replace(population.tuning, hops=hops if context.may_hop else None))
 
 
 def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
