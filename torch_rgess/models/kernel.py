@@ -137,16 +137,16 @@ class RGESS(MCMCKernel):
         order, chain, own = self._order, self._chain, [self._given] if self._given else []
         self._chain = None
         if order is None or chain is None:
-            (share,) = self._deal(1, own, None, self._seed(self._chain_seed))
+            (share,) = self._deal(1, own, None, self._seed())
         elif self._in_worker:
             # Pyro seeds its workers, and starts them, with consecutive numbers.
-            seed = self._seed((torch.initial_seed() - chain) % MAX_SEED, shared=True)
+            seed = self._seed(shared=(torch.initial_seed() - chain) % MAX_SEED)
             first = multiprocessing.current_process()._identity[-1] - chain
             run = f"{self._name}-{os.getppid()}-{first}-{seed}"
             share = among_workers(run, chain, partial(self._deal, order.chains, order.starts or own, order.draws, seed))
         else:
             if chain not in self._shares:
-                shares = self._deal(order.chains, order.starts or own, order.draws, self._seed(self._chain_seed))
+                shares = self._deal(order.chains, order.starts or own, order.draws, self._seed())
                 self._shares = dict(enumerate(shares))
             share = self._shares.pop(chain)
         self._queue, self._diverged, self._facts, self._next = *share, 0
@@ -155,17 +155,16 @@ class RGESS(MCMCKernel):
         if not len(next(iter(self._queue.values()))):  # the options allow fewer draws than Pyro has chains
             self._refill()
 
-    @property
-    def _chain_seed(self) -> int:
-        """Pyro gives each of its worker processes a seed of its own."""
-        return 0 if os.getpid() == self._process else torch.initial_seed()
+    def _seed(self, shared: int | None = None) -> int:
+        """Like Pyro's own kernels, this one follows ``pyro.set_rng_seed`` unless it has a seed of its own.
 
-    def _seed(self, base: int, shared: bool = False) -> int:
-        """Like Pyro's own kernels, this one follows ``pyro.set_rng_seed`` unless it has a seed of its own."""
+        Each of Pyro's worker processes has its own stream, so for a run in common they give a ``shared`` number.
+        """
         seed, self._runs = self.options.get("seed"), self._runs + 1
-        if seed is None and not shared:
+        if seed is None and shared is None:
             return int(torch.randint(2**62, (), device="cpu"))
-        return (seed or 0) + base % 2**31 * 2**10 + self._runs - 1
+        own = 0 if os.getpid() == self._process else torch.initial_seed()
+        return (seed or 0) + (own if shared is None else shared) % 2**31 * 2**10 + self._runs - 1
 
     def _deal(self, chains: int, starts: list[Params], draws: int | None, seed: int) -> list[Share]:
         assert self._target is not None
