@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from ..errors import InputError
 from ..support.graphs.arguments import Graphable
+from ..support.logs import log_total, relative_exp
 from ..support.randomness import categorical, gamma, normal, uniform
 from ..support.sums import running_sum
 from ..support.trees import portable
@@ -199,17 +200,6 @@ class Mixture(Graphable):
         spread = torch.einsum("k,kij->ij", self.weights, self.covariances + outer(self.means - mean))
         df = None if self.df is None else self.df.amin(0, keepdim=True)
         return Mixture.from_fields(self.weights.sum(0, keepdim=True), mean[None], safe_cholesky(spread[None]), df)
-
-
-def relative_exp(log_ratios: Tensor) -> Tensor:
-    """exp of log-ratios to a maximum. The clamp, far below rounding error, avoids a CPU's slow path for underflow."""
-    return log_ratios.clamp_min(-80.0).exp()
-
-
-def log_total(log_terms: Tensor) -> Tensor:
-    """``logsumexp`` over the first axis, without that slow path."""
-    top = log_terms.detach().amax(0)
-    return top + relative_exp(log_terms - top.clamp_min(torch.finfo(top.dtype).min)).sum(0).log()
 
 
 def concatenate(parts: Sequence[Mixture], shares: Sequence[float]) -> Mixture:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..support.graphs.arguments import Graphable
 from ..support.graphs.cache import EAGER, Graphs
+from ..support.logs import relative_exp
 from ..support.ranks import ALONE, Group
-from .mixture import Mixture, relative_exp
+from .mixture import Mixture
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..support.logs import relative_exp
 from ..support.randomness import uniform
 from ..support.ranks import Group
 from ..support.sums import sum_by
-from .mixture import Mixture, concatenate, relative_exp
+from .mixture import Mixture, concatenate
 
 PRICE = 0.002  # the log-likelihood per point that a component must earn, since each one slows every tick
 MANY = 64  # components

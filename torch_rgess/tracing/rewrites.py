@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.logs import log_total
 from . import affine, polynomials
 from .layouts import LONG
 from .recording import aten, leaves
@@ -105,18 +106,12 @@ def _log_sum(write: Writer, op: Any, args: tuple, shape: Shape, like: Tensor) ->
         return None
     if terms > FEW_TERMS and per_row(value.shape) < LONG:
         return None
-    function = pairwise_log_sum if terms <= FEW_TERMS else clamped_log_sum
+    function = pairwise_log_sum if terms <= FEW_TERMS else log_total
     return write.reshaped(write.emit(function, (value, axis), {}, rest, like), shape)
 
 
 def pairwise_log_sum(terms: Tensor, axis: int) -> Tensor:
     return reduce(torch.logaddexp, terms.unbind(axis))
-
-
-def clamped_log_sum(terms: Tensor, axis: int) -> Tensor:
-    top = terms.amax(axis, keepdim=True)
-    shares = (terms - top.nan_to_num(0.0, 0.0, 0.0)).clamp_min_(-80.0).exp_()
-    return shares.sum(axis).log_().add_(top.squeeze(axis))
 
 
 def _indexing(write: Writer, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..mixtures.mixture import Mixture, log_total, relative_exp
+from ..mixtures.mixture import Mixture
+from ..support.logs import log_total, relative_exp
 from ..support.randomness import resample
 from ..support.sums import sum_by
 from .context import Context
