@@ -13,7 +13,7 @@ from tests.seeds import torch_generator
 from tests.support import assert_evidence, assert_mean, sample, spheres, standard_normal, unit_mixture
 from torch_rgess.targets.window import Window
 from torch_rgess.warmup.context import Context
-from torch_rgess.warmup.search import crosses, record
+from torch_rgess.warmup.search import census, crosses, record
 from torch_rgess.warmup.search.terrain import rank_within
 
 
@@ -129,6 +129,14 @@ def test_fine_ripples_are_no_reason_for_doubt():
     result = sample(lambda x: standard_normal(x) + 0.4 * (40 * x).sin().sum(1), 3, exploration=0.2)
     assert_evidence(result, 3 * math.log((2 * math.pi) ** 0.5 * i0(0.4)))
     assert result.converged
+
+
+def test_nor_are_shallow_ones_that_tempering_has_missed(monkeypatch):
+    monkeypatch.setattr(census, "COVERED", -math.inf)
+    monkeypatch.setattr(record, "MAX_WAVES", 2)
+    pitch, options = torch.tensor([9.0, 11.0, 13.0]), {"exploration": 0.25, "num_samples": 4, "warmup_steps": 6}
+    result = sample(lambda x: standard_normal(x) + 0.8 * (pitch * x + 1).sin().sum(1), 3, **options)
+    assert not says(result, "search is incomplete")
 
 
 @given(st.integers(1, 20), st.integers(0, 99))

@@ -63,9 +63,7 @@ class Census(NamedTuple):
 def take_census(context: Context, record: Record, weighed: Weighed, origins: Origins) -> Census:
     mixture = weighed.mixture
     modes, vouches = vouching(context, mixture)
-    runs = origins.run[:, None] == torch.arange(len(record.tempered), device=modes.device)
-    finds = vouches @ origins.finds.to(vouches) + (vouches @ runs.to(vouches) > 0).sum(1)
-    born = earliest(vouches, origins.born)
+    finds, born = _credited(vouches, record, origins)
     mass, mode_mass = mixture.weights, sum_by(modes, mixture.weights)[modes]
     # The components that matter to their mode, of the modes that matter.
     noted = mass >= mode_mass / torch.bincount(modes)[modes] / 10
@@ -73,8 +71,14 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
     # A ripple on one of tempering's components is no sign of unseen mass: jumps would reach any others like it.
     reaches = [torch.full_like(mass, -torch.inf), *(run.log_prob(mixture.means) for run in record.tempered)]
     reach = torch.stack(reaches).amax(0) + weighed.log_evidence
-    ripple = (origins.run < 0) & (context.density.explore(mixture.means) < reach + COVERED)
+    reached = context.density.explore(mixture.means) < reach + COVERED
     once, late = finds < 2, record.is_recent(born)
+    in_doubt = max(float(mass[once].sum()), float(mass[late].sum())) > TOLERATED
+    if in_doubt and not context.thrifty:
+        # Nor is one in a tail that tempering's few particles missed, if scouts can walk there from a well-known place.
+        near_finds, near_born = _credited(vouching(context, mixture, walking=True)[1], record, origins)
+        reached |= (near_finds >= 2) & ~record.is_recent(near_born)
+    ripple = (origins.run < 0) & reached
     return Census(
         record.climbs + len(record.tempered),
         int(finds[noted].min().clamp_min(1)),
@@ -83,8 +87,15 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
         _dropped(record, weighed),
         once,
         int(born[noted].max()),
-        max(float(mass[once].sum()), float(mass[late].sum())) > TOLERATED,
+        in_doubt,
     )
+
+
+def _credited(vouches: Tensor, record: Record, origins: Origins) -> tuple[Tensor, Tensor]:
+    """The searches that count as finds of each component, and the wave of the first."""
+    runs = origins.run[:, None] == torch.arange(len(record.tempered), device=vouches.device)
+    finds = vouches @ origins.finds.to(vouches) + (vouches @ runs.to(vouches) > 0).sum(1)
+    return finds, earliest(vouches, origins.born)
 
 
 def _dropped(record: Record, weighed: Weighed) -> float:

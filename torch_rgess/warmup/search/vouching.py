@@ -7,18 +7,20 @@ from ...mixtures.grouping import DIP
 from ...mixtures.mixture import Mixture
 from ..context import Context
 
-# A thrifty search has no tempering to show that a summit is a bump on a known mode. Scouts walk through such a dip.
-WALKABLE = 2.5
+WALKABLE = 2.5  # scouts walk through such a dip in the log-density
 SPIKE = 4.0  # the log-density by which a component must stand above another's draws, to be a find of its own
 
 
-def vouching(context: Context, mixture: Mixture) -> tuple[Tensor, Tensor]:
+def vouching(context: Context, mixture: Mixture, walking: bool = False) -> tuple[Tensor, Tensor]:
     """The mode of each component, ``[K]``, and ``[K, K]``: 1 where a find of the second is one of the first too.
 
     Whoever found one component has found its whole mode, except for a spike that stands far above it. A component's
     mean may lie as low as a typical draw, d/2 below the summit.
+
+    With ``walking``, a mode reaches as far as scouts would go. It always does in a thrifty search, which has no
+    tempering to show that a summit is a bump on a known mode.
     """
-    modes = context.modes_of(mixture, WALKABLE if context.thrifty else DIP)
+    modes = context.modes_of(mixture, WALKABLE if walking or context.thrifty else DIP)
     heights = context.density.explore(mixture.means)
     vouches = (modes[:, None] == modes) & (heights[:, None] < heights + SPIKE + context.dim / 2)
     return modes, (vouches | torch.eye(len(modes), dtype=torch.bool, device=modes.device)).to(heights)
