@@ -33,7 +33,7 @@ def fits_equal_those_of_one_process(group):
 def draws_are_gathered_in_pieces_and_stay_on_the_host(group):
     rows, on_gpu = torch.arange(70.0).view(7, 5, 2), Group(torch.device("meta"), distributed=True)
     with mock.patch.object(ranks, "PIECE_BYTES", 200):
-        assert torch.equal(on_gpu.join_on_host(rows[group.rows_of(7)]), rows)
+        assert torch.equal(on_gpu.join_on_host([*rows[group.rows_of(7)].tensor_split(4)]), rows)
 
 
 def four_modes_with_no_duplicate_chains(group):

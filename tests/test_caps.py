@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 
 import torch_rgess as rg
 from tests.support import assert_moments, sample, standard_normal, unit_mixture
+from torch_rgess.diagnostics import ledger
+from torch_rgess.engine import driver
+from torch_rgess.mixtures import grouping
 from torch_rgess.support import budget
 
 
@@ -67,10 +70,7 @@ def standard_normal_of_a_point(x):
 
 
 @pytest.mark.parametrize("seconds", [3, 40, 700, 5000])
-def test_at_a_second_a_call_a_cap_on_time_is_passed_by_one_call(seconds, monkeypatch):
-    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(budget, "time", clock)
-
+def test_at_a_second_a_call_a_cap_on_time_is_passed_by_one_call(seconds, clock):
     def slow(x):
         clock.now += 1
         return -x @ x / 2
@@ -95,3 +95,62 @@ def test_the_bar_shows_calls_and_time_left(capsys):
     shown = capsys.readouterr().err
     assert "climbing" in shown and f"{result.num_evaluations:,} of about {result.num_evaluations:,} calls" in shown
     assert " left [" in shown
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time passes only when the test says so."""
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(budget, "time", clock)
+    return clock
+
+
+@pytest.mark.parametrize("seconds", [0.5, 20, 300])
+def test_a_costly_batched_target_passes_a_cap_on_time_by_one_chunk(seconds, clock):
+    def slow(x):
+        clock.now += len(x) / 64
+        return standard_normal(x)
+
+    result = sample(slow, 2, stop=rg.Stop(ess=1e9, seconds=seconds), execution=rg.Execution(chunk_rows=64))
+    assert clock.now <= seconds + 1 and result.draws.shape[1] >= 1 and not result.converged
+
+
+@pytest.mark.parametrize("seconds", [30, 300])
+def test_work_on_a_large_mixture_keeps_to_a_cap_on_time(seconds, clock, monkeypatch):
+    def slow(mixture, x):
+        clock.now += len(mixture) * len(x) / 2**17
+        return whiten(mixture, x)
+
+    whiten = rg.Mixture.whiten
+    monkeypatch.setattr(rg.Mixture, "whiten", slow)
+    result = sample(lambda x: (5 * (3 * x).cos() - x * x / 20).sum(1), 4, stop=rg.Stop(ess=1e9, seconds=seconds))
+    assert clock.now <= seconds + 4 and "cut short" in result.warnings[0]
+    assert sum(mode.mass for mode in result.modes) > 0.5
+
+
+def test_modes_that_there_is_no_time_to_count_are_listed_as_one_and_the_verdict_says_so(clock, monkeypatch):
+    def endless(*_):
+        clock.now += 100
+        budget.check_deadline()
+
+    monkeypatch.setattr(grouping, "_ridgelines", endless)
+    two = rg.Mixture([0.5, 0.5], [[-3.0], [3.0]], [[[1.0]]] * 2)
+    result = sample(two.log_prob, 1, mixture=two, num_chains=64, stop=rg.Stop(seconds=10))
+    assert len(result.modes) == 1 and any("listed as one" in each for each in result.warnings) and not result.converged
+
+
+def test_sampling_leaves_time_for_the_last_diagnostics(clock, monkeypatch):
+    def ticking(x):
+        clock.now += len(x) / 2**14
+        return standard_normal(x)
+
+    def slow(*arguments):
+        clock.now += 5
+        return assess(*arguments)
+
+    assess = driver.assess
+    monkeypatch.setattr(driver, "assess", slow)
+    monkeypatch.setattr(ledger, "COLUMN_VALUES", 4096)  # which the first draws fill, as with many parameters
+    stop = rg.Stop(seconds=60)
+    result = sample(ticking, 2, mixture=unit_mixture(2), warmup_steps=1, num_samples=10**4, stop=stop)
+    assert 50 < clock.now <= 60 and result.draws.shape[1] > 100

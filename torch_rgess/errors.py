@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -13,19 +14,27 @@ class SamplingWarning(UserWarning):
     """The run went on, but there is something that the user should know."""
 
 
-def check_count(name: str, value: object, least: int = 1, optional: bool = False) -> None:
+def check_count(name: str, value: object, least: int = 1, optional: bool = False, most: float = math.inf) -> None:
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    _check_limit(name, value, most)
 
 
-def check_amount(name: str, value: object, zero: bool = False, optional: bool = False) -> None:
+def check_amount(name: str, value: object, zero: bool = False, optional: bool = False, most: float = 1e300) -> None:
     if value is None and optional:
         return
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+    number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not 0 <= number < math.inf or (number == 0 and not zero):
         raise InputError(f"{name} must be a finite number, {'0 or more' if zero else 'above 0'}; got {value!r}.")
+    _check_limit(name, value, most)
+
+
+def _check_limit(name: str, value: Any, most: float) -> None:
+    if value > most:
+        limit = f"{most:,}" if isinstance(most, int) else f"{most:g}"
+        raise InputError(f"{name} is above its limit of {limit}. Check it for a slip, and lower it.")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

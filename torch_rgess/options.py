@@ -6,6 +6,8 @@ from typing import Any
 from .errors import InputError, check_amount, check_choice, check_count
 
 KERNELS = ("rgess", "published", "ess", "gess", "regional_mh", "random_walk")
+# Limits, far above any real use. Memory and disk are checked too, and come first as a rule.
+MAX_DIM, MAX_CHAINS, MAX_DRAWS, MAX_EXPLORATION = 10**6, 10**9, 10**12, 10**4
 
 # Four components is the paper's choice in two of its three experiments.
 _PAPER = {"schedule": "paper", "family": "gaussian", "components": 4}
@@ -97,7 +99,7 @@ class Output:
     def __post_init__(self) -> None:
         check_choice("resume", self.resume, (False, True, "auto"))
         check_amount("checkpoint_seconds", self.checkpoint_seconds, zero=True)
-        check_count("thin", self.thin)
+        check_count("thin", self.thin, most=MAX_DRAWS)
         if self.resume and self.folder is None:
             raise InputError("resume needs the run's folder: Output(folder=..., resume=True).")
         if self.sites is not None and (isinstance(self.sites, str) or not self.sites):

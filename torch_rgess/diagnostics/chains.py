@@ -5,10 +5,13 @@ R-hat those of Margossian et al. (2024).
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from ..support.chunks import map_chunks
 
 MIN_DRAWS = 4  # each half of a chain needs two for a variance
 CPU_VALUES, GPU_VALUES = 2**17, 2**22
@@ -65,8 +68,8 @@ def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
     scores = (2 * (ranks - 3 / 8) / (size + 1 / 4) - 1).erfinv().mul(math.sqrt(2)).float()
     # A few columns at a time stay in the cache, and bound the memory.
     together = max((CPU_VALUES if draws.device.type == "cpu" else GPU_VALUES) // size, 1)
-    rows = [_described(*each, scores) for each in zip(draws.split(together), halves.split(together), strict=True)]
-    return dict(zip(STATISTICS, torch.cat(rows).T, strict=True))
+    rows = map_chunks(partial(_described, scores=scores), draws, halves, rows=together)
+    return dict(zip(STATISTICS, rows.T, strict=True))
 
 
 def _described(whole: Tensor, halves: Tensor, scores: Tensor) -> Tensor:

@@ -40,19 +40,20 @@ class Caps:
         """The evaluations that the whole run may make, at the pace so far."""
         return min(self.rows, self.seconds * max(rows, 1) / max(seconds, 1e-9))
 
-    def keeping(self, rows: float, share: float = 1.0, timed: bool = True) -> AbstractContextManager:
+    def keeping(self, rows: float, share: float = 1.0) -> AbstractContextManager:
         """With ``rows`` used by all ranks, each gets an equal part of what is left of that share."""
         left = (share * self.rows - rows) / self.group.size
-        return self.budget.within(self.budget.rows + left, share * self.seconds if timed else math.inf)
+        return self.budget.within(self.budget.rows + left, share * self.seconds)
 
-    def affordable(self, state: State, draws: int, chains: int, thin: int, timed: bool) -> int:
-        """Of these transitions, as many as the caps allow at the rate seen so far."""
+    def affordable(self, state: State, draws: int, chains: int, thin: int, closing: float) -> int:
+        """Of these transitions, as many as the caps allow at the rate so far, with ``closing`` seconds to spare."""
         rows, seconds = self.used(state)
         if state.draws == 0:
-            left = self.allowed(rows, seconds) if timed else self.rows
+            left = self.allowed(rows, seconds)
             return int(min(draws, FIRST_DRAWS * thin, max((left - rows) / (CALLS_EACH * chains), 1)))
         warm_rows, warm_seconds = self.group.total(state.warmup_evaluations, state.warmup_seconds / self.group.size)
-        for cap, used, before in ((self.rows, rows, warm_rows), (self.seconds, seconds, warm_seconds)):
+        until = self.seconds - self.group.total(closing)[0] / self.group.size
+        for cap, used, before in ((self.rows, rows, warm_rows), (until, seconds, warm_seconds)):
             # The tenth is a margin for the rate's own noise.
             draws = int(min(draws, 0.9 * (cap - used) * state.transitions / max(used - before, 1e-9)))
         return draws

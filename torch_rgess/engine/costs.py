@@ -1,12 +1,14 @@
 """What a run costs in time and memory, by counting. Nothing here reads a clock, so a seeded run repeats."""
 
+from pathlib import Path
+
 import torch
 
 from ..errors import InputError
 from ..kernels.schedules import Schedule, compacted, never_waiting
 from ..options import Execution
 from ..support import devices
-from ..support.memory import check_memory, usable_memory
+from ..support.memory import check_disk, check_memory, usable_memory
 from ..targets.base import Site
 from ..targets.density import Density
 
@@ -25,16 +27,17 @@ def eager_schedule(execution: Execution, density: Density) -> Schedule:
     )  # a host read is free on a CPU
 
 
-def compiling_repays(density: Density, chains: int, draws: int) -> bool:
+def compiling_repays(density: Density, chains: int, draws: int, cap: float) -> bool:
     """By a model of the target's eager cost, measured on a CPU: 10 µs for each torch call and 1 ns for each element.
 
     The gain is in fusing the target's chains of small operations. The tick's own arithmetic, and a target that is a
-    few large operations, run no faster compiled.
+    few large operations, run no faster compiled. Nothing can interrupt the compiler, so a ``cap`` on the seconds must
+    leave room for it.
     """
     cost, on_cpu = density.cost, density.target.device.type == "cpu"
     eager_seconds = 2.2 * draws * (1e-5 * density.calls + 1e-9 * chains * cost.work * on_cpu)
     # Compiling saves about a quarter, and takes longer for each call that it has to fuse.
-    return cost.calls >= 40 and eager_seconds / 4 > 20 + 0.1 * cost.calls
+    return cost.calls >= 40 and min(eager_seconds, cap) / 4 > 20 + 0.1 * cost.calls
 
 
 def block_draws(density: Density, chains: int, waits: bool, derived: int, thin: int, calls: int = 1) -> int:
@@ -51,22 +54,51 @@ def block_draws(density: Density, chains: int, waits: bool, derived: int, thin: 
     return max(min(draws, 4 * BLOCK_ELEMENTS * thin // (chains * derived + 1)), 1)
 
 
-def check_device_memory(chains: int, dim: int, draws: int, device: torch.device) -> None:
+def check_chain_memory(chains: int, dim: int, device: torch.device) -> None:
     """Refuse a population whose working tensors cannot fit: a block, its jumps, and their copies on the way out."""
-    needed = 8.0 * chains * (dim + 4) * (16 + 6 * draws)
     remedy = "Lower num_chains, and raise num_samples to make up."
+    _check_device(_bytes_to_move(chains, dim), f"Running {chains:,} chains in {dim:,} dimensions", remedy, device)
+
+
+def check_start_memory(starts: int, dim: int, device: torch.device) -> None:
+    """They are drawn, checked and copied before anything else is known of the target."""
+    _check_device(8.0 * starts * dim * 4, f"Making {starts:,} starts in {dim:,} dimensions", "Check dim.", device)
+
+
+def check_fit_memory(matrices: int, particles: int, dim: int, device: torch.device) -> None:
+    """For a warm-up that works on that many full covariances at once, and moves that many particles."""
+    remedy = "Lower exploration; or in many dimensions, use the default sampler on a target with gradients."
+    needed = 8.0 * 4 * matrices * dim**2 + _bytes_to_move(particles, dim)
+    _check_device(needed, f"Warm-up, with {matrices:,} full covariances in {dim:,} dimensions,", remedy, device)
+
+
+def _bytes_to_move(chains: int, dim: int) -> float:
+    return 8.0 * chains * (dim + 4) * 40
+
+
+def _check_device(needed: float, what: str, remedy: str, device: torch.device) -> None:
     if device.type == "cpu":
-        check_memory(needed, f"Running {chains:,} chains in {dim} dimensions", remedy)
+        check_memory(needed, what, remedy)
     elif device.type == "cuda" and needed > torch.cuda.get_device_properties(device).total_memory:
-        raise InputError(
-            f"Running {chains:,} chains would need {needed / 1e9:,.1f} GB on {device}, more than it has. {remedy}"
-        )
+        raise InputError(f"{what} would need {needed / 1e9:,.1f} GB on {device}, more than it has. {remedy}")
 
 
 def room_in_memory(sites: list[Site], dtype: torch.dtype, chains: int, draws: int) -> int:
     """How many draws for each chain fit in memory. Refuses if ``draws`` do not."""
-    # 12 bytes of statistics go with each draw; joining the blocks at the end takes half as much again.
-    each = 1.5 * chains * (dtype.itemsize * sum(site.size for site in sites) + 12)
+    # Joining them at the end takes a little more, and as much again of address space.
+    each, reserved = 1.25 * _bytes_kept(sites, dtype, chains), 1.6
     remedy = "Store them with output=rg.Output(folder=...), keep fewer with its thin= or sites=, or lower num_samples."
-    check_memory(each * draws, f"Keeping {draws:,} draws of {chains:,} chains", remedy)
-    return max(int(usable_memory() / each), draws)
+    check_memory(each * draws, f"Keeping {draws:,} draws of {chains:,} chains", remedy, reserved)
+    return max(int(usable_memory(reserved) / each), draws)
+
+
+def check_room_on_disk(folder: Path, sites: list[Site], dtype: torch.dtype, chains: int, draws: int) -> None:
+    remedy = "Lower num_samples, keep fewer with thin= or sites=, or free some space."
+    check_disk(
+        folder, _bytes_kept(sites, dtype, chains) * draws, f"Keeping {draws:,} draws of {chains:,} chains", remedy
+    )
+
+
+def _bytes_kept(sites: list[Site], dtype: torch.dtype, chains: int) -> float:
+    """Of one draw of each chain, with its 12 bytes of statistics."""
+    return float(chains * (dtype.itemsize * sum(site.size for site in sites) + 12))

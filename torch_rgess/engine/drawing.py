@@ -1,6 +1,7 @@
 """The kept draws: one block at a time, from the kernel to the ledger and to the user's coordinates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,9 @@ from ..mixtures.grouping import group_modes
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
 from ..support.budget import Spent
+from ..support.chunks import map_chunks
 from ..support.sums import sum_by
+from ..symmetry.cell import Cell
 from ..symmetry.copies import Copies, count_copies
 from ..targets.base import Calls, split_sites
 from ..warmup import paper
@@ -35,6 +38,7 @@ from .state import State
 
 ATLAS_POINTS = 8192
 STOOD = "A cap left no room for a draw, so the first of each chain is only where it stood. Raise the cap."
+UNCOUNTED = "The cap left no time to tell the modes apart, so they are listed as one. Raise the cap."
 
 Record = dict[str, Tensor]
 """What is kept of a block: ``[chains, draws, ...]`` on the CPU."""
@@ -69,13 +73,16 @@ class Drawer:
             calls.append(Calls(before.x, state.blobs, torch.zeros_like(before.log_p, dtype=torch.bool)))
         return self._taken(replace(state, population=population), block, calls)
 
-    def standstill(self, state: State) -> tuple[State, Block, Record | None]:
+    def standstill(self, state: State, deadline: float) -> tuple[State, Block, Record | None]:
         """One kept draw where the chains stand, for a run whose caps leave no call to make one."""
         population, target = state.population.doubting(STOOD), self.context.density.target
         x, log_p = (field.expand(self.thin, *field.shape) for field in (population.x, population.log_p))
         none = torch.zeros_like(log_p, dtype=torch.long)
-        with target.budget.within(limit=0):
-            return self._taken(replace(state, population=population), Block(x, log_p, none, none > 0, None, 0, 0), None)
+        state = replace(state, population=population)
+        with target.budget.within(0, deadline):
+            state = self._inspected(state, x[-1:])
+        with target.budget.within(0):
+            return self._taken(state, Block(x, log_p, none, none > 0, None, 0, 0), None)
 
     def _moved(self, population: Population, draws: range) -> tuple[Population, Block]:
         context, x, log_p, stride = self.context, population.x, population.log_p, population.tuning.stride
@@ -126,7 +133,14 @@ class Drawer:
                 atlas = self._atlas(population, z, context.modes_of)
                 return replace(state, population=audited(context, population), atlas=atlas)
         except Spent:
-            return replace(state, population=population.cut_short(), atlas=self._atlas(population, z, group_modes))
+            population = population.cut_short()
+        with suppress(Spent), context.group.spending_together():  # by the mixture alone, which takes no call
+            atlas = self._atlas(population, z, group_modes)
+            return replace(state, population=population, atlas=atlas)
+        assert population.mixture is not None
+        with context.density.budget.within(0):
+            atlas = _atlas_of(population.mixture.collapsed(), population.cell, _one_mode)
+        return replace(state, population=population.doubting(UNCOUNTED), atlas=atlas)
 
     def _spread(
         self, state: State, copies: Copies, z: Tensor, log_p: Tensor, labels: Tensor
@@ -146,8 +160,7 @@ class Drawer:
     ) -> tuple[Ledger, dict[str, Tensor]]:
         """The ledger with ``[draws, chains, dim]`` more points, and what to keep of them."""
         target = self.context.density.target
-        reported = self._in_chunks(target.reported, target.gathered(z.flatten(0, 1)), 4)
-        x, added = map(torch.cat, zip(*reported, strict=True))
+        x, added = self._in_chunks(target.reported, target.gathered(z.flatten(0, 1)), 4)
         log_p = log_p - added.view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         ledger = (ledger or self._ledger(values, labels, modes)).plus(values, labels, self.context.group.size)
@@ -157,16 +170,16 @@ class Drawer:
         columns = [latents[site.name].reshape(len(x), -1) for site in self.latents]
         rows = {"draws": (x if self.latents == target.sites else torch.cat([x[:, :0], *columns], 1)).to(target.dtype)}
         if self.derived:
-            parts = self._in_chunks(target.derive, x, 1)
-            rows |= {f"site/{site.name}": torch.cat([part[site.name] for part in parts]) for site in self.derived}
+            derived = self._in_chunks(target.derive, x, 1)
+            rows |= {f"site/{site.name}": derived[site.name] for site in self.derived}
         fields = {name: value.unflatten(0, z.shape[:2]) for name, value in rows.items()}
         return ledger, {**fields, "log_prob": log_p, "mode": labels.to(torch.int16)}
 
-    def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> list[Any]:
+    def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> Any:
         """A model need not run its likelihood for these, and then takes far more rows at once."""
         if function not in self.chunks:
             self.chunks[function] = multiple * self.context.density.chunk_for(function, rows)
-        return [function(piece) for piece in rows.split(self.chunks[function])]
+        return map_chunks(function, rows, rows=self.chunks[function])
 
     def _frozen(self, population: Population) -> Kernel:
         if self.kernel is None:
@@ -206,12 +219,18 @@ class Drawer:
             (points,) = context.group.join(thinned.transpose(0, 1))
             mixture = context.group.decide(lambda: fit_to_draws(points.transpose(0, 1), context.generator))
         assert mixture is not None
-        if population.cell is None:
-            return Atlas(mixture, modes_of(mixture))
-        return Atlas(mixture, *count_copies(mixture, population.cell, modes_of))
+        return _atlas_of(mixture, population.cell, modes_of)
 
     def _ledger(self, values: Tensor, labels: Tensor, modes: int) -> Ledger:
         flat, labels = values[-1], labels[-1]
         sums, counts = self.context.group.sum(sum_by(labels, flat, modes), sum_by(labels, torch.ones_like(flat), modes))
         origin = sums.sum(0) / counts.sum(0)
         return Ledger.empty(origin, torch.where(counts > 0, sums / counts, origin), len(flat))
+
+
+def _atlas_of(mixture: Mixture, cell: Cell | None, modes_of: Callable[[Mixture], Tensor]) -> Atlas:
+    return Atlas(mixture, modes_of(mixture)) if cell is None else Atlas(mixture, *count_copies(mixture, cell, modes_of))
+
+
+def _one_mode(mixture: Mixture) -> Tensor:
+    return torch.zeros_like(mixture.weights, dtype=torch.long)

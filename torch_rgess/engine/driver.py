@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 
+from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.copies import of_whole
 from ..diagnostics.ledger import Ledger, Tally, joined
 from ..diagnostics.report import Report, build
@@ -32,6 +33,7 @@ class Driver:
         self.plan, self.context, self.length = plan, context, plan.length
         self.drawer = Drawer(plan, context)
         self._report: tuple[int, Report] | None = None
+        self._report_cost = 0.0, 1  # the last one's seconds, and the values in the ledger's sample then
         self.caps = Caps(plan.length.stop, context.group, context.density.budget)
         if state.generator is not None:
             self._restore(state)
@@ -96,12 +98,12 @@ class Driver:
             context.hurry = rows >= HURRY * context.allowed
 
     @contextmanager
-    def _capped(self, share: float, timed: bool = True) -> Iterator[None]:
+    def _capped(self, share: float) -> Iterator[None]:
         """Leaves by ``Spent``, on every rank, if the work would pass that share of a cap."""
         if not self.caps:
             yield
             return
-        with self.caps.keeping(self.context.spent, share, timed), self.context.group.spending_together():
+        with self.caps.keeping(self.context.spent, share), self.context.group.spending_together():
             yield
 
     def _warm_up(self, state: State, stage: Stage) -> Step:
@@ -123,18 +125,16 @@ class Driver:
     def _draw(self, state: State) -> Step:
         block, record, room, thin = None, None, self.plan.room, self.drawer.thin
         draws = min(state.goal * thin - state.transitions, self.plan.block_draws)
-        # A batched torch function gets its first draws whatever the time, since they take next to none.
-        timed = state.draws > 0 or not self.context.density.target.traceable
         if self.caps:
-            draws = self.caps.affordable(state, draws, self.length.chains, thin, timed)
+            draws = self.caps.affordable(state, draws, self.length.chains, thin, self._closing_seconds(state))
         try:
-            with self._capped(1.0, timed):
+            with self._capped(1.0):
                 moved = self.drawer.step(state, draws) if draws > 0 else (state, None, None)
             state, block, record = moved
         except Spent:
             draws = 0
             if state.draws == 0:
-                state, block, record = self.drawer.standstill(state)
+                state, block, record = self.drawer.standstill(state, self.caps.seconds)
         state = self._sealed(state)
         if draws <= 0 or state.draws >= state.goal:
             goal = self.length.next_goal(state.draws, self.report(state)) if state.draws >= state.goal else None
@@ -142,6 +142,15 @@ class Driver:
                 goal = min(goal, room) if state.draws < room else None
             state = replace(state, goal=goal or state.goal, finished=goal is None)
         return Step("sample", state, block, record, {})
+
+    def _closing_seconds(self, state: State) -> float:
+        """That the last diagnostics will take, at the pace of earlier ones. With thousands of parameters it is many."""
+        if state.ledger is None or self.length.stop.seconds is None:
+            return 0.0
+        if self._report is None and state.draws >= MIN_DRAWS:
+            self.report(state)
+        seconds, values = self._report_cost
+        return seconds * max(state.ledger.sample.numel() / values, 1)
 
     def _history(self, step: Step) -> list[dict]:
         history, population = step.state.history, step.state.population
@@ -175,9 +184,11 @@ class Driver:
         elif self._report is not None and self._report[0] == state.transitions:
             report = self._report[1]
         else:
+            began = context.density.budget.seconds
             gathered = context.group.gather((state.ledger, state.relabelled, state.tally))
             report = context.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
             self._report = state.transitions, report
+            self._report_cost = context.density.budget.seconds - began, state.ledger.sample.numel()
         counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
         stride, (failed, about_failures) = state.population.tuning.stride, failures.counted(state, context.group)
         compacting = self.drawer.replay is None and context.schedule is compacted and stride is None

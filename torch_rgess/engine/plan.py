@@ -4,6 +4,7 @@ import math
 import os
 import secrets
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 from torch import Generator, Tensor
@@ -23,6 +24,7 @@ from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_cha
 from ..warmup.given import with_tuning
 from ..warmup.gradient.tune import MOST_LEAPS
 from ..warmup.order import Route
+from ..warmup.search.waves import first_climbs
 from ..warmup.stage import Population
 from . import costs
 from .caps import Caps
@@ -73,8 +75,8 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
 
     density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
     doubts = _notices(sampler, route, target)
-    target.budget.seconds, caps = 0.0, Caps(request.stop, group, target.budget)
-    with caps.keeping(group.size * density.rows, timed=not target.traceable):
+    caps = Caps(request.stop, group, target.budget)
+    with caps.keeping(group.size * density.rows):
         chains, x, log_p = _started(request, route, chains, density, generator, group)
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
@@ -84,15 +86,16 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
         request.may_keep_fewer, length.ess or chains * length.most / 2,
     )  # fmt: skip
     _check_gradients(context)
+    _check_fit(context, route)
     if density.thrifty or (hopeful and not context.may_glide):
         room = _room(request, layout, length, target, group)
     population = Population(x, log_p, mixture, target.window, doubts=doubts)
     if request.mixture is not None:
         try:
-            with caps.keeping(group.size * density.rows, timed=False):
+            with caps.keeping(group.size * density.rows):
                 population = with_tuning(context, population, request.mixture.tuning, request.init is None)
         except Spent:
-            raise InputError("stop.evaluations has no room to start the chains under this mixture. Raise it.") from None
+            raise InputError("The cap in stop has no room to start the chains under this mixture. Raise it.") from None
 
     length = replace(length, costly=target.pointwise)
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
@@ -109,6 +112,7 @@ def _started(
     own = isinstance(request.init, Tensor)
     # A search wants many starts even if few chains are asked for, and no more than these if many are.
     starts = DEFAULT_CHAINS if request.may_keep_fewer or (route == "search" and not own) else chains
+    costs.check_start_memory(group.share_of(starts), density.target.dim, density.target.device)
     x = first_starts(density, request.init, group.share_of(starts), generator, group.rows_of(chains))
     density.thrifty = group.decide(lambda: _is_thrifty(request, route, density.target))
     if request.num_chains is None and not own:
@@ -142,10 +146,13 @@ def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
 def _room(
     request: Request, layout: Layout, length: Length, target: Target, group: Group, labellings: int = 1
 ) -> int | None:
-    costs.check_device_memory(group.share_of(length.chains), target.dim, 4, target.device)
-    if request.output.folder is not None:
-        return None
+    costs.check_chain_memory(group.share_of(length.chains), target.dim, target.device)
     sites = [*layout.latents, *layout.derived] * labellings
+    if request.output.folder is not None:
+        if request.stop.seconds is None and request.stop.evaluations is None:  # or the run may end far sooner
+            folder = Path(request.output.folder).expanduser()
+            group.decide(lambda: costs.check_room_on_disk(folder, sites, target.dtype, length.chains, length.first))
+        return None
     # Every rank ends with all the draws, and torchrun says how many share this machine.
     sites *= int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if group.size > 1 else 1
     return group.decide(lambda: costs.room_in_memory(sites, target.dtype, length.chains, length.first))
@@ -155,6 +162,17 @@ def _check_gradients(context: Context) -> None:
     if context.sampler.gradients and context.density.vetted and not context.may_glide:
         cause = "it has periodic coordinates" if context.density.differentiable else "autograd does not work on it"
         raise InputError(f"gradients=True cannot be used on this target, since {cause}. Leave gradients unset.")
+
+
+def _check_fit(context: Context, route: Route) -> None:
+    """Refuse a warm-up that cannot fit in memory. One by gradients needs less than its chains will."""
+    matrices, particles = context.sampler.components or 1 if route == "paper" else 1, 0
+    if route == "search" and context.density.vetted:
+        if context.may_glide and context.dim > MANY_DIMENSIONS:
+            return
+        matrices, particles = first_climbs(context), round(context.population * context.effort)
+    if route != "given":
+        costs.check_fit_memory(matrices, particles, context.dim, context.density.target.device)
 
 
 def _is_thrifty(request: Request, route: Route, target: Target) -> bool:
@@ -189,7 +207,7 @@ def _compiles(request: Request, density: Density, chains: int, draws: int) -> bo
     if request.execution.compile is not None:
         return request.execution.compile
     allowed = density.target.traceable and request.execution.schedule != "compacted"
-    return allowed and costs.compiling_repays(density, chains, draws)
+    return allowed and costs.compiling_repays(density, chains, draws, request.stop.seconds or math.inf)
 
 
 def _count_chains(request: Request, group: Group) -> int:

@@ -1,5 +1,6 @@
 """What the user asked for, checked."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +9,15 @@ from torch.distributions import Distribution
 
 from ..errors import InputError, check_amount, check_count
 from ..mixtures.mixture import Mixture
-from ..options import Execution, Output, Sampler, Stop
+from ..options import MAX_CHAINS, MAX_DRAWS, MAX_EXPLORATION, Execution, Output, Sampler, Stop
 from ..targets.binding import as_init
+
+COUNTS = {
+    "num_chains": (1, MAX_CHAINS),
+    "num_samples": (1, MAX_DRAWS),
+    "warmup_steps": (0, MAX_DRAWS),
+    "seed": (0, math.inf),
+}
 
 
 @dataclass(frozen=True)
@@ -41,9 +49,9 @@ class Request:
                 raise InputError(f"{name} must be an rg.{group.__name__}(...); got {given[name]!r}.")
         if kernel is not None:
             given["sampler"] = replace(given["sampler"], kernel=kernel)
-        for name, least in {"num_chains": 1, "num_samples": 1, "warmup_steps": 0, "seed": 0}.items():
-            check_count(name, given[name], least, optional=True)
-        check_amount("exploration", given["exploration"])
+        for name, (least, most) in COUNTS.items():
+            check_count(name, given[name], least, optional=True, most=most)
+        check_amount("exploration", given["exploration"], most=MAX_EXPLORATION)
         if not isinstance(mixture := given["mixture"], Mixture | None):
             raise InputError(
                 f"mixture must be an rg.Mixture(weights, means, covariances); got {type(mixture).__name__}."

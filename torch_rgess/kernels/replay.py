@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from ..support.budget import Budget
+from ..support.chunks import map_chunks
 from ..support.graphs import cuda
 from ..support.graphs.graph import Graph
 from ..support.graphs.inspection import Inspection
@@ -61,7 +62,7 @@ class Replay:
     def log_prob(self, x: Tensor) -> Tensor:
         """For the jumps' proposals, which come as a whole number of rows for each chain."""
         self.charge(len(x))
-        return torch.cat([self._log_prob(rows.clone()) for rows in x.split(len(self._chains.slot))])
+        return map_chunks(lambda rows: self._log_prob(rows.clone()), x, rows=len(self._chains.slot))
 
     def __call__(
         self, kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator

@@ -1,13 +1,15 @@
 """Which components make one mode."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..support.chunks import map_chunks
 from ..support.sums import sum_by
 from .linalg import identity
-from .mixture import Mixture
+from .mixture import CPU_CHUNK, Mixture
 
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
 DEEP = 5.0  # a dip in q beyond which the target is not asked
@@ -38,7 +40,7 @@ def group_modes(
         own = torch.arange(size, device=near.device)[:, None].expand_as(near)
         pairs = torch.stack([own, near], -1).flatten(0, 1).sort(1).values.unique(dim=0)
         pairs = pairs[apart[pairs[:, 0], pairs[:, 1]] < FAR**2]
-        paths = _ridgelines(mixture, *pairs.T)
+        paths = map_chunks(partial(_ridgelines, mixture), *pairs.T, rows=max(CPU_CHUNK // mixture.dim**2, 1))
         saddles, heights = mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means)
         _merge(labels, pairs, saddles, heights, dip)
         if log_prob is not None and len(set(labels)) > 1:

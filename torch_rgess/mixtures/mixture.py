@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import InputError
+from ..support.chunks import map_chunks
 from ..support.graphs.arguments import Graphable
 from ..support.logs import log_total, relative_exp
 from ..support.randomness import categorical, gamma, normal, uniform
@@ -90,8 +91,7 @@ class Mixture(Graphable):
     def log_prob(self, x: Tensor) -> Tensor:
         """``[..., dim] -> [...]``."""
         flat = x.reshape(-1, self.dim).to(self.means)
-        parts = [log_total(self.log_joint(rows)) for rows in flat.split(self.chunk_rows)]
-        return torch.cat(parts).view(x.shape[:-1])
+        return map_chunks(lambda rows: log_total(self.log_joint(rows)), flat, rows=self.chunk_rows).view(x.shape[:-1])
 
     def sample(self, count: int, generator: Generator | None = None) -> Tensor:
         """``[count, dim]`` independent draws."""
@@ -120,13 +120,15 @@ class Mixture(Graphable):
             return noise @ self.factors[0].T
         if len(self) > FEW:
             step = max(self.chunk_rows * len(self) // self.dim, 16)
-            pieces = zip(component.split(step), noise.split(step), strict=True)
-            return torch.cat([(self.factors.index_select(0, m) * rows[:, None]).sum(2) for m, rows in pieces])
-        parts = []
-        for chosen, rows in zip(component.split(self.chunk_rows), noise.split(self.chunk_rows), strict=True):
-            products = (rows @ self.factors.flatten(0, 1).T).view(-1, self.dim)
-            parts.append(products.index_select(0, torch.arange(len(rows), device=rows.device) * len(self) + chosen))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+            return map_chunks(self._by_own_factor, component, noise, rows=step)
+        return map_chunks(self._by_every_factor, component, noise, rows=self.chunk_rows)
+
+    def _by_own_factor(self, component: Tensor, noise: Tensor) -> Tensor:
+        return (self.factors.index_select(0, component) * noise[:, None]).sum(2)
+
+    def _by_every_factor(self, component: Tensor, noise: Tensor) -> Tensor:
+        products = (noise @ self.factors.flatten(0, 1).T).view(-1, self.dim)
+        return products.index_select(0, torch.arange(len(noise), device=noise.device) * len(self) + component)
 
     def spread(self, component: Tensor, vectors: Tensor) -> Tensor:
         """Σₘ · vectors, ``[n, dim]``, with each row's own m."""
@@ -139,8 +141,7 @@ class Mixture(Graphable):
 
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances: ``[n, dim] -> [K, n]``."""
-        parts = [self.whiten(rows).square_().sum(1) for rows in x.split(self.chunk_rows)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        return map_chunks(lambda rows: self.whiten(rows).square_().sum(1), x, rows=self.chunk_rows, axis=1)
 
     def log_components(self, distances: Tensor) -> Tensor:
         """log fₘ(x), from the ``[K, n]`` distances."""
@@ -155,7 +156,7 @@ class Mixture(Graphable):
 
     def assign(self, x: Tensor) -> Tensor:
         """The most probable component of each row: ``[n, dim] -> [n]``."""
-        return torch.cat([self.log_joint(rows).max(0).indices for rows in x.split(self.chunk_rows)])
+        return map_chunks(lambda rows: self.log_joint(rows).max(0).indices, x, rows=self.chunk_rows)
 
     def draw_region(self, x: Tensor, generator: Generator | None) -> tuple[Tensor, Tensor, Tensor]:
         """log q(x), a component drawn with probability wₘ fₘ(x) / q(x), and the distance to it; each ``[n]``."""

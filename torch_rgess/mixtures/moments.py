@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.chunks import chunks
 from ..support.graphs.arguments import Graphable
 from ..support.graphs.cache import EAGER, Graphs
 from ..support.logs import relative_exp
@@ -50,7 +51,7 @@ class Moments(NamedTuple):
 def moments(points: Tensor, mixture: Mixture, fit: Fit) -> Moments:
     weights = points.new_ones(len(points)) if fit.weights is None else fit.weights
     totals: list[Tensor] = []
-    for rows, weight in zip(points.split(mixture.chunk_rows), weights.split(mixture.chunk_rows), strict=True):
+    for rows, weight in chunks(points, weights, rows=mixture.chunk_rows):
         sums = _chunk(rows, weight, mixture)
         totals = [total + part for total, part in zip(totals, sums, strict=True)] if totals else list(sums)
     return Moments(*fit.group.sum(*totals))

@@ -22,6 +22,7 @@ from ..errors import InputError, SamplingWarning
 from ..results.result import Result
 from ..sampling import sample
 from ..support.devices import check_device, check_dtype
+from ..support.threads import exclusively
 from . import contract
 from .contract import Order, Params, Transforms
 from .shares import Share, among_workers, dealt
@@ -91,6 +92,7 @@ class RGESS(MCMCKernel):
     def initial_params(self, params: Params) -> None:
         self._given = params
 
+    @exclusively()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._skip, self._warnings, self._converged = warmup_steps, [], True
         self._handed, self._divergences = 0, []
@@ -132,6 +134,7 @@ class RGESS(MCMCKernel):
     def cleanup(self) -> None:
         self._queue, self._target = {}, None
 
+    @exclusively()
     def _refill(self) -> None:
         """With this chain's share of the one run for all; and if that is used up, with a run of its own."""
         order, chain, own = self._order, self._chain, [self._given] if self._given else []

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from ..errors import InputError
 from ..support.randomness import borrowed, categorical, make_generator, uniform
+from ..support.threads import exclusively
 from ..targets.base import Site, Target
 from ..targets.fence import fenced
 from ..targets.interceptors import NanForFailure
@@ -32,6 +33,7 @@ class PyroTarget:
             raise InputError(f"PyroTarget needs the model itself, uncalled; got {type(model).__name__}.")
         self.model, self.args, self.kwargs = model, args, kwargs
 
+    @exclusively()
     def bind_model(self, device: torch.device | None, dtype: torch.dtype | None, legacy: bool = False) -> "ModelTarget":
         return ModelTarget(self, device, dtype, legacy)
 

@@ -13,7 +13,9 @@ from ..diagnostics.report import Report
 from ..engine.layout import Layout
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
+from ..support.chunks import map_chunks
 from ..support.randomness import make_generator
+from ..support.threads import exclusively
 from ..targets.base import split_sites
 from ..targets.density import Density
 from .draws import Draws, Relabelled
@@ -190,8 +192,11 @@ class Result:
             raise InputError(f"{option} needs every latent site of the model, but this run kept other sites.")
         generator, flat = make_generator(self.seed, target.device, rank=2**31), self.draws.flatten(0, 1)
         density = Density(target)
-        with torch.no_grad():
+
+        def at(rows: Tensor) -> dict[str, Tensor]:
+            return {name: value.cpu() for name, value in function()(rows.to(target.reach), generator).items()}
+
+        with exclusively(), torch.no_grad():
             density.measure(target.unconstrain(flat[:1]))
-            pieces = [rows.to(target.reach) for rows in flat.split(density.chunk_rows)]
-            parts = [{name: value.cpu() for name, value in function()(rows, generator).items()} for rows in pieces]
-        return {name: torch.cat([part[name] for part in parts]).unflatten(0, self.draws.shape[:2]) for name in parts[0]}
+            values = map_chunks(at, flat, rows=density.chunk_rows)
+        return {name: value.unflatten(0, self.draws.shape[:2]) for name, value in values.items()}

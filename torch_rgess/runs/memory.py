@@ -1,5 +1,9 @@
 """Keeping a run's draws in memory, where it has no folder."""
 
+import math
+import mmap
+
+import torch
 from torch import Tensor
 
 from ..engine.observer import Observer, Step
@@ -7,26 +11,44 @@ from ..engine.state import State
 from ..results.draws import HeldDraws
 from ..support.ranks import Group
 
+PARTS = 16  # runs of chains. One at a time is copied, so the draws are never held twice
+
 
 class InMemory(Observer):
     def __init__(self, group: Group) -> None:
-        self.group = group
-        self.records: list[dict[str, Tensor]] = []
+        self.group, self.count = group, 0
+        self.fields: dict[str, list[Tensor]] = {}  # each part is [draws, chains, ...], with room for more draws
 
     def keep(self, step: Step) -> None:
-        if step.record is not None:
-            self.records.append(step.record)
+        if step.record is None:
+            return
+        start, self.count = self.count, step.state.draws
+        for name, values in step.record.items():
+            pieces = values.transpose(0, 1).tensor_split(PARTS, 1)
+            parts = self.fields.setdefault(name, [piece[:0] for piece in pieces])
+            for number, piece in enumerate(pieces):
+                if len(parts[number]) < self.count:
+                    parts[number] = _grown(parts[number][:start], max(step.state.goal, self.count))
+                parts[number][start : self.count] = piece
 
     def draws(self, state: State) -> HeldDraws:
-        """All ranks' chains. Each block is freed as it is copied."""
-        total = sum(record["log_prob"].shape[1] for record in self.records)
-        fields = {name: part.new_empty(len(part), total, *part.shape[2:]) for name, part in self.records[0].items()}
-        while self.records:
-            record = self.records.pop()
-            count = record["log_prob"].shape[1]
-            for name, part in record.items():
-                fields[name][:, total - count : total] = part
-            total -= count
-        if self.group.size > 1:
-            fields = {name: self.group.join_on_host(fields.pop(name)) for name in list(fields)}
+        """All ranks' chains."""
+        fields = {}
+        for name in list(self.fields):
+            parts = [part[: self.count].transpose(0, 1) for part in self.fields.pop(name)]
+            fields[name] = self.group.join_on_host(parts)
         return HeldDraws(fields)
+
+
+def _grown(rows: Tensor, length: int) -> Tensor:
+    """In pages of its own, which cost nothing until they are written, and go back to the system when they are freed."""
+    shape = length, *rows.shape[1:]
+    if not math.prod(shape):
+        return rows.new_empty(shape)
+    try:
+        pages = mmap.mmap(-1, math.prod(shape) * rows.element_size(), access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise MemoryError(str(error)) from None
+    grown = torch.frombuffer(pages, dtype=rows.dtype).view(shape)
+    grown[: len(rows)] = rows
+    return grown

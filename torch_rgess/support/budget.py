@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class Spent(BaseException):
@@ -52,7 +53,18 @@ class Budget:
     def within(self, limit: float = math.inf, deadline: float = math.inf) -> Iterator[None]:
         """Caps on ``rows`` and ``seconds``."""
         before, self.limit, self.deadline = (self.limit, self.deadline), limit, deadline
+        token = _IN_FORCE.set(self)
         try:
             yield
         finally:
+            _IN_FORCE.reset(token)
             self.limit, self.deadline = before
+
+
+_IN_FORCE: ContextVar[Budget | None] = ContextVar("budget", default=None)
+
+
+def check_deadline() -> None:
+    """For long work of our own, between calls of the target: raises ``Spent`` if this thread's run is out of time."""
+    if (budget := _IN_FORCE.get()) is not None and budget.seconds_left <= 0:
+        raise Spent

@@ -1,22 +1,69 @@
-"""How much memory there is."""
+"""How much memory and disk this process may use."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
-from ..errors import InputError
+from ..errors import InputError, first_line
+
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def usable_memory() -> float:
-    """Bytes, less a fifth for everything else."""
-    available = psutil.virtual_memory().available
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):  # a container's limit
-        try:
-            with open(path) as file:
-                available = min(available, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return 0.8 * available
+def usable_memory(reserved: float = 1.0) -> float:
+    """Bytes, less a fifth for everything else: of the machine, of a container or a batch job, and under ``ulimit``.
+
+    That last limits address space, of which each byte in use takes ``reserved``.
+    """
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if psutil.LINUX:
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left.append((limit - size) / reserved)
+    return 0.8 * max(min(left), 0)
 
 
-def check_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > (usable := usable_memory()):
-        raise InputError(f"{what} would need {needed / 1e9:,.1f} GB of memory, of {usable / 1e9:,.1f} GB. {remedy}")
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's control group and those above it, in either version of their layout."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers in ("", "memory"):
+                own = Path(path.lstrip("/"))
+                groups |= {own, *own.parents}
+    for group in groups:
+        for file in (CGROUPS / group / "memory.max", CGROUPS / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int(file.read_text())
+
+
+def check_memory(needed: float, what: str, remedy: str, reserved: float = 1.0) -> None:
+    _check(needed, usable_memory(reserved), "memory", what, remedy)
+
+
+def check_disk(folder: Path, needed: float, what: str, remedy: str) -> None:
+    """What ``folder`` already holds counts toward what is needed."""
+    held = sum(path.stat().st_size for path in folder.glob("*/*.safetensors"))
+    if (disk := shutil.disk_usage(folder)).total:  # some network file systems do not say
+        _check(needed, disk.free + held, f"disk in {folder}", what, remedy)
+
+
+def _check(needed: float, usable: float, kind: str, what: str, remedy: str) -> None:
+    if needed > usable:
+        raise InputError(f"{what} would need {needed / 1e9:,.1f} GB of {kind}, of {usable / 1e9:,.1f} GB. {remedy}")
+
+
+@contextmanager
+def out_of_memory_explained(what: str, remedy: str) -> Iterator[None]:
+    """For an allocation that no estimate foresaw."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        raise InputError(f"{what} ran out of memory ({first_line(error)}). {remedy}") from None

@@ -74,15 +74,18 @@ class Group:
         """Each tensor with all ranks' rows."""
         return [torch.cat(parts) for parts in zip(*self.gather(tensors), strict=True)]
 
-    def join_on_host(self, rows: Tensor) -> Tensor:
-        """``join`` for a large CPU tensor. It goes in pieces, since under NCCL they pass through each GPU."""
-        counts = self.gather(len(rows))
-        whole = rows.new_empty(sum(counts), *rows.shape[1:])
-        places, own = [part.flatten() for part in whole.split(counts)], rows.flatten()
-        step = max(PIECE_BYTES // rows.element_size() // self.size, 1)
-        for first in range(0, max(map(len, places)), step):
-            for place, piece in zip(places, self.gather(own[first : first + step], rows.device), strict=True):
-                place[first : first + step] = piece
+    def join_on_host(self, parts: list[Tensor]) -> Tensor:
+        """All ranks' rows, from as many large CPU tensors on each. ``parts`` is emptied as they are copied."""
+        counts = self.gather([len(part) for part in parts])
+        whole = parts[0].new_empty(sum(map(sum, counts)), *parts[0].shape[1:])
+        shares = [rows.split(own) for rows, own in zip(whole.split([*map(sum, counts)]), counts, strict=True)]
+        step = max(PIECE_BYTES // whole.element_size() // self.size, 1)
+        for places in zip(*shares, strict=True):
+            own = places[self.rank].copy_(parts.pop(0)).flatten()
+            # In pieces, since under NCCL they pass through each GPU.
+            for first in range(0, max(place.numel() for place in places) if self.size > 1 else 0, step):
+                for place, piece in zip(places, self.gather(own[first : first + step], whole.device), strict=True):
+                    place.flatten()[first : first + step] = piece
         return whole
 
     def decide(self, compute: Callable[[], Tree]) -> Tree:

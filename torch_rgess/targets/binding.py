@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, check_count
+from ..options import MAX_DIM
 from ..support.devices import check_device, check_dtype
 from ..support.precision import in_double, loses_digits, needs_double
 from ..support.randomness import make_generator
@@ -36,7 +37,7 @@ def bind(
 ) -> Target:
     """See ``Target.legacy``."""
     check_dtype(dtype)
-    check_count("dim", dim, optional=True)
+    check_count("dim", dim, optional=True, most=MAX_DIM)
     chosen = None if device is None else check_device(device)
     if hasattr(source, "bind_model"):
         if bounds is not None or periodic is not None or names is not None:
@@ -45,11 +46,13 @@ def bind(
             raise InputError("A Pyro model holds its own priors. Drop prior.")
         target = source.bind_model(chosen, dtype, legacy)
         size = sum(site.size for site in target.sites)
+        check_count("The number of the model's latent values", size, most=MAX_DIM)
         if dim not in (None, size):
             raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
     else:
         parts = None if prior is None else _prior(source, prior, dim, bounds, periodic, names)
         dim = _dimension(source, dim, init, bounds, names) if parts is None else parts.dim
+        check_count("dim", dim, most=MAX_DIM)
         make = partial(_function, source, dim, bounds, periodic, _sites(names, dim, parts), parts)
         seen = init if parts is None else _draws_of(parts, periodic)
         far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), seen)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, check_amount, check_choice, check_count
+from ..support.threads import letting_others_run
 from .base import Calls, Site
 from .bounds import Box
 from .function import FunctionTarget
@@ -96,7 +97,8 @@ class BlackBoxTarget(FunctionTarget):
 
     def _call(self, x: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         failed = torch.zeros(len(x), dtype=torch.bool, device="cpu")
-        table, faults = self._batches(x.detach().cpu().numpy()) if len(x) else (np.zeros((0, 1)), {})
+        with letting_others_run() if isinstance(self._batches.crew, Workers | Pool) else nullcontext():
+            table, faults = self._batches(x.detach().cpu().numpy()) if len(x) else (np.zeros((0, 1)), {})
         self.pointwise = not self._batches.vectorize
         for row, fault in faults.items():
             self.faults = {**self.faults, fault.kind: self.faults.get(fault.kind, 0) + 1}

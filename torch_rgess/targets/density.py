@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import InputError, first_line
 from ..support import devices
 from ..support.budget import Spent
+from ..support.chunks import map_chunks
 from ..support.graphs.cache import Graphs
 from ..tracing.traced import Traced
 from .base import Target
@@ -52,8 +53,9 @@ class Density:
 
     def _values(self, z: Tensor) -> Tensor:
         function = self._fast(self.target.log_prob)
-        parts = [self.target.windowed(rows, self._isolating(function, rows)) for rows in self._chunks(z, fast=True)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return map_chunks(
+            lambda rows: self.target.windowed(rows, self._isolating(function, rows)), z, rows=self._fast_rows
+        )
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """A small batch on a GPU is filled up to one of a few sizes, each of which has a graph."""
@@ -96,11 +98,12 @@ class Density:
     def blobs(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n, blobs]``."""
         self.afford(len(z))
-        parts = []
-        for rows in self._chunks(z):
+
+        def charged(rows: Tensor) -> Tensor:
             self.budget.charge(len(rows))
-            parts.append(self.target.blobs_at(rows))
-        return torch.cat(parts)
+            return self.target.blobs_at(rows)
+
+        return map_chunks(charged, z, rows=self.chunk_rows)
 
     @property
     def calls(self) -> int:
@@ -111,7 +114,9 @@ class Density:
     def traceable(self, z: Tensor) -> Tensor:
         """The same values by torch calls alone: nothing is counted or caught."""
         with NanForFailure():
-            return torch.cat([self.target.windowed(rows, self.target.log_prob(rows)) for rows in self._chunks(z)])
+            return map_chunks(
+                lambda rows: self.target.windowed(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
+            )
 
     def evaluate(self, z: Tensor) -> Tensor:
         """With NaN counted and turned into -inf; +inf is an error."""
@@ -149,19 +154,19 @@ class Density:
 
     def _slopes(self, z: Tensor) -> Tensor:
         function = self._fast(self._value_and_gradient)
-        parts = [self._isolating(function, rows, z.shape[1] + 1) for rows in self._chunks(z, fast=True)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return map_chunks(lambda rows: self._isolating(function, rows, z.shape[1] + 1), z, rows=self._fast_rows)
 
     def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
         self.budget.charge(len(z))
-        parts = []
-        for rows, nudge in zip(self._chunks(z), self._chunks(nudges), strict=True):
+
+        def slope(rows: Tensor, nudge: Tensor) -> Tensor:
             with torch.enable_grad(), NanForFailure():
                 total = self.target.nudged(rows, nudge := nudge.detach().requires_grad_()).sum()
                 total = total + 0 * nudge.sum()  # nothing else may depend on the effects
-                parts.append(torch.autograd.grad(total, nudge)[0])
-        return torch.cat(parts)
+                return torch.autograd.grad(total, nudge)[0]
+
+        return map_chunks(slope, z, nudges, rows=self.chunk_rows)
 
     def check_infinite(self, z: Tensor, log_p: Tensor) -> None:
         infinite = log_p.isposinf()
@@ -227,9 +232,9 @@ class Density:
         except RuntimeError:  # such as from a view that needs the usual order
             self.target.by_column = False
 
-    def _chunks(self, z: Tensor, fast: bool = False) -> tuple[Tensor, ...]:
-        rows = max(self.chunk_rows, self._recorded_rows * (fast and self.target.centring is None))
-        return (z,) if len(z) <= rows else z.tensor_split(-(-len(z) // rows))
+    @property
+    def _fast_rows(self) -> int:
+        return max(self.chunk_rows, self._recorded_rows * (self.target.centring is None))
 
     def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""

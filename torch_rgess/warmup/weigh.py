@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..mixtures.mixture import Mixture
+from ..support.chunks import map_chunks
 from ..support.logs import log_total, relative_exp
 from ..support.randomness import resample
 from ..support.sums import sum_by
@@ -62,13 +63,13 @@ def weigh(context: Context, mixture: Mixture) -> Weighed | None:
 
 def _responsibilities(mixture: Mixture, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """log q, ``[n]``; and each draw's likeliest components with their shares of it, ``[n, SHARERS]`` at most."""
-    parts = []
-    for rows in x.split(mixture.chunk_rows):
+
+    def shared(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         joint = mixture.log_joint(rows)
         log_q, best = log_total(joint), joint.T.topk(min(SHARERS, len(mixture)), sorted=False)
-        parts.append((log_q, best.indices, relative_exp(best.values - log_q[:, None])))
-    log_q, sharers, shares = map(torch.cat, zip(*parts, strict=True))
-    return log_q, sharers, shares
+        return log_q, best.indices, relative_exp(best.values - log_q[:, None])
+
+    return map_chunks(shared, x, rows=mixture.chunk_rows)
 
 
 def _masses(context: Context, sharers: Tensor, shares: Tensor, before: Tensor, weights: Tensor) -> Tensor:

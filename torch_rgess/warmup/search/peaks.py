@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...mixtures.mixture import Mixture, concatenate
+from ...support.chunks import map_chunks
 from ...support.sums import sum_by
 from ...support.trees import portable
 from ...symmetry.cell import Cell
@@ -57,11 +58,7 @@ class Peaks:
         x = x if self.cell is None else self.cell.folded(x)
         if self.period is None:
             return self.mixture.distances(x)
-        parts = []
-        for rows in x.split(self.mixture.chunk_rows):
-            offsets = shortest(rows - self.mixture.means[:, None], self.period)
-            parts.append((offsets @ self.mixture.whiteners.mT).square().sum(2))
-        return torch.cat(parts, 1)
+        return distances_around(x, self.mixture.means, self.mixture.whiteners.mT, self.period, self.mixture.chunk_rows)
 
     def heights(self, x: Tensor) -> Tensor:
         """``[K, n]``: the log-density that each peak predicts at each point."""
@@ -120,6 +117,13 @@ class Peaks:
         mixture = concatenate([self.mixture, other.mixture], [len(self), len(other)])
         columns: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in COLUMNS}
         return replace(self, mixture=mixture, **columns)
+
+
+def distances_around(x: Tensor, centres: Tensor, whiteners: Tensor, period: Tensor | None, rows: int) -> Tensor:
+    """``[K, n]`` squared lengths of the shortest offsets from each centre, times its whitener on the right."""
+    return map_chunks(
+        lambda some: (shortest(some - centres[:, None], period) @ whiteners).square().sum(2), x, rows=rows, axis=1
+    )
 
 
 def shortest(offsets: Tensor, period: Tensor | None) -> Tensor:

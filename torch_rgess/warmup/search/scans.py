@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...support.chunks import map_chunks
 from ...support.randomness import log_uniform, uniform
 from .climbs import lowest_summit
 from .terrain import Starts, Terrain, made_from, rank_within
@@ -81,9 +82,9 @@ def _swept(terrain: Terrain, lines: Tensor, counts: Tensor) -> tuple[Tensor, Ten
     farthest = region.scale[axis].maximum(30 * sd).minimum(region.reach[axis])
     value = torch.where(u < NEARBY, here + side.sign() * sd * (farthest / sd) ** side.abs(), across)
 
-    step = max(2**20 // terrain.context.dim, 1)
-    pieces = zip(lines[line].split(step), value.split(step), strict=True)
-    return _along_lines(line, value, torch.cat([terrain.context.density.explore(_points(terrain, *p)) for p in pieces]))
+    explore, step = terrain.context.density.explore, max(2**20 // terrain.context.dim, 1)
+    log_p = map_chunks(lambda *piece: explore(_points(terrain, *piece)), lines[line], value, rows=step)
+    return _along_lines(line, value, log_p)
 
 
 def _points(terrain: Terrain, lines: Tensor, values: Tensor) -> Tensor:

@@ -76,14 +76,16 @@ def _most_surprising(
     terrain: Terrain, place: Callable[[Terrain, int], Tensor], rows: int, count: int
 ) -> tuple[Tensor, Tensor]:
     """Up to ``count`` of ``rows`` points, and the peak nearest to each."""
-    step, kept = max(CHUNK_ELEMENTS * terrain.context.width**2 // terrain.context.dim, 64), []
+    step = max(CHUNK_ELEMENTS * terrain.context.width**2 // terrain.context.dim, 64)
+    kept: list[Tensor] = []  # joined as they come, since a list of small pieces would fragment the heap
     for first in range(0, rows, step):
         x = place(terrain, min(step, rows - first))
         surprise, nearest = terrain.surprise(x, terrain.context.density.explore(x))
         best = surprise.topk(min(16 * count, len(x))).indices
         best = best[surprise[best] > NOTABLE]
-        kept.append((x[best], surprise[best], nearest[best]))
-    x, surprise, nearest = (torch.cat(field) for field in zip(*kept, strict=True))
+        found = [x[best], surprise[best], nearest[best]]
+        kept = [torch.cat(pair) for pair in zip(kept, found, strict=True)] if kept else found
+    x, surprise, nearest = kept
     chosen = _ranks(surprise, nearest).argsort(stable=True)[:count]
     return x[chosen], nearest[chosen]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...support.chunks import map_chunks
 from ...support.randomness import make_generator
 from ...targets.starting import spread
 from ..context import Context
@@ -84,8 +85,8 @@ class Terrain:
 
         It is a share of the predicted fall, or the farthest points would win wherever tails are heavy.
         """
-        parts = [self.known.heights(rows).max(0) for rows in x.split(self.known.mixture.chunk_rows)]
-        predicted, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
+        known = self.known
+        predicted, nearest = map_chunks(lambda rows: known.heights(rows).max(0), x, rows=known.mixture.chunk_rows)
         return self.surprise_over(predicted, nearest, log_p)
 
     def surprise_over(self, predicted: Tensor, nearest: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .peaks import shortest
+from .peaks import distances_around, shortest
 from .terrain import Terrain
 
 TOWARD = 0.1  # of the way to the known summit
@@ -21,11 +21,8 @@ def least_surprise(terrain: Terrain, z: Tensor, log_p: Tensor) -> tuple[Tensor, 
         return on_z
     up, down = (target.constrain((means[:, None] + each).flatten(0, 1)).view_as(steps) for each in (steps, -steps))
     whiteners, centres = torch.linalg.inv_ex((up - down) / (2 * STEP))[0], target.constrain(means)
-    distances = [
-        (shortest(rows - centres[:, None], known.period) @ whiteners).square().sum(2)
-        for rows in x.split(known.mixture.chunk_rows)
-    ]
-    heights = (known.log_p - target.log_stretch(means))[:, None] - torch.cat(distances, 1) / 2 + target.log_stretch(z)
+    distances = distances_around(x, centres, whiteners, known.period, known.mixture.chunk_rows)
+    heights = (known.log_p - target.log_stretch(means))[:, None] - distances / 2 + target.log_stretch(z)
     on_x = terrain.surprise_over(*heights.nan_to_num(-torch.inf, neginf=-torch.inf).max(0), log_p)
     return min(on_z, on_x, key=lambda each: float(each[0][log_p.isfinite()].abs().median().nan_to_num(0.0)))
 

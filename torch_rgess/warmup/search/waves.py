@@ -96,7 +96,7 @@ def _thrifty_outcome(context: Context, population: Population, record: Record, r
 
 def _proposed(context: Context, region: Region, population: Population, record: Record) -> tuple[Record, Starts]:
     if (peaks := record.peaks) is None:
-        return record, scattered(context, region, population, _climbs(context, 0), first=record.waves == 0)
+        return record, scattered(context, region, population, first_climbs(context), first=record.waves == 0)
     count = _climbs(context, int((peaks.shares > CONTENT / 10).sum()))
     terrain = Terrain(context, region, peaks, record.rugged)
     bases = choose_bases(terrain)
@@ -111,6 +111,10 @@ def _proposed(context: Context, region: Region, population: Population, record: 
     (scans,) = context.group.sum(torch.bincount(bases, minlength=len(peaks)))
     record = replace(record, peaks=replace(peaks, scans=peaks.scans + scans))
     return record, Starts(*map(torch.cat, zip(*ways, strict=True)))
+
+
+def first_climbs(context: Context) -> int:
+    return _climbs(context, 0)
 
 
 def _climbs(context: Context, modes: int) -> int:
