@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .support import moved as _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from .errors import InputError, SamplingWarning

@@ -22,10 +22,15 @@ from .runs.folder import RunFolder
 from .runs.interrupts import Interrupts
 from .runs.memory import InMemory
 from .runs.progress import Progress
+from .support.budget import Budget
+from .support.memory import out_of_memory_explained
 from .support.ranks import Group
+from .support.threads import exclusively
 from .targets.base import Target
 from .targets.binding import bind
 from .warmup import order
+
+TO_SAVE_MEMORY = "Lower num_chains, exploration or execution.chunk_rows, or store the draws with rg.Output(folder=...)."
 
 
 def sample(
@@ -90,7 +95,9 @@ def sample(
     )  # fmt: skip
     group = Group(distributed=request.execution.distributed)
 
-    with ExitStack() as stack, torch.no_grad(), group.failing_together():
+    with exclusively(), ExitStack() as stack, torch.no_grad(), group.failing_together():
+        clock = Budget()
+        stack.enter_context(out_of_memory_explained("The run", TO_SAVE_MEMORY))
         binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, dtype, prior=prior)
         bound = stack.enter_context(closing(binding()))
         group.device = bound.device
@@ -103,6 +110,7 @@ def sample(
         interrupts = stack.enter_context(Interrupts(folder is not None or bound.has_workers))
         bar = stack.enter_context(Progress(progress and group.rank == 0, bound.budget, group.size))
 
+        bound.budget.seconds = clock.seconds
         plan, context, starts = make_plan(request, bound, group)
         stack.callback(context.graphs.clear)
         state = State(*order.begin(context, plan.route, starts), goal=0)
@@ -113,7 +121,7 @@ def sample(
         board = _board(folder, plan, bound, stack)
         driver = Driver(plan, context, state)
         if folder is not None:
-            folder.journal_from(driver.state, context.density)
+            folder.start_from(driver.state, context.density)
         bar.begin(driver.state, partial(expected_rows, context))
         report = driver.run([keeper, *board, bar], interrupts.deferred)
         state, draws = driver.state, keeper.draws(driver.state)

@@ -18,7 +18,7 @@ def stored(folder, target=TWO.log_prob, resume=False, seconds=60, **options):
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 class Failing:

@@ -9,6 +9,7 @@ import pytest
 import torch_rgess as rg
 from tests.support import sample, standard_normal, unit_mixture
 from torch_rgess.runs import locking
+from torch_rgess.storage import files
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +50,7 @@ def test_a_job_that_was_taken_for_dead_writes_no_more(tmp_path):
 
     with pytest.raises(OSError, match="taken over"):
         stored(tmp_path, target)
-    assert not (tmp_path / "draws").exists() and not (tmp_path / "checkpoints").exists()
+    assert not (tmp_path / "draws").exists() and files.checkpoint_numbers(tmp_path, 0) == [0]  # from the start
     assert (tmp_path / ".lease").exists()
 
 

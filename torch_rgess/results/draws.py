@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -47,7 +47,8 @@ class HeldDraws:
 class StoredDraws:
     marks: dict[tuple[int, int], bytes] | None = None  # by block and rank; a pickle of release 0.1 has none
 
-    def __init__(self, folder: Path, blocks: int, ranks: int, partial: bool = False) -> None:
+    def __init__(self, folder: Path, blocks: int, ranks: int, partial: bool = False, verify: bool = True) -> None:
+        """Without ``verify``, damage shows only when a field is read."""
         self.folder, self.ranks = folder, ranks
         self.lengths: list[int] = []
         self.damage: str | None = None
@@ -56,7 +57,9 @@ class StoredDraws:
             try:
                 for rank in range(ranks):
                     with files.open_tensors(files.block_path(folder, block, rank)) as file:
-                        length = file.get_slice("log_prob").get_shape()[1]
+                        if verify:
+                            file.verify()
+                        length = file.unchecked.get_slice("log_prob").get_shape()[1]
                         self.marks[block, rank] = _mark(file)
             except InputError as error:
                 if not partial:
@@ -72,7 +75,7 @@ class StoredDraws:
         if not self.lengths:
             return False
         with self._open(0, 0) as file:
-            return name in set(file.keys())
+            return name in file.names
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
         whole, done, kept = None, 0, 0
@@ -83,7 +86,7 @@ class StoredDraws:
             shards = []
             for rank in range(self.ranks):
                 with self._open(block, rank) as file:
-                    shards.append(file.get_tensor(name)[:, first::thin])
+                    shards.append(file.read(name)[:, first::thin])
             part = torch.cat(shards)[chains]
             if whole is None:
                 shape = len(part), math.ceil(len(self) / thin), *part.shape[2:]
@@ -96,21 +99,21 @@ class StoredDraws:
         return whole
 
     @contextmanager
-    def _open(self, block: int, rank: int) -> Iterator[Any]:
+    def _open(self, block: int, rank: int) -> Iterator[files.TensorFile]:
         with files.open_tensors(files.block_path(self.folder, block, rank)) as file:
             if self.marks is not None and _mark(file) != self.marks[block, rank]:
                 raise InputError(
-                    f"{self.folder} no longer holds this result's draws: another run has been written there. Restore "
-                    "the folder, or open the run that is there now with rg.load."
+                    f"{self.folder} no longer holds this result's draws: another run has been written there, or they "
+                    "are damaged. Restore the folder, or open the run that is there now with rg.load."
                 )
             yield file
 
 
-def _mark(file: Any) -> bytes:
+def _mark(file: files.TensorFile) -> bytes:
     """Tells one block from another by its content, so that a copy or a retraced block is still the same."""
     digest = hashlib.blake2b(digest_size=16)
-    for name in sorted(file.keys()):
-        field = file.get_slice(name)
+    for name in file.names:
+        field = file.unchecked.get_slice(name)
         with torch.device("cpu"):  # safetensors makes a slice on the default device
             values = field[:MARKED_CHAINS]
         digest.update(f"{name}{field.get_shape()}".encode() + values.flatten().view(torch.uint8).numpy().tobytes())

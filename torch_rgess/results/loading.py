@@ -1,5 +1,6 @@
 """Opening a run folder. Nothing here writes, locks, or needs the model's code."""
 
+import operator
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from .result import Result
 
 
 def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False, target: Any = None) -> Result:
-    """Open a running, interrupted or finished run. Draws are read when they are first used.
+    """Open a running, interrupted or finished run. Draws are checked now, and read when they are first used.
 
     Args:
         thin: use every thin-th stored draw. The summary still describes all of them.
@@ -24,22 +25,35 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
     path = Path(folder).expanduser().absolute()
     run = files.read_run(path)
     # The status is written last, so reading it first means that everything else is at least as new.
-    status: dict[str, Any] = (
-        files.read_json(path / files.STATUS) if (path / files.STATUS).exists() else {"status": "running", "blocks": 0}
-    )
-    finished = status["status"] == "finished"
-    summary = files.read_json(path / files.SUMMARY) if finished or (path / files.SUMMARY).exists() else {}
-    report, history = records.read_summary(summary) if summary else (Report(), [])
-    draws = StoredDraws(path, status["blocks"], run["settings"]["ranks"], partial)
+    finished, blocks = False, 0
+    if (path / files.STATUS).exists():
+        with files.reading(path / files.STATUS):
+            status = files.read_json(path / files.STATUS)
+            finished, blocks = status["status"] == "finished", operator.index(status["blocks"])
+    report, history, summarised = Report(), list[dict](), 0
+    if finished or (path / files.SUMMARY).exists():
+        with files.reading(path / files.SUMMARY):
+            summary = files.read_json(path / files.SUMMARY)
+            (report, history), summarised = records.read_summary(summary), operator.index(summary["draws"])
+    with files.reading(path / files.RUN):
+        layout, ranks = records.read_layout(run["layout"]), operator.index(run["settings"]["ranks"])
+    draws = StoredDraws(path, blocks, ranks, partial)
+    if finished and draws.damage is None and len(draws) != summarised:
+        doubt = (
+            f"{files.STATUS} counts {len(draws)} draws for each chain and {files.SUMMARY} {summarised}, so one is "
+            "damaged or the run is being extended. Resume the run, which writes both again, or wait for it."
+        )
+        report = replace(report, doubts=[doubt, *report.doubts])
     if not finished and not any("unfinished" in doubt for doubt in report.doubts):
         report = replace(report, doubts=["The run is unfinished. Wait for it, or resume it.", *report.doubts])
     if draws.damage is not None:
         report = replace(report, doubts=[f"Only {len(draws)} draws were read: {draws.damage}", *report.doubts])
     mixture = None
     if finished or (path / files.MIXTURE).exists():
-        mixture = records.read_mixture(files.read_tensors(path / files.MIXTURE))
+        with files.reading(path / files.MIXTURE):
+            mixture = records.read_mixture(files.read_tensors(path / files.MIXTURE))
     data = files.read_tensors(path / files.DATA) if (path / files.DATA).exists() else {}
     if target is not None and not hasattr(target, "bind_model"):
         raise InputError(f"target must be the run's rg.PyroTarget; got {type(target).__name__}.")
     bound = None if target is None else target.bind_model(None, None)
-    return Result(records.read_layout(run["layout"]), report, mixture, history, Thinned(draws, thin), data, bound)
+    return Result(layout, report, mixture, history, Thinned(draws, thin), data, bound)

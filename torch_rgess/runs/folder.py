@@ -1,18 +1,21 @@
 """Writing a run folder as the run goes."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from ..diagnostics.report import Report
 from ..engine.caps import Caps
 from ..engine.observer import Observer, Step
 from ..engine.plan import Plan
 from ..engine.state import State
-from ..errors import InputError
+from ..errors import InputError, SamplingWarning
 from ..options import Output
 from ..results.draws import StoredDraws
 from ..storage import checkpoints, files, records
@@ -54,9 +57,10 @@ class RunFolder(Observer):
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
         except OSError as error:
+            self._lock.release()
             raise files.WriteError(f"Cannot use {self.path} as the run folder: {error}. Choose another.") from None
         try:
-            if not any((self.path / name).exists() for name in (files.RUN, "draws", "checkpoints")):
+            if not any((self.path / name).exists() for name in (files.RUN, files.DRAWS, files.CHECKPOINTS)):
                 return None
             if not self.output.resume:
                 raise InputError(f"{self.path} already holds a run. Resume it, or choose another folder.")
@@ -86,14 +90,15 @@ class RunFolder(Observer):
         if self._earlier is not None:
             resuming.check_settings(self.path, self._earlier, run)
             run["layout"] = self._earlier["layout"]
-            # With no checkpoint it was killed before its first, and the same seed retraces it.
+            # With no checkpoint it has no draws either, and the same seed retraces it.
             if (saved := resuming.latest_checkpoint(self.path, self.group, density.target.device)) is not None:
                 resuming.check_target(self.path, saved, density)
                 state = resuming.continued(self.path, saved, state, plan.length, self._request)
                 self._probe = saved.probe
-                for number in files.checkpoint_numbers(self.path, self.group.rank):
-                    if number > state.count:  # damaged, or never matched by the other ranks
-                        files.checkpoint_path(self.path, number, self.group.rank).unlink()
+        self._lock.check()
+        for number in files.checkpoint_numbers(self.path, self.group.rank):
+            if number > state.count:  # damaged, or never matched by the other ranks
+                files.checkpoint_path(self.path, number, self.group.rank).unlink()
         if saved is None:
             with Caps(plan.length.stop, self.group, density.budget).keeping(self.group.total(density.rows)[0]):
                 self._probe = resuming.probe(state.population, density)
@@ -104,23 +109,40 @@ class RunFolder(Observer):
             self._write_status(state, "running")
         return state
 
-    def journal_from(self, state: State, density: Density) -> None:
-        """Where calls are dear, a kill within a step loses few of them."""
+    def start_from(self, state: State, density: Density) -> None:
+        """Write a first checkpoint, so that no draw is ever stored without one. Dear calls are saved from here on."""
+        self._write_checkpoint(state)
         if self._calls is not None and density.target.opaque and (density.thrifty or density.target.pointwise):
-            self._write_checkpoint(state)
             self._calls.begin()
         else:
             self._calls = None
 
     def draws(self, state: State) -> StoredDraws:
-        return StoredDraws(self.path, state.blocks, self.group.size)
+        return StoredDraws(self.path, state.blocks, self.group.size, verify=False)
 
     def keep(self, step: Step) -> None:
         self._lock.check()
         if step.record is not None:
             if step.state.blocks == 1:
                 self._count_chains(len(step.state.population.x))
-            files.write_tensors(files.block_path(self.path, step.state.blocks - 1, self.group.rank), step.record)
+            self._write_block(step.state.blocks - 1, step.record)
+
+    def _write_block(self, number: int, record: dict[str, Tensor]) -> None:
+        """Never over other draws. A block from after the checkpoint that was resumed may be there already."""
+        path = files.block_path(self.path, number, self.group.rank)
+        if path.exists():
+            with suppress(InputError):
+                if files.checksums(files.read_tensors(path)) == files.checksums(record):
+                    return
+            place = files.supersede(self.path, number, self.group.rank)
+            warnings.warn(
+                f"The stored draws from {path.name} on came after the checkpoint that was resumed, and are damaged or "
+                f"differ from those that the run makes now. They were moved to {place}.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+        files.make_subfolder(path.parent)
+        files.write_tensors(path, record)
 
     def _count_chains(self, own: int) -> None:
         """Warm-up may have left fewer than were planned."""
@@ -135,6 +157,7 @@ class RunFolder(Observer):
     def observe(self, step: Step, report: Report | None) -> None:
         state = step.state
         if report is not None:
+            self._lock.check()
             self._write_checkpoint(state)
             if self._calls is not None:
                 self._calls.journal.forget()

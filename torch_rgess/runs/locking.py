@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from ..storage.files import WriteError
+from ..storage.files import MOVED, WriteError
 
 try:
     import fcntl
@@ -28,6 +28,7 @@ class FolderLock:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.lease = folder, folder / ".lease"
+        self.owner = folder / ".owner"  # not the locked file itself, whose lock some systems drop when it is read
         self._descriptor: int | None = None
         self._token = f"process {os.getpid()} on {socket.gethostname()} {uuid.uuid4().hex}"
         self._released = threading.Event()
@@ -38,12 +39,20 @@ class FolderLock:
             self._take_lease()
 
     def check(self) -> None:
-        """A holder that was suspended for long may have been taken for dead."""
-        if self._renewer is not None and not self._holds_lease():
+        """That the folder is still ours. It may have been moved, or its suspended holder been taken for dead."""
+        if self._descriptor is None and self._renewer is None:
+            return
+        held = self._read(self.lease if self._descriptor is None else self.owner)
+        if held is None or (self._descriptor is not None and held != self._token):
+            raise WriteError(f"The run is no longer in {self.folder}, so it has stopped. {MOVED}")
+        if not held.startswith(self._token):
             raise WriteError(f"Another process has taken over the run in {self.folder}, so this one has stopped.")
 
     def release(self) -> None:
         if self._descriptor is not None:
+            with suppress(OSError):
+                if self._read(self.owner) == self._token:
+                    self.owner.unlink()
             with suppress(OSError):
                 fcntl.flock(self._descriptor, fcntl.LOCK_UN)  # closing is not enough if a fork has a copy
             os.close(self._descriptor)
@@ -69,12 +78,13 @@ class FolderLock:
                 raise self._busy("Another process") from None
             raise
         self._descriptor = descriptor
+        self.owner.write_text(self._token)
         return True
 
     def _take_lease(self) -> None:
-        if (seen := self._read()) is not None:
+        if (seen := self._read(self.lease)) is not None:
             deadline = time.monotonic() + PATIENCE
-            while (now := self._read()) == seen and time.monotonic() < deadline:
+            while (now := self._read(self.lease)) == seen and time.monotonic() < deadline:
                 time.sleep(BEAT / 4)
             if now not in (None, seen):
                 raise self._busy(f"Another process ({seen.rsplit(' ', 2)[0]})")
@@ -99,11 +109,11 @@ class FolderLock:
                 file.write(f"{self._token} {beats}")
 
     def _holds_lease(self) -> bool:
-        return (self._read() or "").startswith(self._token)
+        return (self._read(self.lease) or "").startswith(self._token)
 
-    def _read(self) -> str | None:
+    def _read(self, path: Path) -> str | None:
         try:
-            return self.lease.read_text(errors="replace")
+            return path.read_text(errors="replace")
         except FileNotFoundError:
             return None
 

@@ -19,10 +19,7 @@ from ..targets.density import Density
 from ..warmup.stage import Population
 
 PROBES, DEAR_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
-RESTARTED = (
-    "The run was saved within the warm-up of another release of torch_rgess, so its warm-up started again. "
-    "It had kept no draws yet."
-)
+RESTARTED = "The run was saved within the warm-up of another release of torch_rgess, so its warm-up started again."
 
 
 def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
@@ -95,7 +92,7 @@ def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, reque
 
 
 def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpoint | None:
-    """The newest that every rank has, with all the draws that it counts."""
+    """The newest that every rank has whole, with all the draws that it counts; None only if there are no draws."""
     rank = group.rank
     common = sorted(set.intersection(*map(set, group.gather(files.checkpoint_numbers(path, rank)))), reverse=True)
     faults: list[str] = []
@@ -104,8 +101,8 @@ def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpo
         try:
             saved = checkpoints.read(files.checkpoint_path(path, number, rank), device)
             for block in range(saved.state.blocks):
-                with files.open_tensors(files.block_path(path, block, rank)):
-                    pass
+                with files.open_tensors(files.block_path(path, block, rank)) as file:
+                    file.verify()
         except InputError as error:
             fault = str(error)
         if not (new := [each for each in group.gather(fault) if each]):
@@ -113,6 +110,10 @@ def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpo
                 warnings.warn(f"{faults[0]} The run goes on from an older checkpoint.", SamplingWarning, stacklevel=2)
             return saved
         faults += new
-    if faults:
-        raise InputError(f"The run cannot be resumed. {faults[0]}")
-    return None
+    if not faults and not group.total(len(files.block_numbers(path, rank)))[0]:
+        return None
+    cause = faults[0] if faults else f"It has draws, but no checkpoint in {path / files.CHECKPOINTS}. Restore one."
+    raise InputError(
+        f"The run cannot be resumed. {cause} Failing that, rg.load(folder, partial=True) still opens any draws, and a "
+        "new run needs another folder."
+    )

@@ -68,11 +68,16 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
         }
     )
     text = torch.frombuffer(bytearray(json.dumps(outline).encode()), dtype=torch.uint8)
+    files.make_subfolder(path.parent)
     files.write_tensors(path, {**tensors, "outline": text})
 
 
 def read(path: Path, device: torch.device) -> Checkpoint:
-    tensors = files.read_tensors(path)
+    with files.reading(path):
+        return _checkpoint(files.read_tensors(path), device)
+
+
+def _checkpoint(tensors: dict[str, Tensor], device: torch.device) -> Checkpoint:
     outline = migrated(json.loads(tensors["outline"].numpy().tobytes()))
     warmup, stage = outline.pop("warmup"), None
     if warmup is not None and warmup["release"] == __version__:

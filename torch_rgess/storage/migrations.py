@@ -1,4 +1,7 @@
-"""Older checkpoints' outlines in the present format. A folder may hold several formats, so each file names its own."""
+"""Older checkpoints' outlines in the present format. A folder may hold several formats, so each file names its own.
+
+Format 3 added checksums to the files, and left the outline as it was.
+"""
 
 from typing import Any
 
