@@ -207,3 +207,19 @@ def test_the_clusters_example_prefers_the_two_that_were_simulated(tmp_path):
     done = subprocess.run([sys.executable, ROOT / "examples" / "clusters.py", tmp_path], capture_output=True, text=True)
     one, two = (float(line.split()[4]) for line in done.stdout.splitlines()[:2])
     assert two > one + 3 and (tmp_path / "clusters.png").exists()
+
+
+ODD_NAMES = ["$ spent (% of $)", "cost ${usd}", r"a\${b"]
+TYPED_NAMES = r"target.names=['$ spent (% of $)','cost \${usd}','a\\\${b']"
+
+
+@pytest.mark.parametrize("place", [["hydra.run.dir=run"], ["--multirun", "hydra.sweep.dir=run"]])
+def test_names_stay_text_in_a_run_and_when_it_is_resumed(tmp_path, place):
+    (tmp_path / "own.py").write_text("def f(x):\n    return -x.square().sum(1)\n")
+    keys = ["target=torch", "target.source=own.py:f", TYPED_NAMES, "num_chains=32", "num_samples=20", "exploration=0.1"]
+    done = rgess(*place, *keys, *(BARE if len(place) > 1 else []), cwd=tmp_path)
+    assert done.returncode == 0 and "logging stopped" not in done.stderr, done.stderr
+    done = rgess("resume=run", "num_samples=30", *BARE, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    result = rg.load(next(tmp_path.rglob("run.json")).parent)
+    assert list(result.summary()) == ODD_NAMES and result.draws.shape[1] == 30

@@ -11,7 +11,7 @@ from warnings import catch_warnings, filterwarnings
 
 import torch
 import torch.distributed as dist
-from omegaconf import OmegaConf
+import yaml
 
 from ..errors import InputError, SamplingWarning, check_amount, check_choice
 from ..options import Execution, Output, Sampler, Stop
@@ -46,7 +46,8 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     }
 
     def save_config() -> None:
-        files.write_bytes(folder / CONFIG, OmegaConf.to_yaml({**config, "labels": labels}).encode())
+        # Not by OmegaConf: the values are resolved, and any ${ in them is text.
+        files.write_bytes(folder / CONFIG, yaml.safe_dump({**config, "labels": labels}, sort_keys=False).encode())
 
     # Before anything slow, so that a run killed early can be resumed; but never over a run that may yet be refused.
     fresh = leads and not (folder / files.RUN).exists()
@@ -114,6 +115,7 @@ def _conclude(result: Result, problem: targets.Problem, folder: Path, config: di
     lines += ["", f"{result.num_evaluations:,} evaluations in {facts['seconds']:.1f} s. Run folder: {folder}"]
     print("\n".join(lines), flush=True)
     if config["plots"]:
+        files.make_subfolder(folder / "plots")
         for kind in ("corner", "trace", "warmup") if result._layout.latents else ("warmup",):
             files.write_bytes(folder / "plots" / f"{kind}.png", result.plot(kind)._repr_png_())
         print("  pictures:    plots/corner.png, trace.png and warmup.png")

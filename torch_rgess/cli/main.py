@@ -18,7 +18,7 @@ from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from yaml import YAMLError, safe_load
 
 from ..errors import InputError
 from . import schema
@@ -71,7 +71,7 @@ def _plain_errors() -> Iterator[None]:
 def _labels(config: DictConfig) -> dict[str, Any]:
     """The target, the sampler, the seed, and whatever else the command line set that bears on the draws."""
     record, values = HydraConfig.get(), _plain(config)
-    keys = [each.lstrip("+~").partition("=")[0] for each in record.overrides.task]
+    keys = [each.lstrip("+~").partition("=")[0] for each in _typed(record, "task")]
     keys = [key for key in ["seed", *keys] if key.split(".")[0] in values and key not in (*GROUPS, *HOUSEKEEPING)]
     labels = {key: reduce(lambda node, part: node.get(part), key.split("."), values) for key in keys}
     return {group: record.runtime.choices[group] for group in GROUPS} | labels
@@ -102,7 +102,7 @@ def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, 
             "a run started from Python resumes there, with rg.Output(folder=..., resume=True)."
         )
     try:
-        saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+        saved: Any = safe_load((folder / "config.yaml").read_bytes())
         labels = saved.pop("labels")
         if (folder / "run.json").is_file():  # an extension that was itself killed is recorded only there
             saved |= json.loads((folder / "run.json").read_bytes())["request"]
@@ -116,7 +116,7 @@ def _resumed_config(folder: Path, overrides: list[str]) -> tuple[Any, dict[str, 
             changes.append(f"{key}={value}")
         elif value != labels[key]:
             raise InputError(f"The run in {folder} has {key}={labels[key]}, and cannot go on with {value}.")
-    merged = OmegaConf.merge(config, saved, OmegaConf.from_dotlist(changes))
+    merged = OmegaConf.merge(config, _literal(saved), OmegaConf.from_dotlist(changes))
     return _plain(merged), labels
 
 
@@ -124,9 +124,7 @@ def _resumed_sweep(folder: Path, extra: list[str]) -> list[str]:
     """The sweep's own command again, with every job going on from what its folder holds."""
     record: Any = OmegaConf.load(folder / "multirun.yaml").hydra
     replaced = {"resume", "hydra.sweep.dir", "hydra.mode", *(each.partition("=")[0] for each in extra)}
-    overrides = [
-        each for each in [*record.overrides.hydra, *record.overrides.task] if each.partition("=")[0] not in replaced
-    ]
+    overrides = [each for each in _typed(record, "hydra", "task") if each.partition("=")[0] not in replaced]
     places = [f"--config-dir={each.path}" for each in record.runtime.config_sources if each.provider == "command-line"]
     if Path(record.runtime.cwd).is_dir():
         os.chdir(record.runtime.cwd)  # its relative paths were meant from there
@@ -144,8 +142,23 @@ def _plain(config: Any) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
+def _typed(record: Any, *kinds: str) -> list[str]:
+    """The overrides in Hydra's record as they were typed, with no interpolation resolved or unescaped."""
+    overrides: Any = OmegaConf.to_container(record.overrides, resolve=False)
+    return [each for kind in kinds for each in overrides[kind]]
+
+
+def _literal(node: Any) -> Any:
+    """With every ``${`` in its strings escaped, so that OmegaConf takes it for text."""
+    if isinstance(node, dict):
+        return {key: _literal(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_literal(value) for value in node]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", node) if isinstance(node, str) else node
+
+
 def _quoted(path: Path) -> str:
-    return "'" + str(path).replace("'", r"\'") + "'"
+    return "'" + _literal(str(path)).replace("'", r"\'") + "'"
 
 
 def _one_line(error: BaseException) -> str:

@@ -16,6 +16,7 @@ from ..mixtures.mixture import Mixture
 
 POINTS, TRACES, PARAMETERS = 6000, 4, 6
 COLOURS = np.array([*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))])
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's names, in which $ is only a dollar
 
 
 class Picture(Figure):
@@ -58,10 +59,11 @@ def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequenc
             else:
                 colours = COLOURS[numbers % len(COLOURS)]
                 axes.scatter(values[:, column], values[:, row], 4, colours, alpha=0.35, linewidths=0, rasterized=True)
-                axes.set(ylim=limits[row], ylabel=labels[row] if column == 0 else "")
+                axes.set_ylim(limits[row])
+                axes.set_ylabel(labels[row] if column == 0 else "", **LITERAL)
                 axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.xaxis.set_major_locator(MaxNLocator(3))
-            axes.set_xlabel(labels[column] if row == count - 1 else "")
+            axes.set_xlabel(labels[column] if row == count - 1 else "", **LITERAL)
             axes.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize=8)
     if len(masses) > 1:
         marks = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in COLOURS[: min(len(masses), 10)]]
@@ -76,7 +78,7 @@ def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) 
     steps = first + thin * np.arange(draws.shape[1])
     for axes, values, label in zip(panels, draws[:TRACES].double().numpy().T, labels, strict=True):
         axes.plot(steps, values, ".", markersize=2.5, alpha=0.7)  # lines would fill the gap between modes
-        axes.set_ylabel(label)
+        axes.set_ylabel(label, **LITERAL)
     panels[0].set_title(f"{min(len(draws), TRACES)} of the chains", fontsize=10)
     panels[-1].set_xlabel("draw")
     return figure
@@ -111,19 +113,21 @@ def ellipses(z: Tensor, mixture: Mixture, labels: Sequence[str]) -> Picture:
     """The first two coordinates of ``[n, dim]`` unconstrained points, under each component's two-sd ellipse."""
     figure = Picture(figsize=(6, 4.5))
     axes = figure.subplots(gridspec_kw={"left": 0.14, "right": 0.97, "bottom": 0.12, "top": 0.92})
+    axes.set_xlabel(labels[0], **LITERAL)
     values = z[:POINTS, :2].double().cpu().numpy()
     if mixture.dim == 1:
         grid = np.linspace(*_limits(values[:, 0]), 400)
         axes.hist(values[:, 0], 60, range=(grid[0], grid[-1]), density=True)
         axes.plot(grid, mixture.log_prob(z.new_tensor(grid)[:, None]).exp().cpu(), color=COLOURS[3])
-        axes.set(xlabel=labels[0], title="Draws and the mixture's density")
+        axes.set_title("Draws and the mixture's density")
         return figure
     angles = np.linspace(0, 2 * np.pi, 60)
     rings = 2 * mixture.leading(2).cpu().numpy() @ np.stack([np.cos(angles), np.sin(angles)])
     rings += mixture.means[:, :2, None].cpu().numpy()
     axes.plot(*values.T, ".", markersize=2, alpha=0.4)
     axes.plot(rings[:, 0].T, rings[:, 1].T, color=COLOURS[3], linewidth=1)
-    axes.set(xlim=_limits(values[:, 0]), ylim=_limits(values[:, 1]), xlabel=labels[0], ylabel=labels[1])
+    axes.set(xlim=_limits(values[:, 0]), ylim=_limits(values[:, 1]))
+    axes.set_ylabel(labels[1], **LITERAL)
     axes.set_title(f"Draws and the mixture's {len(mixture)} component(s), at 2 sd")
     return figure
 
