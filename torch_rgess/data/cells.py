@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..errors import InputError
 from .wanted import GAPS, HOW_TO_MASK
@@ -28,7 +29,7 @@ def _grouped(cell: str, separator: str) -> bool:
     return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({re.escape(separator)}\d{{3}})+([^\d{separator}]\d*)?", cell))
 
 
-def decimal_mark(source: str, lines: list[int], cells: dict[str, list[str]], delimiter: str) -> str:
+def decimal_mark(source: str, lines: Sequence[int], cells: Mapping[str, Iterable[str]], delimiter: str) -> str:
     """The mark that some cell settles; failing that, the one that goes with the delimiter, if the file has no other."""
     unsettled: dict[str, tuple[int, str, str]] = {}
     for name, column in cells.items():
@@ -50,7 +51,8 @@ def decimal_mark(source: str, lines: list[int], cells: dict[str, list[str]], del
     return usual
 
 
-def number(cell: str, mark: str, place: str, may_lack: bool) -> float:
+def number(cell: str, mark: str, may_lack: bool) -> float:
+    """Raises ``ValueError``, with the problem and advice, if it is none."""
     if may_lack and cell.casefold() in GAPS:
         return math.nan
     plain = cell
@@ -67,4 +69,4 @@ def number(cell: str, mark: str, place: str, may_lack: bool) -> float:
     if is_number(cell):
         problem += f" with {mark!r} as the decimal mark, which this file uses"
     advice = HOW_TO_MASK if cell.casefold() in GAPS else "If the column names groups, list it in target.groups."
-    raise InputError(f"{place}: {problem}. Correct it or remove the row. {advice}")
+    raise ValueError(f"{problem}. Correct it or remove the row. {advice}")

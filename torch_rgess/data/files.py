@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import InputError
 from .fields import read_fields
+from .source import opened
 from .tables import read_table
-from .text import read_text
+from .text import Text
 from .wanted import Wanted
 
 TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data", "")
@@ -66,11 +67,12 @@ def read_data(
 
 def _read(path: Path, wanted: Wanted, decimal: str | None, unnamed: bool) -> dict[str, Any]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in FIELDS:
-        return read_fields(path, suffix, wanted)
-    if suffix not in TABLES:
+    if suffix not in (*FIELDS, *TABLES):
         raise InputError(f"{path}: cannot read {suffix} files. Save the data as CSV, JSON, npy or npz.")
-    return read_table(read_text(path), str(path), wanted, decimal, unnamed)
+    with opened(path) as source:
+        if suffix in FIELDS:
+            return read_fields(source, suffix, wanted)
+        return read_table(Text(source), wanted, decimal, unnamed)
 
 
 def _matrix(path: Path, name: str, source: list[str], found: dict[str, Any], wanted: Wanted) -> np.ndarray:

@@ -1,20 +1,22 @@
 """The rows of a text table. Python's csv module splits the cells; this finds the delimiter and the header."""
 
 import csv
-import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from ..errors import InputError
 from .cells import is_number, trimmed
+from .text import Text
 from .wanted import Wanted
 
 DELIMITERS = ",;\t| "
-LOOK_AHEAD = 200  # rows in which to find the header
+LOOK_AHEAD, LOOK_AHEAD_CELLS = 200, 100_000  # the rows, and the cells, in which to find the header
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_PROSE = re.compile(r'"#+ ')
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # a spreadsheet's errors are cells
 
 Score = tuple[float, ...]
@@ -25,83 +27,101 @@ class Row(NamedTuple):
     cells: list[str]
     comment: bool = False
     quoted: bool = False  # its first cell
+    lines: int = 1  # that it spans, up to ``line``
 
 
 class Table(NamedTuple):
     header: Row  # on line 0 if the file has none
-    rows: list[Row]  # those after it, comments included
+    rows: Callable[[], Iterator[Row]]  # those after it, comments included, read afresh at each call
     delimiter: str
+    above: Sequence[Row] = ()  # the header
 
 
-def named_table(text: str, source: str, wanted: Wanted) -> Table | None:
+def named_table(text: Text, wanted: Wanted) -> Table | None:
     # The first delimiter wins a tie, so that a one-column file is not split at its spaces.
-    found = [(*_best_header(text, source, delimiter, wanted), delimiter) for delimiter in DELIMITERS]
-    _, header, delimiter = max(found, key=lambda each: each[0])
-    rows = list(split_rows(text, source, delimiter))
-    header = header or next((row for row in rows if not row.comment), None)
-    return header and Table(header, [row for row in rows if row.line > header.line], delimiter)
+    found = [(*_best_header(_opening_rows(text, each), each, wanted), each) for each in DELIMITERS]
+    _, best, delimiter = max(found, key=lambda each: each[0])
+    if (header := best or next((row for row in _rows_after(0, text, delimiter) if not row.comment), None)) is None:
+        return None
+    above = [row for row in _opening_rows(text, delimiter) if row.line < header.line]
+    return Table(header, partial(_rows_after, header.line, text, delimiter), delimiter, above)
 
 
-def bare_table(text: str, source: str, names: list[str] | None = None) -> Table | None:
+def bare_table(text: Text, names: list[str] | None = None) -> Table | None:
     """If the file opens with plain numbers: as many as ``names``, or any number of them, named "0", "1" and so on."""
     fitting = []
     for delimiter in DELIMITERS:
         with suppress(InputError):
-            first = next((row for row in split_rows(text, source, delimiter) if not row.comment), Row(0, []))
+            first = next((row for row in _rows_after(0, text, delimiter) if not row.comment), Row(0, []))
             plain = all(is_number(cell) and " " not in cell for cell in first.cells)
             if first.cells and plain and (names is None or len(names) == len(first.cells)):
                 fitting.append((first, delimiter))
     if not fitting:
         return None
     first, delimiter = max(fitting, key=lambda each: len(each[0].cells))
-    rows = [row for row in split_rows(text, source, delimiter) if row.line >= first.line]
+    rows = partial(_rows_after, first.line - 1, text, delimiter)
     if names is None:
         return Table(Row(0, [str(index) for index in range(len(first.cells))]), rows, delimiter)
-    for comment in text.splitlines()[: first.line - 1]:  # NumPy writes its header as one
+    for comment in itertools.islice(text.lines(), first.line - 1):  # NumPy writes its header as one
         words = re.findall(r"[a-z]+", comment.casefold())
         if set(names) <= set(words):
             names = sorted(names, key=words.index)
     return Table(Row(0, names), rows, delimiter)
 
 
-def split_rows(text: str, source: str, delimiter: str) -> Iterator[Row]:
-    """Rows with trimmed cells, less blank rows and empty cells at the end."""
-    opening: list[str] = []  # the first line of the row being read
+def _rows_after(after: int, text: Text, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    """Rows with trimmed cells, less blank rows and empty cells at the end. ``strict`` refuses a quote left open."""
+    opening, start, ended = "", 0, False  # the first line of the row being read, and its number
 
     def lines() -> Iterator[str]:
-        for line in io.StringIO(text, newline=None):
-            opening.append(line.lstrip(" "))
-            comment = len(opening) == 1 and _COMMENT.match(opening[0]) and line.count('"') % 2
-            yield line.replace('"', "") if comment else line  # a stray quote in a comment would swallow rows
+        nonlocal opening, start, ended
+        for number, line in enumerate(text.lines(), 1):
+            if not opening:
+                opening, start = line.lstrip(" ") or " ", number
+                if _COMMENT.match(opening) and line.count('"') % 2:
+                    line = line.replace('"', "")  # a stray quote in a comment would swallow rows
+            yield line
+        ended = True
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     try:
         for raw in reader:
-            cells, start = [trimmed(cell) for cell in raw], opening[0]
-            opening.clear()
+            if ended and strict and reader.line_num > start:
+                raise csv.Error("its cell runs on to the end of the file")
+            cells, first, opening = list(map(trimmed, raw)), opening, ""
             while cells and not cells[-1]:
                 cells.pop()
-            if cells:
-                prose = re.match(r'"#+ ', start) and not any(map(is_number, cells))  # quoted by a spreadsheet
-                yield Row(reader.line_num, cells, bool(_COMMENT.match(start) or prose), start.startswith('"'))
+            if cells and reader.line_num > after:
+                prose = _PROSE.match(first) and not any(map(is_number, cells))  # quoted by a spreadsheet
+                comment, spanned = bool(_COMMENT.match(first) or prose), reader.line_num - start + 1
+                yield Row(reader.line_num, cells, comment, first.startswith('"'), spanned)
     except csv.Error as error:
-        raise InputError(f"{source}, row {reader.line_num}: {error}. Look for an unclosed quote.") from None
+        raise InputError(f"{text.path}, row {start}: {error}. Look for an unclosed quote there.") from None
 
 
-def data_rows(rows: list[Row]) -> list[Row]:
-    """Without comments. Where every row opens with #, as in a column of colours, it is part of the cell."""
-    return [row for row in rows if not row.comment] or [row for row in rows if not re.match(r"#+( |$)", row.cells[0])]
+def _opening_rows(text: Text, delimiter: str) -> list[Row]:
+    """Those in which to find the header. A fault among them is left for the reading of the whole."""
+    rows, cells = [], 0
+    with suppress(InputError):
+        for row in itertools.islice(_rows_after(0, text, delimiter, strict=False), LOOK_AHEAD):
+            rows.append(row)
+            if (cells := cells + len(row.cells)) > LOOK_AHEAD_CELLS and len(rows) > 3:
+                break
+    return rows
 
 
-def _best_header(text: str, source: str, delimiter: str, wanted: Wanted) -> tuple[Score, Row | None]:
+def data_test(rows: Iterable[Row]) -> Callable[[Row], bool]:
+    """What tells data from comments among these rows. Where all open with #, as colours do, it is part of the cell."""
+    if any(not row.comment for row in rows):
+        return lambda row: not row.comment
+    return lambda row: not re.match(r"#+( |$)", row.cells[0])
+
+
+def _best_header(rows: list[Row], delimiter: str, wanted: Wanted) -> tuple[Score, Row | None]:
     """The row that best explains those below it, and how well."""
-    try:
-        rows = list(itertools.islice(split_rows(text, source, delimiter), LOOK_AHEAD))
-    except InputError:
-        return (-1,), None
     best: tuple[Score, Row | None] = (-1,), None
     for index, row in enumerate(rows):
-        below = data_rows(rows[index + 1 :])[:20]
+        below = list(itertools.islice(filter(data_test(rows[index + 1 :]), rows[index + 1 :]), 20))
         for cells in _readings(row, below, delimiter) if below else []:
             named = len(wanted.places(cells).keys() & {*wanted.names})
             fits = sum(len(each.cells) == len(cells) for each in below) / len(below)

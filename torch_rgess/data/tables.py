@@ -1,27 +1,30 @@
 """A text table's columns as arrays."""
 
-import itertools
-import warnings
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from ..errors import InputError, SamplingWarning
-from .cells import decimal_mark, is_number, number
-from .layout import Row, Table, bare_table, data_rows, named_table
-from .summaries import summary_row
+from ..errors import InputError
+from .body import Body, Column, read_body, warn
+from .cells import decimal_mark, number
+from .layout import Row, Table, bare_table, data_test, named_table
+from .text import Text
 from .wanted import Wanted, absent
 
 
-def read_table(text: str, source: str, wanted: Wanted, decimal: str | None, unnamed: bool) -> dict[str, np.ndarray]:
+def read_table(text: Text, wanted: Wanted, decimal: str | None, unnamed: bool) -> dict[str, np.ndarray]:
     """The wanted columns that it has. Other columns may hold anything."""
-    table = (bare_table(text, source, wanted.required) if unnamed else None) or named_table(text, source, wanted)
+    source = str(text.path)
+    table = (bare_table(text, wanted.required) if unnamed else None) or named_table(text, wanted)
     places = {} if table is None else wanted.places(table.header.cells)
-    bare = None if unnamed else bare_table(text, source)
+    bare = None if unnamed else bare_table(text)
     # Over rows of numbers, a header is a comment or a row of years that has a name that is asked for.
     named = places if table is not None and table.header.comment else places.keys() & {*wanted.names}
     if bare is not None and {*named} <= {*bare.header.cells}:
-        return _without_header(bare, source, wanted, decimal)
-    if table is None or not data_rows(table.rows):
+        return _without_header(bare, text, wanted, decimal)
+    if table is None or not any(map(data_test(table.rows()), table.rows())):
         raise InputError(f"{source} needs a row of column names and then at least one row of data.")
     header = table.header
     for name in wanted.required:
@@ -34,14 +37,16 @@ def read_table(text: str, source: str, wanted: Wanted, decimal: str | None, unna
             )
         if name not in places:
             raise absent(f"{source}, row {header.line}", "column", name, header.cells)
+    counts = Counter(header.cells)
     for name, index in places.items():
-        if header.cells.count(header.cells[index]) > 1:
+        if counts[header.cells[index]] > 1:
             raise InputError(f"{source}, row {header.line}: two columns are named {name!r}. Rename one.")
-    return _columns(table, source, places, wanted, decimal)
+    return _columns(table, text, places, wanted, decimal)
 
 
-def _without_header(table: Table, source: str, wanted: Wanted, decimal: str | None) -> dict[str, np.ndarray]:
-    numbers, first = table.header.cells, table.rows[0]
+def _without_header(table: Table, text: Text, wanted: Wanted, decimal: str | None) -> dict[str, np.ndarray]:
+    source, numbers, rows = str(text.path), table.header.cells, table.rows
+    first = next(rows())
     if first.cells == numbers:
         raise InputError(
             f"{source}, row {first.line}: {' '.join(numbers)[:40]!r} could be data, or the column numbers that pandas "
@@ -49,9 +54,9 @@ def _without_header(table: Table, source: str, wanted: Wanted, decimal: str | No
         )
     if table.delimiter == "," and len(numbers) == 2 and decimal != "." and wanted.sole is not None:
         if decimal == ",":
-            rows = [row._replace(cells=[",".join(row.cells)]) for row in table.rows]
-            table, numbers = Table(Row(0, ["0"]), rows, ";"), ["0"]
-        elif all("." not in cell for row in data_rows(table.rows) for cell in row.cells):
+            table = Table(Row(0, ["0"]), lambda: (row._replace(cells=[",".join(row.cells)]) for row in rows()), ";")
+            numbers = table.header.cells
+        elif all("." not in cell for row in rows() if not row.comment for cell in row.cells):
             raise InputError(
                 f"{source}, row {first.line}: the comma could separate two columns or be a decimal mark. Say which is "
                 "the decimal mark: target.decimal=point or target.decimal=comma."
@@ -60,66 +65,42 @@ def _without_header(table: Table, source: str, wanted: Wanted, decimal: str | No
         places = wanted.places(numbers)
         for name in set(wanted.required) - set(places):
             raise absent(f"{source} has no header", "column", name, numbers)
-        return _columns(table, source, places, wanted, decimal)
-    groups, missing = (numbers * (wanted.sole in names) for names in (wanted.groups or (), wanted.missing))
+        return _columns(table, text, places, wanted, decimal)
+    groups, missing = (set(numbers * (wanted.sole in names)) for names in (wanted.groups or (), wanted.missing))
     each = Wanted(numbers, [], groups or None, missing)
-    values = np.stack(list(_columns(table, source, each.places(numbers), each, decimal).values()), 1)
+    values = np.stack(list(_columns(table, text, each.places(numbers), each, decimal).values()), 1)
     values = values.ravel() if 1 in values.shape else values
     if each.levels:
         if len(numbers) > 1:
             raise InputError(f"{source}: groups must be one column. Pick it, as in +target.columns.{wanted.sole}=0.")
         wanted.levels[wanted.sole] = each.levels["0"]
-    _warn(f"{source} has no header, so all of it was read as {wanted.sole!r}, of shape {list(values.shape)}.")
+    warn(f"{source} has no header, so all of it was read as {wanted.sole!r}, of shape {list(values.shape)}.")
     return {wanted.sole: values}
 
 
 def _columns(
-    table: Table, source: str, places: dict[str, int], wanted: Wanted, decimal: str | None
+    table: Table, text: Text, places: dict[str, int], wanted: Wanted, decimal: str | None
 ) -> dict[str, np.ndarray]:
-    header, body = table.header, _body(table, source, places)
-    cells = {name: [row.cells[i] if i < len(row.cells) else "" for row in body] for name, i in places.items()}
-    groups = {name for name, column in cells.items() if wanted.are_groups(name, column)}
-    lines, numeric = [row.line for row in body], {name: cells[name] for name in cells if name not in groups}
-    mark = decimal or decimal_mark(source, lines, numeric, table.delimiter if len(header.cells) > 1 else ",")
-    columns = {}
-    for name, column in cells.items():
-        where = [f"{source}, row {line}, column {name!r}" for line in lines]
-        if name in groups:
-            columns[name] = wanted.coded(name, column, where)
-        else:
-            gaps = name in wanted.missing
-            columns[name] = np.array([number(cell, mark, at, gaps) for cell, at in zip(column, where, strict=True)])
-    if (row := summary_row(body, {places[name]: columns[name] for name in numeric})) is not None:
-        raise InputError(
-            f"{source}, row {row.line}: {' '.join(row.cells)[:40]!r} looks like a row of totals or statistics, not "
-            "data. Remove such rows, or comment them out with #. If it is data, change its label."
-        )
-    return columns
+    body = read_body(table, text, places, wanted)
+    numeric = {name: cells for name, cells in body.columns.items() if not wanted.are_groups(name, cells)}
+    delimiter = table.delimiter if len(table.header.cells) > 1 else ","
+    mark = decimal or decimal_mark(body.source, body.lines, numeric, delimiter)
+    numbers = {
+        name: np.fromiter(_numbers(body, name, cells, mark, name in wanted.missing), float, len(body.lines))
+        for name, cells in numeric.items()
+    }
+    listed = {place for name, place in places.items() if name in (wanted.groups or ())}
+    if doubt := body.labels.checked(body.source, {places[name]: numbers[name] for name in numbers}, listed):
+        warn(doubt)
+    return {
+        name: numbers[name] if name in numbers else wanted.coded(name, cells, partial(body.place, name))
+        for name, cells in body.columns.items()
+    }
 
 
-def _body(table: Table, source: str, places: dict[str, int]) -> list[Row]:
-    header, width = table.header, len(table.header.cells)
-    body = [row for row in data_rows(table.rows) if header.line == 0 or row.cells != header.cells]
-    if not body:
-        raise InputError(f"{source} needs a row of column names and then at least one row of data.")
-    # Between spaces, a missing cell moves the later ones along. Only a closing remark can safely be absent.
-    remarks = any(len(row.cells) == width and not is_number(row.cells[-1]) for row in body)
-    strict = table.delimiter == " " and not remarks and any(places.values())
-    for row in body:
-        if len(row.cells) > width or (strict and len(row.cells) < width):
-            raise InputError(
-                f"{source}, row {row.line}: {len(row.cells)} cells under {width} column names. Name every column, "
-                f"write NA in an empty cell, and quote any name or cell that contains {table.delimiter!r}."
-            )
-    kept = {row.line for row in body}
-    skipped = [row for row in table.rows if row.line not in kept and row.comment and len(row.cells) >= width]
-    if skipped := [row for row in skipped if any(is_number(cell.lstrip("# ")) for cell in row.cells)]:
-        _warn(f"{source}: {len(skipped)} row(s) that open with # were left out, from row {skipped[0].line} on.")
-    pairs = itertools.pairwise([header, *table.rows][header.line == 0 :])
-    if width == 1 and (gaps := [a.line + 1 for a, b in pairs if b.line > a.line + 1]):
-        _warn(f"{source}, row {gaps[0]}: skipped as blank. With one column, that may be a missing value.")
-    return body
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SamplingWarning, stacklevel=3)
+def _numbers(body: Body, name: str, cells: Column, mark: str, may_lack: bool) -> Iterator[float]:
+    for at, cell in enumerate(cells):
+        try:
+            yield number(cell, mark, may_lack)
+        except ValueError as error:
+            raise InputError(f"{body.place(name, at)}: {error}") from None

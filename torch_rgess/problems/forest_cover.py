@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..data.text import read_text
+from ..data.source import opened
+from ..data.text import Text
 from ..errors import InputError
 from .base import Problem, normal_start
 
@@ -36,7 +37,8 @@ def covtype_split(path: str | Path | None, split_seed: int = 0) -> tuple[np.ndar
         raise InputError(
             f"The CoverType data {'is not given' if path is None else f'is not at {path}'}. {COVTYPE_SOURCE}"
         )
-    lines = [line for line in read_text(Path(path)).splitlines() if line.strip(' \t,;"')]
+    with opened(Path(path)) as source:
+        lines = [line.rstrip("\n") for line in Text(source).lines() if line.strip(' \t,;"\n')]
     # Copies of the file often have a header, or have been through a spreadsheet.
     start = next((index for index, line in enumerate(lines) if line.lstrip(' \t"')[0].isdigit()), len(lines))
     try:
