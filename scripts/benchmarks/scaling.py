@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import numpy as np
 import torch
 
 import torch_rgess as rg
@@ -20,6 +19,7 @@ from torch_rgess.engine.driver import Driver
 from ..markdown import table
 from . import cases
 from .harness import Gauge, isolated, save
+from .pyro_cases import logistic
 
 sample = partial(rg.sample, seed=0, progress=False)
 
@@ -59,8 +59,8 @@ def dimensions(shape: str, dim: int, device: str) -> dict[str, Any]:
     return {"target": shape, "dim": dim, "seconds": seconds, "peak MB": megabytes, **facts}
 
 
-def many_dimensions(dim: int, device: str) -> dict[str, Any]:
-    """An autoregression with logistic innovations and axes of very different widths, under the gradient move."""
+def autoregression(dim: int, device: str) -> tuple[Callable, Callable]:
+    """Its log-density and its logistic innovations. The axes have very different widths."""
     scales = torch.logspace(-1, 1, dim, device=device)
 
     def innovations(x: torch.Tensor) -> torch.Tensor:
@@ -70,7 +70,11 @@ def many_dimensions(dim: int, device: str) -> dict[str, Any]:
     def log_prob(x: torch.Tensor) -> torch.Tensor:
         return (2 * torch.nn.functional.logsigmoid(z := innovations(x)) - z).sum(1)
 
-    gauge = Gauge()
+    return log_prob, innovations
+
+
+def many_dimensions(dim: int, device: str) -> dict[str, Any]:
+    (log_prob, innovations), gauge = autoregression(dim, device), Gauge()
     length = None if dim <= 1000 else 12  # enough to time a draw
     result = sample(log_prob, dim, device=device, num_chains=64, num_samples=length, sampler=rg.Sampler(gradients=True))
     facts, draws = result.diagnostics, result.draws[..., 0].numel()
@@ -87,15 +91,25 @@ def many_dimensions(dim: int, device: str) -> dict[str, Any]:
     }
 
 
-def data_rows(device: str) -> dict[str, Any]:
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(100_000, 9))
-    signed = features * np.sign(features.sum(1, keepdims=True) / 3 + rng.logistic(size=(100_000, 1)))
-    design, gauge = torch.tensor(signed.T.copy(), dtype=torch.float32, device=device), Gauge()
-    result = sample(
-        lambda beta: torch.nn.functional.logsigmoid(beta @ design).sum(1), 9, stop=rg.Stop(ess=1000), device=device
-    )
-    return {"data rows": 100_000, "seconds": gauge.seconds, "peak MB": gauge.megabytes, "converged": result.converged}
+def data_rows(rows: int, device: str) -> dict[str, Any]:
+    """A default run of a Pyro logistic regression with five predictors."""
+    torch.manual_seed(0)
+    x = torch.randn(rows, 5, device=device)
+    y, gauge = (x.sum(1) / 2).sigmoid().bernoulli(), Gauge()
+    result = sample(rg.PyroTarget(logistic, x, y), device=device)
+    figures = {
+        "seconds": gauge.seconds,
+        "peak MB": gauge.megabytes,
+        "with the process": gauge.megabytes + gauge.base / 1e6,
+    }
+    return {"data rows": rows, **figures, "evaluations": float(result.num_evaluations), "converged": result.converged}
+
+
+def in_memory(draws: int, device: str) -> dict[str, Any]:
+    gauge = Gauge()
+    sample(lambda x: -x.square().sum(1) / 2, 10, num_samples=draws, device=device)
+    kept = 1e-6 * 1024 * draws * (10 * 4 + 12)
+    return {"MB of draws": kept, "peak MB": gauge.megabytes, "ratio": f"{gauge.megabytes / kept:.2f}"}
 
 
 class Stopwatch:
@@ -172,12 +186,13 @@ def main() -> None:
         "chains": [partial(chains, count) for count in (1024, 4096, 16384, 65536)],
         "dimensions": [partial(dimensions, *shape) for shape in shapes],
         "many_dimensions": [partial(many_dimensions, dim) for dim in (100, 1000, 10_000)],
-        "data_rows": [data_rows],
+        "data_rows": [partial(data_rows, rows) for rows in (100_000, 1_000_000)],
+        "in_memory": [partial(in_memory, draws) for draws in (8000, 40_000)],
         "inside_target": [partial(inside_target, options.data)],
         "stored": [partial(stored, draws, options.data) for draws in (1500, 15_000)],
     }
     for name in options.only or parts:
-        records = [record for run in parts[name] if (record := isolated(partial(run, options.device), 1800))]
+        records = [record for run in parts[name] if (record := isolated(partial(run, options.device), 3600))]
         save(options.out, name, records, table(list(records[0]), [list(record.values()) for record in records]))
 
 

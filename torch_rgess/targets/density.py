@@ -20,6 +20,7 @@ from .interceptors import FusedLogistic, Meter, NanForFailure
 CPU_ELEMENTS, GPU_ELEMENTS = 2**19, 2**26
 ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many elements, which a chunk must outweigh
 MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
+FIRST_ROWS = 4  # for a model, until its size is known
 CPU_ROWS = 2**14  # more is no faster
 # On a GPU: the work and the rows that take no longer than one row does; and the work that outlasts its launches.
 FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**13, 2**25
@@ -28,7 +29,7 @@ FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**13, 2**25
 class Density:
     def __init__(self, target: Target, chunk_rows: int | None = None) -> None:
         self.target = target
-        self.chunk_rows = chunk_rows or Meter.ROWS
+        self.chunk_rows = chunk_rows or (FIRST_ROWS if target.uniform else Meter.ROWS)
         self._chunk_is_fixed = chunk_rows is not None
         self._recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
         self.budget = target.budget
@@ -183,9 +184,11 @@ class Density:
         """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
         z = z[torch.arange(Meter.ROWS, device=z.device) % len(z)]
         if self.target.traceable:
-            self.budget.charge(len(z))
+            # Under vmap the meter sees each row's own sizes, and a large model's eager temporaries take much memory.
+            metered = z[:1] if self.target.uniform else z
+            self.budget.charge(len(metered))
             with NanForFailure(), self.cost:
-                self.target.log_prob(z)
+                self.target.log_prob(metered)
             self.target.opaque, self.graphs.work = self.cost.blind, self.cost.work
             singles, self.cost.singles = self.cost.singles.values(), {}
             if self.target.dtype == torch.float64:
@@ -222,7 +225,7 @@ class Density:
         if self.target.device.type != "cpu":
             return max(GPU_ELEMENTS // width, MIN_ROWS)
         elements = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
-        return max(min(elements // width, CPU_ROWS), MIN_ROWS)
+        return max(min(elements // width, CPU_ROWS), min(8 * CPU_ELEMENTS // width, MIN_ROWS), 1)
 
     def _try_by_column(self, z: Tensor) -> None:
         """torch lays a result out as its inputs are. With the rows innermost, a mixture of three runs twice as fast."""

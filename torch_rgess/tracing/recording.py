@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
-ROWS = 3  # of the first recording; the second has one more
+ROWS = 3  # of the recording that is kept; another has one more
 _BRANCHES = (tuple, list, dict)
 
 
@@ -42,22 +42,26 @@ class Call(NamedTuple):
 class Recording(NamedTuple):
     calls: list[Call]
     output: Slot
-    tensors: list[Tensor]  # by slot, as the first recording left them; the inputs come first
+    tensors: list[Tensor]  # by slot, as the recording of ``ROWS`` left them; the inputs come first
     shapes: list[tuple[int | Size, ...]]
     written: set[Slot]  # those whose memory some operation changes in place
 
 
 def record(function: Callable[..., Tensor], rows: Tensor, *others: Tensor) -> Recording:
     """``function`` must treat all ``rows`` alike, whatever their values: as under vmap, which forbids a branch."""
-    runs = []
-    for count in (ROWS, ROWS + 1):
+
+    def run(count: int) -> tuple[_Recorder, Slot]:
         inputs = [rows[torch.arange(count, device=rows.device) % len(rows)], *(each.clone() for each in others)]
         with _Recorder(inputs) as recorder:
             output = function(*inputs)
-        runs.append((recorder.calls, recorder.slot(output), recorder))
-    (first, output, one), (second, _, other) = runs
-    calls = [Call(*call) for call in _merged(first, second)]
-    shapes = _merged(*([tuple(tensor.shape) for tensor in run.tensors] for run in (one, other)))
+        return recorder, recorder.slot(output)
+
+    other = run(ROWS + 1)[0]
+    other_shapes = [tuple(tensor.shape) for tensor in other.tensors]
+    other.tensors.clear()  # every intermediate result, which for a large model is much memory
+    one, output = run(ROWS)
+    calls = [Call(*call) for call in _merged(one.calls, other.calls)]
+    shapes = _merged([tuple(tensor.shape) for tensor in one.tensors], other_shapes)
     written = {Slot(number) for number, tensor in enumerate(one.tensors) if _memory(tensor) in one.written}
     return Recording(calls, output, one.tensors, shapes, written)
 
