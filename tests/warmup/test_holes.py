@@ -9,6 +9,7 @@ import torch
 import torch_rgess as rg
 from tests.seeds import shifted
 from tests.support import Z, sample, spheres, standard_normal, unit_mixture
+from torch_rgess.diagnostics.evidence import Weights, estimate
 from torch_rgess.diagnostics.ledger import Tally
 from torch_rgess.engine.outliers import probed
 from torch_rgess.engine.plan import make_plan
@@ -16,6 +17,7 @@ from torch_rgess.engine.request import Request
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.targets.binding import bind
+from torch_rgess.warmup import refine
 from torch_rgess.warmup.holes import Coverage
 
 
@@ -46,15 +48,18 @@ def test_an_outstanding_weight_is_replaced_by_the_mass_that_is_there(mass):
     lucky, offers = torch.tensor([7.0, 0.0]), block.offers
     offers.x[0], offers.log_p[0] = lucky, target.log_prob(lucky)
     offers.log_r[0] = offers.log_p[0] - chains.mixture.log_prob(lucky)
-    population, after = probed(context, chains, block, Tally())
-    assert 0.5 * mass < population.uncovered < 2 * mass and after.x is block.x
+    population, measured = probed(context, chains, block, Tally())
+    assert 0.5 * mass < population.uncovered < 2 * mass
     assert bool(population.doubts) == (mass > 0.02)
-    assert (after.offers.log_r.softmax(0).max() < 0.01) == (mass < 0.02)
+    weights = Tally.of(block, None, measured).weights
+    assert (estimate(weights).largest_share < 0.01) == (mass < 0.02)
+    assert weights.largest.equal(Weights.of(offers.log_r).largest) and weights.largest[0] == offers.log_r[0]
 
 
-def test_a_limit_on_components_that_leaves_holes_reaches_the_verdict():
+def test_a_ridge_under_one_component_traps_its_chains_and_the_verdict_says_so(monkeypatch):
     def banana(x):
         return -x[:, 0].square() / 18 - (x[:, 1] - x[:, 0].square()).square() / 0.02
 
+    monkeypatch.setattr(refine, "with_lost_modes", lambda context, mixture, found: mixture.collapsed())
     result = sample(banana, 2, sampler=rg.Sampler(components=1), num_samples=200)
-    assert not result.converged or abs(result.draws[..., 0].std() - 3) < 0.1
+    assert not result.converged and "The chains disagree" in result.warnings[0]

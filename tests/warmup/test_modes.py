@@ -85,9 +85,9 @@ def test_litters_match_quadrature():
     assert result.converged and len(result.modes) == 2
 
 
-def test_the_funnel_is_right_or_says_that_it_is_not():
+def test_the_funnel_is_right():
     result = sample(lambda x: -(x[:, 0] ** 2) / 18 - 4.5 * x[:, 0] + standard_normal(x[:, 1:]) * (-x[:, 0]).exp(), 10)
-    assert abs(result.draws[..., 0].std() - 3) < 0.3 or not result.converged
+    assert_moments(result.draws[..., 0], 0.0, 9.0)
 
 
 def test_a_start_in_a_mode_of_no_mass_is_left():

@@ -19,18 +19,23 @@ class Weights:
     count: int
     log_sum: Tensor
     log_square_sum: Tensor
-    largest: Tensor  # log weights, in descending order
+    largest: Tensor  # log weights as they were drawn, in descending order
+    log_most: Tensor  # the largest term of the sum
 
     @classmethod
-    def of(cls, log_weights: Tensor) -> "Weights":
-        log_weights = log_weights.masked_fill(log_weights.isnan(), -torch.inf)
-        largest = log_weights.topk(min(TAIL, len(log_weights))).values
-        return cls(len(log_weights), log_weights.logsumexp(0), (2 * log_weights).logsumexp(0), largest)
+    def of(cls, log_weights: Tensor, measured: Tensor | None = None) -> "Weights":
+        """``measured`` has the outstanding ones set to the mass around them. It serves the sums, and never the tail."""
+        drawn, summed = (
+            each.masked_fill(each.isnan(), -torch.inf)
+            for each in (log_weights, log_weights if measured is None else measured)
+        )
+        largest = drawn.topk(min(TAIL, len(drawn))).values
+        return cls(len(drawn), summed.logsumexp(0), (2 * summed).logsumexp(0), largest, summed.max())
 
     def __add__(self, other: "Weights") -> "Weights":
         largest = torch.cat([self.largest, other.largest]).sort(descending=True).values[:TAIL]
         sums = self.log_sum.logaddexp(other.log_sum), self.log_square_sum.logaddexp(other.log_square_sum)
-        return Weights(self.count + other.count, *sums, largest)
+        return Weights(self.count + other.count, *sums, largest, self.log_most.maximum(other.log_most))
 
 
 @portable
@@ -49,7 +54,7 @@ def estimate(weights: Weights) -> Evidence:
     # By the delta method, the variance of log(mean w) is Σw²/(Σw)² - 1/n.
     concentration = math.exp(float(weights.log_square_sum - 2 * weights.log_sum))
     error = math.sqrt(max(concentration - 1 / weights.count, 0.0))
-    share = math.exp(float(weights.largest[0] - weights.log_sum))
+    share = math.exp(float(weights.log_most - weights.log_sum))
     tail = math.ceil(min(weights.count / 5, 3 * math.sqrt(weights.count)))
     k = pareto_k(weights.largest[: tail + 1])
     # A steep tail among weights that are all near the mean is harmless; here one weight must stand out as well.

@@ -38,12 +38,13 @@ class Tally:
     lost: float = 0.0  # the draws that would have been where the function failed
 
     @classmethod
-    def of(cls, block: Block, stride: Stride | None = None) -> "Tally":
-        weights = None if block.offers is None else Weights.of(block.offers.log_r)
+    def of(cls, block: Block, stride: Stride | None = None, measured: Tensor | None = None) -> "Tally":
+        """See ``Weights.of`` for ``measured``."""
+        weights = None if block.offers is None else Weights.of(block.offers.log_r, measured)
         tally = cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
-        if stride is None or block.diverged is None or block.log_ratios is None:
+        if stride is None or block.diverged is None or block.log_r is None or block.offers is None:
             return tally
-        sums = bridge_sums(*block.log_ratios, stride.log_evidence)
+        sums = bridge_sums(block.log_r, block.offers.log_r.view_as(block.log_r), stride.log_evidence)
         return replace(tally, divergences=int(block.diverged.sum()), bridge=sums, pivot=stride.log_evidence)
 
     def __add__(self, other: "Tally") -> "Tally":

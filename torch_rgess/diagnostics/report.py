@@ -93,7 +93,7 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
         "mode_traffic": traffic.tolist(),
         "capped_draws": tally.capped,
         "divergences": tally.divergences,
-        "pareto_k": evidence.pareto_k,
+        "pareto_k": math.nan if tally.weights is None else estimate(tally.weights).pareto_k,
     }
     idle = [False] * len(rows) if target.idle is None else target.idle.tolist()
     listed = [(label, row) for label, row, hidden in zip(target.labels(), rows, idle, strict=True) if not hidden]

@@ -112,7 +112,8 @@ def _mode_mixing(report: Report, ledger: Ledger) -> Iterator[str]:
 
 
 def _coverage(tally: Tally) -> Iterator[str]:
-    if tally.weights is None or tally.weights.count < 1000:
+    # Trajectories reach places that jumps do not, so under the gradient move a large weight must be measured first.
+    if tally.weights is None or tally.weights.count < 1000 or tally.bridge is not None:
         return
     share = estimate(tally.weights).largest_share
     # Where jumps work at all, one outweighing the rest means mass that the chains have next to no way to reach.

@@ -67,11 +67,12 @@ class Drawer:
             population, block = self._moved(before, range(state.transitions, state.transitions + draws))
         # Copies, since a view would keep the whole block alive.
         population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
+        measured = None
         if self.plan.route == "search":
-            population, block = probed(context, population, block, state.tally)
+            population, measured = probed(context, population, block, state.tally)
         if state.blobs is not None:
             calls.append(Calls(before.x, state.blobs, torch.zeros_like(before.log_p, dtype=torch.bool)))
-        return self._taken(replace(state, population=population), block, calls)
+        return self._taken(replace(state, population=population), block, calls, measured)
 
     def standstill(self, state: State, deadline: float) -> tuple[State, Block, Record | None]:
         """One kept draw where the chains stand, for a run whose caps leave no call to make one."""
@@ -96,9 +97,11 @@ class Drawer:
             return population, context.cycle(kernel, x, log_p, draws, population.tuning.hops)
         return population, context.move(kernel, x, log_p, len(draws), self.replay.log_prob, self.replay)
 
-    def _taken(self, state: State, block: Block, calls: list[Calls] | None) -> tuple[State, Block, Record | None]:
+    def _taken(
+        self, state: State, block: Block, calls: list[Calls] | None, measured: Tensor | None = None
+    ) -> tuple[State, Block, Record | None]:
         density, kept = self.context.density, slice((-state.transitions - 1) % self.thin, None, self.thin)
-        z, log_p, tally = block.x[kept], block.log_p[kept], Tally.of(block, state.population.tuning.stride)
+        z, log_p, tally = block.x[kept], block.log_p[kept], Tally.of(block, state.population.tuning.stride, measured)
         if state.atlas is None and len(z):
             state = self._inspected(state, z)
         if calls and state.atlas is not None:

@@ -7,25 +7,28 @@ difference is that between a wrong answer and a false alarm, so the place is mea
 import math
 
 import torch
+from torch import Tensor
 
 from ..diagnostics.ledger import Tally
 from ..kernels.schedules import Block
 from ..mixtures.tuning import WORKING
-from ..warmup.context import Context
+from ..warmup.context import SEARCHABLE, Context
+from ..warmup.coverage import TOLERATED, unreached
 from ..warmup.holes import Coverage
 from ..warmup.stage import Population
 
 OUTSTANDING = 0.02  # of all the weight so far
 LEAST_WEIGHT = 1000  # over the mean; short runs have larger shares by chance
 MOST_PROBES = 3  # for a block
-TOLERATED = 0.02  # the mass that such a place may hold under a clean verdict
 
 
-def probed(context: Context, population: Population, block: Block, earlier: Tally) -> tuple[Population, Block]:
-    """The block with its outstanding weights corrected. The draws are never touched."""
+def probed(context: Context, population: Population, block: Block, earlier: Tally) -> tuple[Population, Tensor | None]:
+    """With what was found; and the proposals' log weights, with the outstanding ones corrected."""
     offers, group = block.offers, context.group
     if offers is None or population.mixture is None or group.mean(block.jumped) < WORKING:
-        return population, block
+        return population, None
+    if population.tuning.stride is not None and context.dim > SEARCHABLE:  # scouts need full covariances
+        return population, None
     log_r = offers.log_r.nan_to_num(-torch.inf, neginf=-torch.inf)
     before = log_r.new_full((1,), -torch.inf) if earlier.weights is None else earlier.weights.log_sum[None]
     (count,) = group.total(len(log_r) + (0 if earlier.weights is None else earlier.weights.count))
@@ -38,19 +41,20 @@ def probed(context: Context, population: Population, block: Block, earlier: Tall
         share = float((tops.max() - log_rest).exp())
         if not max(OUTSTANDING, LEAST_WEIGHT / count) < share < math.inf:
             break
-        holes = Coverage(context, population.mixture, log_rest - math.log(count)).holes_near(x[rank], log_p[rank])
-        population = population.lacking(holes.deep)
-        if holes.deep - holes.deep_error > TOLERATED:
+        coverage = Coverage(context, population.mixture, log_rest - math.log(count))
+        holes = coverage.holes_near(x[rank], log_p[rank])
+        population, least = unreached(coverage, population, holes, block)
+        if least > TOLERATED:
             doubt = (
                 f"A proposal fell where the mixture is far too thin, at {context.density.show(x[rank])}, and about "
                 f"{holes.deep:.0%} of the mass is there: a missed mode, a funnel's neck or an improper tail. Raise "
                 "exploration or warmup_steps, put a row of init there, or reparameterise."
             )
             repeats = any(each.startswith(doubt[:20]) for each in population.doubts)
-            return population if repeats else population.doubting(doubt), block
+            return population if repeats else population.doubting(doubt), log_r
         most = holes.deep + 2 * holes.deep_error
         if not 0 < most < share:
             break
         if int(rank) == group.rank:
             log_r = log_r.index_fill(0, top, log_rest + math.log(most))
-    return population, block._replace(offers=offers._replace(log_r=log_r))
+    return population, log_r

@@ -18,6 +18,7 @@ from ..mixtures.tuning import Stride
 from ..support.graphs.arguments import Graphable
 from ..support.graphs.cache import EAGER, Graphs
 from ..support.randomness import normal, uniform
+from .base import Points
 from .exact import RegionalSlice
 from .schedules import Block
 from .trajectory import Places, Slope, Trip, jitter, select, travel
@@ -66,19 +67,22 @@ class Glide(Graphable):
     ) -> Block:
         """``draws`` transitions of the chains at ``x``."""
         count, places, rows = len(x), Places(x, log_p, target(x)[1]), []
-        together = max(OFFER_ELEMENTS // x.numel(), 1)
+        together, offered = max(OFFER_ELEMENTS // x.numel(), 1), []
         for first in range(0, draws, together):
-            y = self.mixture.sample(count * min(together, draws - first), generator)
+            region = self.mixture.pick(count * min(together, draws - first), generator)
+            y, distance = self.mixture.draw(region, generator)
             offers = Places(y, *target(y))
-            parts = (field.split(count) for field in (*offers, offers.log_p - self.mixture.log_prob(y)))
+            offered.append(Points(y, offers.log_p, offers.log_p - self.mixture.log_prob(y), region, distance))
+            parts = (field.split(count) for field in (*offers, offered[-1].log_r))
             for *offer, offer_log_r in zip(*parts, strict=True):
                 trip, jumped, log_r = graphs.call(
                     Glide.draw, self, target, places, Places(*offer), offer_log_r, generator
                 )
                 places = trip.places
-                rows.append((places.x, places.log_p, ~trip.accepted, jumped, trip.diverged, log_r, offer_log_r))
-        x, log_p, rejected, jumped, diverged, log_r, offer_log_r = map(torch.stack, zip(*rows, strict=True))
-        return Block(x, log_p, rejected.long(), jumped, None, 0, 0, diverged, (log_r, offer_log_r))
+                rows.append((places.x, places.log_p, ~trip.accepted, jumped, trip.diverged, log_r))
+        x, log_p, rejected, jumped, diverged, log_r = map(torch.stack, zip(*rows, strict=True))
+        proposals = Points(*map(torch.cat, zip(*offered, strict=True)))
+        return Block(x, log_p, rejected.long(), jumped, proposals, 0, 0, diverged, log_r)
 
     def _tilt(self, region: Tensor, scale: Tensor | None) -> Slope:
         """log N(x; μₘ, sΣₘ) - log q(x), up to a constant for each chain."""

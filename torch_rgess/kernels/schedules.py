@@ -30,7 +30,7 @@ class Block(NamedTuple):
     capped: int
     # Of the gradient move alone:
     diverged: Tensor | None = None  # [draws, chains]
-    log_ratios: tuple[Tensor, Tensor] | None = None  # log R at the draws and at the jumps' proposals, likewise
+    log_r: Tensor | None = None  # [draws, chains] log R at the draws
 
 
 def advance(

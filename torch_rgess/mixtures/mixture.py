@@ -84,6 +84,10 @@ class Mixture(Graphable):
     def covariances(self) -> Tensor:
         return self.factors @ self.factors.mT
 
+    def dense(self) -> "Mixture":
+        """With full covariances, as EM needs."""
+        return self
+
     def leading(self, count: int) -> Tensor:
         """The Cholesky factors for the first ``count`` coordinates."""
         return self.factors[:, :count, :count]

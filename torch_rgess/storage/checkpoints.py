@@ -33,7 +33,7 @@ CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cauti
 COPIES = ("distinct", "counts", "listing")
 WINDOW = ("cuts", "start", "shear")
 TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot", "lost")
-WEIGHTS = ("count", "log_sum", "log_square_sum", "largest")
+WEIGHTS = ("count", "log_sum", "log_square_sum", "largest", "log_most")
 LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
 
 
@@ -87,6 +87,8 @@ def _checkpoint(tensors: dict[str, Tensor], device: torch.device) -> Checkpoint:
     window, mixture, weights, ledger, atlas = (
         record[key] for key in ("window", "mixture", "weights", "ledger", "atlas")
     )
+    if weights and "log_most" not in weights:  # before format 3
+        weights["log_most"] = weights["largest"][0]
     relabelled, copies = record.get("relabelled"), record.get("copies")
     state = State(
         Population(

@@ -1,6 +1,6 @@
 """Older checkpoints' outlines in the present format. A folder may hold several formats, so each file names its own.
 
-Format 3 added checksums to the files, and left the outline as it was.
+Format 3 added checksums to the files, and the weights' ``log_most``, which is filled in as the tensors are read.
 """
 
 from typing import Any

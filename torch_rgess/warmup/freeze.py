@@ -12,6 +12,7 @@ from ..mixtures.starts import overall
 from ..support.randomness import permutation
 from ..support.trees import portable
 from .context import Context
+from .coverage import checked
 from .stage import Outcome, Population, Stage
 
 UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
@@ -27,6 +28,7 @@ class Freeze(Stage):
     name, title = "freeze", "refining"
 
     acceptance: float  # of jumps, under the last mixture but one
+    found: Mixture  # the modes that the search found
     burn_in: int = 0  # once finished, the draws that the new chains need
 
     def step(self, context: Context, population: Population) -> Outcome:
@@ -60,11 +62,12 @@ def _as_asked(context: Context, population: Population) -> Population:
 @portable
 @dataclass(frozen=True)
 class Burn(Stage):
-    """Draws under the frozen mixture, none of them kept."""
+    """Draws under the frozen mixture, none of them kept. The last are checked for mass that they lack."""
 
     name, title = "burn", "burning in"
 
     draws_left: int
+    found: Mixture | None = None  # the modes that a search found
 
     def step(self, context: Context, population: Population) -> Outcome:
         assert population.mixture is not None
@@ -77,6 +80,7 @@ class Burn(Stage):
         else:
             block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
-        return Outcome(
-            population, Burn(self.draws_left - draws), False, {"log_density": float(population.log_p.median())}
-        )
+        if draws == self.draws_left and self.found is not None and block.offers is not None:
+            population = checked(context, population, block, self.found)
+        stage = replace(self, draws_left=self.draws_left - draws)
+        return Outcome(population, stage, False, {"log_density": float(population.log_p.median())})

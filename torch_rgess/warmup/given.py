@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from ..errors import InputError
-from ..mixtures.low_rank import LowRank
 from ..mixtures.tuning import Tuning
 from .context import Context
 from .gradient.recentring import converted
@@ -25,7 +24,7 @@ def with_tuning(context: Context, population: Population, tuning: Tuning, own_st
         raise InputError(
             "gradients=True needs a mixture from a run that used them, or none. Leave one of the two unset."
         )
-    if stride is None and isinstance(mixture, LowRank):
+    if stride is None:
         population = replace(population, mixture=mixture.dense())
     hops = tuning.hops if context.may_hop else None
     if stride is None and tuning.centring is None and tuning.cell is None:

@@ -51,7 +51,7 @@ class Coverage:
 
     def holes_near(self, x: Tensor, log_p: Tensor) -> Holes:
         patches = self.patches_near(x, log_p)
-        return Holes() if patches is None else self._weighed(patches)
+        return Holes() if patches is None else self.weighed(patches)
 
     def patches_near(self, x: Tensor, log_p: Tensor, count: int | None = None) -> Mixture | None:
         """Components for the holes that scouts from these points found, if any."""
@@ -64,12 +64,14 @@ class Coverage:
 
     def _patches(self, scouts: Tensor, count: int) -> Mixture:
         group, known = self.context.group, len(self.mixture)
-        grown = with_births(self.mixture, scouts, torch.zeros_like(scouts[:, 0]), count, self.context.generator, group)
+        grown = with_births(
+            self.mixture.dense(), scouts, torch.zeros_like(scouts[:, 0]), count, self.context.generator, group
+        )
         patches = grown.select(torch.arange(known, len(grown), device=scouts.device)).replace(df=None)
         patches = fit_em(scouts, patches, Fit(group, iterations=3, shrink=True, graphs=self.context.graphs))
         return group.decide(lambda: patches.replace(df=torch.full_like(patches.weights, PATCH_DF)))
 
-    def _weighed(self, patches: Mixture) -> Holes:
+    def weighed(self, patches: Mixture) -> Holes:
         """Two rounds of importance sampling, each of which refits the patches."""
         context, group, masses, deep = self.context, self.context.group, [], []
         points = []

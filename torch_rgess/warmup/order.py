@@ -81,9 +81,9 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
         case Refine(groups=Mixture() as groups):
             return Roam(party_for(context, population, groups))
         case Refine():
-            return Freeze(stage.acceptance)
+            return Freeze(stage.acceptance, stage.anchors)
         case Freeze() | Land():
-            return Burn(stage.burn_in)
+            return Burn(stage.burn_in, stage.found)
         case Roam(party=Party() as party, steps=Tensor() as steps):
             if not stage.from_starts:
                 return Tune.begin(party, steps)
@@ -112,7 +112,7 @@ def _after_learning(context: Context, stage: Learn, population: Population) -> S
     if stage.failed and not context.hurry:
         return Settle(population.mixture)
     asked = context.warmup_steps is not None or context.sampler.fitter != "em" or context.sampler.gradients
-    return Refine(stage.anchors) if asked and not context.hurry else Freeze(stage.acceptance)
+    return Refine(stage.anchors) if asked and not context.hurry else Freeze(stage.acceptance, stage.anchors)
 
 
 def _after_tuning(context: Context, land: Land, population: Population) -> Stage:

@@ -14,9 +14,9 @@ from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
 from ..mixtures.size import Choice, choose, floored
-from ..support.sums import middle
 from ..support.trees import portable
 from .context import MANY_DIMENSIONS, Context
+from .coverage import uncovered
 from .patching import SMALL_HOLES, offered_evidence, patched
 from .stage import Outcome, Population, Stage
 
@@ -110,7 +110,7 @@ class Refine(Stage):
         modes = context.modes_of(mixture)
         chosen = (mixture.weights * (modes == modes.unique()[:, None])).argmax(1)
         while len(chosen) <= MOST_GROUPS:
-            left = context.group.decide(partial(_uncovered, context, mixture.select(chosen), mixture))
+            left = context.group.decide(partial(uncovered, context, mixture.select(chosen), mixture))
             if not left.any():
                 break
             chosen = torch.cat([chosen, (mixture.weights * left).argmax()[None]])
@@ -178,19 +178,9 @@ class Refine(Stage):
         return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(context.effort, 1)
 
 
-def _uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
-    """``[len(found)]``: the components of some weight whose draws ``mixture`` is far too thin at."""
-    probes = 16
-    component = torch.arange(len(found), device=found.means.device).repeat_interleave(probes)
-    x = found.draw(component, context.generator)[0]
-    own = found.log_joint(x).gather(0, component[None])[0]
-    uncovered = middle((own - mixture.log_prob(x)).view(-1, probes), 1) > 3 + context.dim**0.5
-    return uncovered & (found.weights > 1e-5)
-
-
 def with_lost_modes(context: Context, mixture: Mixture, found: Mixture) -> Mixture:
     """Put back explored components that a refit has left uncovered, which happens to a mode with no chain in it."""
-    lost = _uncovered(context, mixture, found)
+    lost = uncovered(context, mixture, found)
     if not lost.any():
         return mixture
     returning = found.select(lost)

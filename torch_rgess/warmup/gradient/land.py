@@ -35,7 +35,9 @@ class Land(Stage):
     name, title = "land", "tuning"
 
     tune: Tune
-    burn_in: int = 0  # once finished
+    # Once finished:
+    burn_in: int = 0
+    found: Mixture | None = None  # the full search's mixture if it ran, or else the party's
 
     @property
     def trial(self) -> Trial:
@@ -105,12 +107,14 @@ class Land(Stage):
         rows = context.group.decide(lambda: resample(log_weights, chains, context.generator))
         rows = rows[context.group.rows_of(chains)]
         x, log_p = trial.x.flatten(0, 2)[rows], trial.log_p.flatten()[rows]
+        found = population.mixture or fit
+        # What was uncovered was so under another mixture. Burn-in measures it for this one.
         population = replace(population, x=x, log_p=log_p, mixture=mixture, tuning=tuning, uncovered=0.0)
         if searches := tune.party.searches:
             finds = tune.party.finds[masses >= min(NOTED, float(masses.max()))]
             figures = {"searches": searches, "rarest_mode_finds": int(finds.min()), "unseen_mass": self.found_once}
             population = replace(population, search=figures)
-        stage = replace(self, burn_in=min(math.ceil(burn_in), MAX_BURN_IN))
+        stage = replace(self, burn_in=min(math.ceil(burn_in), MAX_BURN_IN), found=found)
         return Outcome(population.doubting(*self._doubts(context)), stage, True, {})
 
     def _doubts(self, context: Context) -> Iterator[str]:
