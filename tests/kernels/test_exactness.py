@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.kernels.invariance import STEPS, exact_draws, is_invariant, log_prob, poor_mixture
+from tests.kernels.invariance import BENT, FUNNEL, STEPS, is_invariant, log_prob, on_both_targets, poor_mixture
 from tests.seeds import shifted
 from tests.support import Z, assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
@@ -13,10 +13,12 @@ from torch_rgess.mixtures.tuning import Hops, Tuning
 from torch_rgess.support.randomness import make_generator
 
 
-def stepper(kernel, schedule=compacted):
-    return lambda x: advance(kernel, log_prob, x, log_prob(x), STEPS, make_generator(shifted(), x.device), schedule).x[
-        -1
-    ]
+def stepper(kernel, schedule=compacted, exact=BENT):
+    def step(x):
+        generator = make_generator(shifted(), x.device)
+        return advance(kernel, exact.log_prob, x, exact.log_prob(x), STEPS, generator, schedule).x[-1]
+
+    return step
 
 
 def through_sample(results, **options):
@@ -34,22 +36,28 @@ def test_exact_kernels_are_invariant(name, df, schedule):
     assert is_invariant(stepper(make_kernel(name, poor_mixture(df)), schedule))
 
 
-@pytest.mark.parametrize("df", [None, 4.0])
-def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df):
-    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False)))
-    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False, max_tries=2)))
+@pytest.mark.parametrize("name", ["rgess", "ess", "gess", "regional_mh", "random_walk"])
+def test_exact_kernels_are_invariant_on_a_funnel(name):
+    assert is_invariant(stepper(make_kernel(name, poor_mixture([3.0, 8.0, 1.5])), exact=FUNNEL), FUNNEL)
 
 
+@on_both_targets
 @pytest.mark.parametrize("df", [None, 4.0])
+def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df, exact):
+    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False), exact=exact), exact)
+    assert is_invariant(stepper(RegionalSlice(poor_mixture(df), jumps=False, max_tries=2), exact=exact), exact)
+
+
+@pytest.mark.parametrize(("df", "exact"), [(None, BENT), (4.0, BENT), (4.0, FUNNEL)])
 @pytest.mark.parametrize("jumps", [3, 8, 32, *(jumps for *_, jumps in SCHEDULES)])
-def test_several_jumps_for_each_slice_step_are_invariant(df, jumps):
+def test_several_jumps_for_each_slice_step_are_invariant(df, exact, jumps):
     """Within a batch of jumps, and after the slice step that follows it."""
 
-    x, kernel = exact_draws(), RegionalSlice(poor_mixture(df))
+    log_prob, x, kernel = exact.log_prob, exact.draws(), RegionalSlice(poor_mixture(df))
     hops = Hops(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
     draws, generator = range(1, max(jumps, STEPS) + 2), make_generator(shifted(), x.device)
     block = alternate(kernel, log_prob, x, log_prob(x), draws, hops, generator, compacted)
-    assert is_invariant(lambda _: block.x[5]) and is_invariant(lambda _: block.x[-1])
+    assert is_invariant(lambda _: block.x[5], exact) and is_invariant(lambda _: block.x[-1], exact)
 
 
 def test_two_group_gess_is_invariant():
@@ -81,9 +89,10 @@ class LikeliestRegion(RegionalSlice):
         return super().locate(x, log_p, generator)._replace(region=self.mixture.assign(x))
 
 
+@on_both_targets
 @pytest.mark.parametrize("wrong", [IgnoresThePseudoPrior, LikeliestRegion])
-def test_the_harness_rejects_a_wrong_kernel(wrong):
-    assert not is_invariant(stepper(wrong(poor_mixture(), jumps=False)))
+def test_the_harness_rejects_a_wrong_kernel(wrong, exact):
+    assert not is_invariant(stepper(wrong(poor_mixture(), jumps=False), exact=exact), exact)
 
 
 @pytest.mark.parametrize("df", [None, 4.0])

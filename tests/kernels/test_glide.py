@@ -3,7 +3,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_rgess as rg
-from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
+from tests.kernels.invariance import FUNNEL, STEPS, is_invariant, log_prob, poor_mixture
 from tests.seeds import torch_generator
 from tests.support import needs_cuda, sample, standard_normal, unit_mixture
 from torch_rgess.kernels.glide import Glide
@@ -56,6 +56,14 @@ def trajectories(move, target=None):
 def test_trajectories_are_invariant(name):
     mixture = MIXTURES[name]()
     assert is_invariant(trajectories(Glide(mixture, stride(mixture))))
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_trajectories_are_invariant_on_a_funnel_where_some_diverge(name):
+    mixture, target, x = MIXTURES[name](), with_slope(FUNNEL.log_prob), FUNNEL.draws()
+    move = Glide(mixture, stride(mixture))
+    assert move.trajectory(target, Places(x, *target(x)), torch_generator()).diverged.double().mean() > 0.01
+    assert is_invariant(trajectories(move, target), FUNNEL)
 
 
 def test_a_wrong_gradient_costs_only_speed():
