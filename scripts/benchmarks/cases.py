@@ -8,33 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-import torch
 
 from torch_rgess import problems
 
+from ..backends import backend
+
 NAMES = ("four_modes", "litters", "covtype", "eight_schools", "gaussian_100d", "galaxies")
-
-
-def backend(name: str, device: str = "cpu") -> SimpleNamespace:
-    """Each library's own fastest form of the few functions needed, in its default precision."""
-    if name == "torch":
-        return SimpleNamespace(
-            array=lambda a: torch.tensor(np.ascontiguousarray(a), dtype=torch.float32, device=device),
-            exp=torch.exp,
-            log1p=torch.log1p,
-            logaddexp=torch.logaddexp,
-            logsumexp=torch.logsumexp,
-            logsigmoid=torch.nn.functional.logsigmoid,
-        )
-    xp: Any = np
-    logsumexp, logsigmoid = np.logaddexp.reduce, lambda x: np.minimum(x, 0) - np.log1p(np.exp(-np.abs(x)))
-    if name == "jax":
-        import jax
-
-        xp, logsumexp, logsigmoid = jax.numpy, jax.nn.logsumexp, jax.nn.log_sigmoid
-    return SimpleNamespace(
-        array=xp.asarray, exp=xp.exp, log1p=xp.log1p, logaddexp=xp.logaddexp, logsumexp=logsumexp, logsigmoid=logsigmoid
-    )
 
 
 @dataclass

@@ -13,8 +13,8 @@ import torch
 
 import torch_rgess as rg
 
+from ..backends import backend
 from ..markdown import table
-from .cases import backend
 from .harness import Gauge, isolated, save, smallest_ess
 
 CHAINS, BURN_IN, DRAWS = 1024, 100, 500

@@ -16,7 +16,8 @@ import zeus
 import torch_rgess as rg
 import torch_rgess.sampling
 
-from .cases import Case, backend
+from ..backends import backend
+from .cases import Case
 
 
 class Run(NamedTuple):
