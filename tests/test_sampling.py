@@ -108,7 +108,7 @@ def test_sampling_until_an_ess_and_within_a_cap():
     capped = sample(standard_normal, 2, stop=rg.Stop(ess=1e9, evaluations=300_000))
     assert 270_000 < capped.num_evaluations <= 300_000 and not capped.converged
     hurried = sample(standard_normal, 2, stop=rg.Stop(ess=1e9, seconds=1e-6))
-    assert hurried.draws.shape[1] == 4 and any("cut short" in each for each in hurried.warnings)
+    assert hurried.draws.shape[1] == 1 and any("cut short" in each for each in hurried.warnings)
 
 
 def test_thinning_and_sites_keep_a_part_of_the_same_draws():

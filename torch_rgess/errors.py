@@ -34,7 +34,7 @@ def check_amount(name: str, value: object, zero: bool = False, optional: bool = 
 def _check_limit(name: str, value: Any, most: float) -> None:
     if value > most:
         limit = f"{most:,}" if isinstance(most, int) else f"{most:g}"
-        raise InputError(f"{name} is above its limit of {limit}. Check it for a slip, and lower it.")
+        raise InputError(f"{name} is above its limit of {limit}. Lower {name}, which may be a slip.")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

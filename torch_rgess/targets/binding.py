@@ -46,7 +46,7 @@ def bind(
             raise InputError("A Pyro model holds its own priors. Drop prior.")
         target = source.bind_model(chosen, dtype, legacy)
         size = sum(site.size for site in target.sites)
-        check_count("The number of the model's latent values", size, most=MAX_DIM)
+        check_count("the model's dimension", size, most=MAX_DIM)
         if dim not in (None, size):
             raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
     else:
