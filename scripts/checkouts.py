@@ -1,5 +1,6 @@
 """Runs under a frozen copy of some version of the package, and records of them that are keyed by its source."""
 
+import gc
 import hashlib
 import io
 import json
@@ -84,6 +85,7 @@ class Checkout:
         package = import_module(PACKAGE)
         for name in package.__all__:
             getattr(package, name)  # so that no import is timed
+        gc.freeze()  # or a collection would go through every imported object, in some runs and not in others
         signal.setitimer(signal.ITIMER_PROF, seconds)
         try:
             return function()
