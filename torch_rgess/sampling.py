@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 
+from .diagnostics.report import Report
 from .engine.driver import Driver
+from .engine.layout import Layout
 from .engine.observer import Observer
 from .engine.outlook import expected_rows
 from .engine.plan import Plan, make_plan
@@ -17,6 +19,7 @@ from .engine.state import State
 from .errors import SamplingWarning
 from .mixtures.mixture import Mixture
 from .options import Execution, Output, Sampler, Stop
+from .results.draws import Draws
 from .results.result import Result
 from .runs.folder import RunFolder
 from .runs.interrupts import Interrupts
@@ -26,6 +29,7 @@ from .support.budget import Budget
 from .support.memory import out_of_memory_explained
 from .support.ranks import Group
 from .support.threads import exclusively
+from .targets.agreement import StepDown
 from .targets.base import Target
 from .targets.binding import bind
 from .warmup import order
@@ -84,8 +88,8 @@ def sample(
         execution: the schedule, compiling, and running across ranks.
         seed: of the run's private generator. Default: a fresh one, reported as ``result.seed``.
         device: default: the best that the target's tensors allow.
-        dtype: in which the target is evaluated and draws are returned. Default: ``init``'s, else torch's default;
-            or float64, if the bounds, starts, priors or data lie too far from zero for float32.
+        dtype: in which draws are returned, and the target is evaluated unless that is too coarse. Default: ``init``'s,
+            else torch's default; or float64, if the bounds, starts, priors or data lie too far from zero for float32.
         progress: show a progress bar.
     """
     request = Request.checked(
@@ -111,26 +115,44 @@ def sample(
         bar = stack.enter_context(Progress(progress and group.rank == 0, bound.budget, group.size))
 
         bound.budget.seconds = clock.seconds
-        plan, context, starts = make_plan(request, bound, group)
+        dropped = frozenset[str]() if folder is None else folder.dropped()
+        for _ in range(len(bound.shortcuts) + 1):  # each new start is without one more
+            bound = bound.without(dropped)
+            if bound.notice is not None:
+                warnings.warn(bound.notice, SamplingWarning, stacklevel=2)
+            try:
+                layout, state, report, draws = _run(request, bound, group, folder, bar, interrupts)
+                break
+            except StepDown as step_down:
+                dropped = step_down.dropped
+                if folder is not None:
+                    folder.start_again()
+
+    result = Result(layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)
+    if group.rank == 0:
+        for message in result.warnings:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+    return result
+
+
+def _run(
+    request: Request, target: Target, group: Group, folder: RunFolder | None, bar: Progress, interrupts: Interrupts
+) -> tuple[Layout, State, Report, Draws]:
+    with ExitStack() as stack:
+        plan, context, starts = make_plan(request, target, group)
         stack.callback(context.graphs.clear)
         state = State(*order.begin(context, plan.route, starts), goal=0)
         if folder is not None:
             state = folder.begin(plan, state, context.density)
 
         keeper = folder or InMemory(group)
-        board = _board(folder, plan, bound, stack)
+        board = _board(folder, plan, target, stack)
         driver = Driver(plan, context, state)
         if folder is not None:
             folder.start_from(driver.state, context.density)
         bar.begin(driver.state, partial(expected_rows, context))
         report = driver.run([keeper, *board, bar], interrupts.deferred)
-        state, draws = driver.state, keeper.draws(driver.state)
-
-    result = Result(driver.plan.layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)
-    if group.rank == 0:
-        for message in result.warnings:
-            warnings.warn(message, SamplingWarning, stacklevel=2)
-    return result
+        return driver.plan.layout, driver.state, report, keeper.draws(driver.state)
 
 
 def _board(folder: RunFolder | None, plan: Plan, target: Target, stack: ExitStack) -> list[Observer]:

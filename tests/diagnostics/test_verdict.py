@@ -46,13 +46,23 @@ def test_chains_still_on_their_way_are_reported():
     assert not result.converged and says(result, "drifting")
 
 
+def in_float32(function):
+    """A NumPy function that rounds its argument out of the sampler's reach, so that no evaluation is more precise."""
+    return lambda x: torch.from_numpy(function(x.detach().numpy().astype("float32")))
+
+
 def test_float32_is_doubted_only_when_it_is_too_coarse():
-    fine, coarse = (sample(lambda x, c=c: standard_normal(x) - c, 2, dtype=torch.float32) for c in (1e5, 1e7))
+    def run(offset, wrap):
+        return sample(wrap(lambda x: -(x**2).sum(1) / 2 - offset), 2, dtype=torch.float32)
+
+    fine, coarse, mended = run(1e5, in_float32), run(1.2e7, in_float32), run(1.2e7, lambda function: function)
     assert fine.converged and not fine.warnings
     assert not coarse.converged and says(coarse, "too coarse")
+    assert mended.converged and not mended.warnings and mended.diagnostics["dropped_shortcuts"] == ["float32"]
 
 
 def test_a_ridge_thinner_than_rounding_is_doubted():
+    @in_float32
     def log_prob(x):
         return -((x[:, 0] - 5) ** 2) / 2 - 1e16 * (x[:, 0] - x[:, 1]) ** 2
 

@@ -2,6 +2,7 @@
 
 import math
 import random
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.ops import special
+from scipy import stats
 
 import torch_rgess as rg
-from tests.support import assert_evidence, assert_moments, sample
+from tests.support import assert_evidence, assert_mean, assert_moments, sample
 from torch_rgess.targets.density import Density
 
 X = [0.5, 1.2, 2.0, 0.3]
@@ -89,16 +91,16 @@ def test_writes_in_place_are_batched(mean):
     ],
 )
 def test_the_slow_path_names_the_line_and_the_cause(mean, message):
-    with pytest.warns(rg.SamplingWarning, match=rf"test_batching.py, line \d+ .*{message}"):
-        assert with_mean(mean).bind_model(None, None).pointwise
+    target = with_mean(mean).bind_model(None, None)
+    assert target.pointwise and re.search(rf"test_batching.py, line \d+ .*{message}", target.notice)
 
 
 def test_a_slow_density_names_the_line_of_its_site():
     def model():
         pyro.sample("y", dist.Stable(1.5, 0.0, loc=pyro.sample("a", dist.Normal(0.0, 1.0))), obs=torch.ones(()))
 
-    with pytest.warns(rg.SamplingWarning, match=r"density of site 'y', at .*test_batching.py, line \d+ \(`pyro.sample"):
-        rg.PyroTarget(model).bind_model(None, None)
+    notice = rg.PyroTarget(model).bind_model(None, None).notice
+    assert re.search(r"density of site 'y', at .*test_batching.py, line \d+ \(`pyro.sample", notice)
 
 
 @pytest.mark.parametrize("slow", [False, True])
@@ -183,8 +185,17 @@ def poisson_like():
     pyro.sample("y", dist.NegativeBinomial(loose, logits=(5 / loose).log()), obs=y)
 
 
-@pytest.mark.parametrize("model", [singular, poisson_like])
-def test_mass_where_the_density_cannot_be_computed_names_its_site(model):
+def test_mass_where_only_float32_loses_the_density_is_sampled():
     torch.set_default_dtype(torch.float32)
-    result = sample(rg.PyroTarget(model), num_samples=20, exploration=0.3)
+    result = sample(rg.PyroTarget(poisson_like), num_samples=20, exploration=0.3)
+    logs = np.linspace(-3, 34, 2000)
+    size = np.exp(logs.clip(max=18))[:, None]  # beyond which the likelihood is Poisson's
+    fit = 40 * stats.nbinom.logpmf(np.arange(3, 8), size, size / (size + 5)).sum(1) + stats.norm.logpdf(logs, 4, 5)
+    assert_mean(result.draws.log(), np.average(logs, weights=np.exp(fit - fit.max())))
+    assert result.converged
+
+
+def test_mass_where_the_density_cannot_be_computed_names_its_site():
+    torch.set_default_dtype(torch.float32)
+    result = sample(rg.PyroTarget(singular), num_samples=20, exploration=0.3)
     assert not result.converged and any("values of loose beyond" in each for each in result.warnings)

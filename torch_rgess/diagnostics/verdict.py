@@ -134,7 +134,8 @@ def _precision(
             f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of "
             f"{step:.2g}. Use float64, or drop constant terms from the log-density."
         )
-    free = [True] * len(labels) if target.fixed is None else (~target.fixed).tolist()
+    stepped = [each.tolist() for each in (target.fixed, target.discrete) if each is not None]
+    free = [not any(flags) for flags in zip([False] * len(labels), *stepped, strict=False)]
     # A number that was typed with few digits has lost nothing by being in float32.
     singles = [size for size in target.singles if float(f"{size:.4g}") != size]
     for mode in report.modes:
@@ -146,10 +147,10 @@ def _precision(
                 continue
             if spacing(place, torch.float32) <= 4 * COARSE * width:
                 continue
-            where = f"{label}, at {resolved(place, width or spacing(place, target.dtype), 6)} ± {width:.1g}"
-            if spacing(place, target.dtype) > 4 * COARSE * width:
-                advice = "Use float64, or centre it" if target.dtype == torch.float32 else "Centre it"
-                yield f"{target.dtype} is too coarse for {where}. {advice}."
+            where = f"{label}, at {resolved(place, width or spacing(place, target.draw_dtype), 6)} ± {width:.1g}"
+            if spacing(place, target.draw_dtype) > 4 * COARSE * width:
+                advice = "Ask for float64 draws, or centre it" if target.draw_dtype == torch.float32 else "Centre it"
+                yield f"{target.draw_dtype} is too coarse for {where}. {advice}."
                 return
             if near := [size for size in singles if 0.5 < size / abs(place) < 2]:
                 yield (

@@ -124,7 +124,7 @@ class Drawer:
         if width := density.target.blobs:
             blobs = z.new_full((log_p.numel(), width), torch.nan)
             blobs = blobs if calls is None else blobs_at(density, z.flatten(0, 1), calls)
-            record["blobs"] = blobs.unflatten(0, log_p.shape).to(density.target.dtype)
+            record["blobs"] = blobs.unflatten(0, log_p.shape).to(density.target.draw_dtype)
         record = {name: value.transpose(0, 1).contiguous().cpu() for name, value in record.items()}
         return replace(state, ledger=ledger, blocks=state.blocks + 1), block, record
 
@@ -134,7 +134,7 @@ class Drawer:
         try:
             with context.group.spending_together():
                 atlas = self._atlas(population, z, context.modes_of)
-                return replace(state, population=audited(context, population), atlas=atlas)
+                return replace(state, population=audited(context, population, z.flatten(0, 1)), atlas=atlas)
         except Spent:
             population = population.cut_short()
         with suppress(Spent), context.group.spending_together():  # by the mixture alone, which takes no call
@@ -169,9 +169,9 @@ class Drawer:
         ledger = (ledger or self._ledger(values, labels, modes)).plus(values, labels, self.context.group.size)
 
         x = target.wrap(x)
-        latents = split_sites(x, target.sites)
+        latents = split_sites(rounded := target.rounded(x), target.sites)
         columns = [latents[site.name].reshape(len(x), -1) for site in self.latents]
-        rows = {"draws": (x if self.latents == target.sites else torch.cat([x[:, :0], *columns], 1)).to(target.dtype)}
+        rows = {"draws": rounded if self.latents == target.sites else torch.cat([rounded[:, :0], *columns], 1)}
         if self.derived:
             derived = self._in_chunks(target.derive, x, 1)
             rows |= {f"site/{site.name}": derived[site.name] for site in self.derived}

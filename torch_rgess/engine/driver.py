@@ -18,6 +18,7 @@ from ..warmup.order import following
 from ..warmup.stage import Stage
 from ..warmup.symmetry.wording import described
 from . import failures
+from .audit import checked_before_sampling
 from .caps import HURRY, WARMUP, Caps
 from .drawing import Drawer
 from .observer import Observer, Step
@@ -113,6 +114,9 @@ class Driver:
                 population, advanced, finished, metrics = stage.step(context, state.population)
                 population = population.cut_short() if context.hurry else population
                 upcoming = following(context, advanced, population) if finished else advanced
+                if upcoming is None and not context.hurry:
+                    self._face(replace(state, population=population))
+                    population = checked_before_sampling(context, population)
         except Spent:
             self._face(state)
             population, upcoming, metrics = salvaged(context, stage, state.population), None, {}
@@ -203,6 +207,7 @@ class Driver:
             "compiled": self.drawer.replay is not None,
             "graphed": self.drawer.graphed,
             "thrifty": context.thrifty,
+            "dropped_shortcuts": sorted(context.density.target.dropped),
             "leaps_per_draw": 0 if stride is None else stride.leaps,
         }
         doubts, cautions = self._circumstances(state, report)

@@ -19,6 +19,7 @@ from ..support.randomness import make_generator
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
+from ..targets.shortcuts import BATCHING, RECORDING
 from ..targets.starting import finite_starts, first_starts
 from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_chains
 from ..warmup.given import with_tuning
@@ -81,6 +82,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
     density.graphs.enabled = cuda.can_capture(target.device) and target.traceable and schedule is never_waiting
+    density.graphs.enabled &= target.dropped.isdisjoint([RECORDING, BATCHING])  # a graph replays a recording
     context = Context(
         density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps,
         request.may_keep_fewer, length.ess or chains * length.most / 2,
@@ -119,7 +121,7 @@ def _started(
         chains = _default_chains(request, density, group)
     if not own and (route != "search" or density.thrifty):
         x = x[: group.share_of(max(THRIFTY_STARTS, 4 * group.size) if route == "search" else chains)]
-    return chains, *finite_starts(density, request.init, x, generator)
+    return chains, *finite_starts(density, request.init, x, generator, group)
 
 
 def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
@@ -151,11 +153,13 @@ def _room(
     if request.output.folder is not None:
         if request.stop.seconds is None and request.stop.evaluations is None:  # or the run may end far sooner
             folder = Path(request.output.folder).expanduser()
-            group.decide(lambda: costs.check_room_on_disk(folder, sites, target.dtype, length.chains, length.first))
+            group.decide(
+                lambda: costs.check_room_on_disk(folder, sites, target.draw_dtype, length.chains, length.first)
+            )
         return None
     # Every rank ends with all the draws, and torchrun says how many share this machine.
     sites *= int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if group.size > 1 else 1
-    return group.decide(lambda: costs.room_in_memory(sites, target.dtype, length.chains, length.first))
+    return group.decide(lambda: costs.room_in_memory(sites, target.draw_dtype, length.chains, length.first))
 
 
 def _check_gradients(context: Context) -> None:

@@ -64,8 +64,9 @@ class Shift:
         return (self.scale * self.shrink).expand_as(self.usual_sd)
 
     def log_prob(self, residual: Tensor) -> Tensor:
-        """The prior of z, in which τ's own part has cancelled."""
-        return (self._standard(residual) + (self._diagonal(self.shrink) / self.usual_sd).log()).sum()
+        """The prior of z, in which τ's own part has cancelled, all but its sign."""
+        terms = self._standard(residual) + (self._diagonal(self.shrink) / self.usual_sd).log()
+        return terms.sum() + torch.where((self._diagonal(self.scale) < 0).any(), -torch.inf, 0.0)
 
     def log_jacobian(self) -> Tensor:
         """log |dθ/dz|."""

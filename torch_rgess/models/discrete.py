@@ -1,5 +1,6 @@
 """Summing out discrete latents under vmap: Pyro's enumeration and plated contraction, with arithmetic that batches."""
 
+import copy
 from collections import OrderedDict
 from typing import NamedTuple
 
@@ -13,8 +14,21 @@ from torch.nn.functional import one_hot
 
 from .handler import Message, as_value
 
+RULED_OUT = -1e20  # the tilt of a state that is pinned out
+
 
 class Enumerator(EnumMessenger):
+    def __init__(self, first_dim: int, counts: dict[str, Tensor]) -> None:
+        """``counts``: the values of sites whose own range may differ from one state of earlier sites to another."""
+        super().__init__(first_dim)
+        self.counts = counts
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if (values := self.counts.get(msg["name"])) is not None:
+            msg["fn"] = distribution = copy.copy(msg["fn"])
+            distribution.enumerate_support = lambda expand: values.view(-1, *[1] * len(distribution.batch_shape))
+        super()._pyro_sample(msg)
+
     def _pyro_post_sample(self, msg: Message) -> None:
         # Pyro reads the value's shape through .data, which vmap forbids; a stand-in has the same shape.
         super()._pyro_post_sample({**msg, "value": torch.empty(as_value(msg["value"]).shape, device="meta")})
@@ -87,7 +101,7 @@ def marginal_likelihood(factors: dict[str, Factor], name: str) -> Tensor | None:
 
 def pin(index: Tensor, count: int, like: Tensor) -> Tensor:
     """A tilt, with the states on the last axis, that rules out all but ``index``."""
-    return (one_hot(index, count).to(like) - 1) * 1e20
+    return (1 - one_hot(index, count).to(like)) * RULED_OUT
 
 
 def _dims(term: Tensor) -> str:

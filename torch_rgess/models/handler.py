@@ -7,15 +7,18 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, MaskedDistribution
+from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..errors import InputError
 from ..support.validation import validation_restored
-from .supports import has_moving_support, innermost
+from ..targets.distributions import log_density
+from ..targets.interceptors import raising
+from .supports import innermost
 
 AS_TENSOR = "Make them tensors, as in torch.tensor(numpy.asarray(y)), with any mask as a tensor of its own."
 Message = dict[str, Any]
@@ -84,6 +87,21 @@ def unvalidated() -> Iterator[None]:
         yield
 
 
+def as_written(function: Callable[..., Any], *args: Any, validate: bool) -> Any:
+    """Call a function that runs the model, with errors raised as usual, so that the model can catch them.
+
+    That includes torch's validation, if the user has it on. If that raises past the model it is left off: it knows
+    nothing of masks, and each site has checks of its own.
+    """
+    with unvalidated(), raising():
+        if validate:
+            Distribution.set_default_validate_args(True)
+            with suppress(ValueError):
+                return function(*args)
+            Distribution.set_default_validate_args(False)
+        return function(*args)
+
+
 def as_value(value: Any) -> Tensor:
     """A site's value may be a Python number. A tensor stays on its device, whatever the default is."""
     return value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
@@ -94,14 +112,11 @@ def is_foreign(value: Any) -> bool:
     return not isinstance(value, Tensor) and hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
 
 
-def site_log_prob(site: Message) -> Tensor:
-    distribution, value = site["fn"], site["value"]
+def site_log_prob(site: Message, known_inside: bool = True, parameters: bool = False) -> Tensor:
+    """See ``log_density``."""
     try:
-        log_prob = distribution.log_prob(value)
+        log_prob = log_density(site["fn"], site["value"], known_inside, parameters)
     except Exception as error:
         error.rgess_site = site["name"]  # type: ignore[attr-defined]  # the model's own lines have returned by now
         raise
-    # Without validation, some densities are finite outside a support that a latent sets, such as a Pareto's.
-    if site["is_observed"] and has_moving_support(distribution) and not isinstance(distribution, MaskedDistribution):
-        log_prob = torch.where(distribution.support.check(value), log_prob, -torch.inf)
     return scale_and_mask(log_prob, site["scale"], site["mask"])

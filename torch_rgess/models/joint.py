@@ -12,6 +12,7 @@ from torch._C._functorch import is_batchedtensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
 from ..targets.base import split_sites
+from . import bounded_priors
 from .centring import shift_of
 from .discrete import Enumerator, contract, factorise, marginal_likelihood
 from .handler import Message, as_value, execute, site_log_prob
@@ -23,11 +24,13 @@ States = dict[str, Tensor]  # for each discrete site, indices into its values
 
 
 class Joint:
-    def __init__(self, model: Callable[[], Any], anatomy: Anatomy) -> None:
-        self.model, self.anatomy = model, anatomy
+    def __init__(self, model: Callable[[], Any], anatomy: Anatomy, checked: bool = False) -> None:
+        """If ``checked``, each distribution's parameters are, and priors with mass at a bound are computed exactly."""
+        self.model, self.anatomy, self.checked = model, anatomy, checked
         self.sites = [latent.site for latent in anatomy.latents.values()]
         self.free_sites = [latent.free for latent in anatomy.latents.values()]
         self.centring: Tensor | None = None  # see Target.centring
+        self._counts = {name: each.values for name, each in anatomy.discretes.items() if each.counts}
         self.first_states: States = {
             name: torch.zeros(discrete.batch_shape, dtype=torch.long, device=discrete.values.device)
             for name, discrete in anatomy.discretes.items()
@@ -42,6 +45,21 @@ class Joint:
         return {
             name: torch.randint_like(first, len(discretes[name].values)) for name, first in self.first_states.items()
         }
+
+    def drawn_states(self, z: Tensor) -> States:
+        """From the discrete sites' priors, each given z and those before it."""
+        pieces, states = split_sites(z, self.free_sites), States()
+
+        def fill(msg: Message) -> Tensor:
+            if (name := msg["name"]) in pieces:
+                return self.anatomy.latents[name].constrain(pieces[name], msg["fn"])[0]
+            discrete = self.anatomy.discretes[name]
+            drawn = msg["fn"].sample().reshape(*discrete.batch_shape, 1, -1)
+            states[name] = (drawn == discrete.values.reshape(len(discrete.values), -1)).all(-1).byte().argmax(-1)
+            return discrete.values[states[name]]
+
+        execute(self.model, fill, until=self.anatomy.discretes)
+        return states
 
     def all_states(self) -> list[States]:
         """Every joint state of the discrete sites."""
@@ -76,6 +94,8 @@ class Joint:
         def fill(msg: Message) -> Tensor | None:
             name, distribution = msg["name"], msg["fn"]
             if name in self.anatomy.discretes:
+                if self.checked and states is not None and not is_batchedtensor(point):
+                    self.anatomy.discretes[name].check_range(distribution)
                 return None if states is None else self.anatomy.discretes[name].values[states[name]]
             if name not in pieces:
                 raise changed_sites(name)
@@ -92,11 +112,13 @@ class Joint:
             if not free:
                 return pieces[name].to(latent.device, latent.dtype)
             value, log_jacobian = latent.constrain(pieces[name], distribution)
-            if log_jacobian is not None:
+            if self.checked and name in self.anatomy.known_priors:
+                msg["log_prob_of_free"] = bounded_priors.log_prob_of_free(msg, pieces[name].to(latent.device))
+            elif log_jacobian is not None:
                 terms.append(log_jacobian)
             return value
 
-        outer = Enumerator(-1 - self.anatomy.batch_dims) if states is None else watcher
+        outer = Enumerator(-1 - self.anatomy.batch_dims, self._counts) if states is None else watcher
         latents = [*pieces, *self.anatomy.discretes]
         sites = execute(self.model, fill, outer, None if only is None else [*latents, *only])
         for name in latents:
@@ -117,6 +139,8 @@ class Joint:
             for name, tilt in (tilts or {}).items():
                 gap = -sites[name]["infer"]["_enumerate_dim"] - tilt.dim()
                 log_probs[name] = log_probs[name] + tilt.reshape(len(tilt), *[1] * gap, *tilt.shape[1:])
+            if self.checked:  # one state may be impossible where the others are not
+                log_probs = {name: values.masked_fill(values.isnan(), -torch.inf) for name, values in log_probs.items()}
             if tilts:  # a sum over nothing but -inf has no gradient
                 log_probs = {name: values.clamp_min(-1e30) for name, values in log_probs.items()}
             terms.append(contract(factorise(sites, log_probs)))
@@ -164,7 +188,8 @@ class Joint:
                 return self.anatomy.discretes[name].values[self.first_states[name]]
             latent = self.anatomy.latents[name]
             if name not in vague:
-                with suppress(NotImplementedError):
+                # A row of its own may have parameters that are out of range. A batch goes on to be taken row by row.
+                with suppress(NotImplementedError if is_batchedtensor(spare) else RuntimeError):
                     return _sample(msg["fn"]).to(latent.dtype)
             return latent.constrain(pieces[name], msg["fn"])[0]
 
@@ -200,7 +225,7 @@ class Joint:
     def log_likelihood(self, x: Tensor, states: States, marginal: bool) -> dict[str, Tensor]:
         """Of each observation: given ``states``, or if ``marginal`` with its own discrete latents summed out."""
         sites, _ = self.run(x, False, states)
-        pointwise = {site.name: site_log_prob(sites[site.name]) for site in self.anatomy.observed}
+        pointwise = {site.name: self._site_log_prob(sites[site.name]) for site in self.anatomy.observed}
         if marginal:
             sites, _ = self.run(x, False, None)
             factors = factorise(sites, self.log_probs(sites))
@@ -213,13 +238,19 @@ class Joint:
     def log_probs(self, sites: dict[str, Message]) -> dict[str, Tensor]:
         discretes = self.anatomy.discretes
         keep = [name for name, site in sites.items() if name in discretes or not is_masked_out(site)]
-        log_probs = {name: site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
+        log_probs = {name: self._site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
         # A masked discrete element is still summed over. With 1/K for each of its K states, that sum is 1.
         for name in () if self.anatomy.legacy else discretes:
             if (mask := mask_of(sites[name])) is not True:
                 values, share = log_probs[name], -math.log(len(discretes[name].values))
                 log_probs[name] = values + share if mask is False else values.where(mask, share)
         return log_probs
+
+    def _site_log_prob(self, site: Message) -> Tensor:
+        if "log_prob_of_free" in site:
+            return site["log_prob_of_free"]
+        # A latent's value is put inside its support. An "observation" that moves with the latents may be anywhere.
+        return site_log_prob(site, not site["is_observed"] or site["name"] in self.anatomy.data, self.checked)
 
     def _centrings(self) -> dict[str, Tensor]:
         if self.centring is None:

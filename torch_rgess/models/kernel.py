@@ -26,6 +26,7 @@ from ..support.threads import exclusively
 from . import contract
 from .contract import Order, Params, Transforms
 from .shares import Share, among_workers, dealt
+from .sites import NO_LATENT
 from .target import ModelTarget, PyroTarget
 
 
@@ -187,6 +188,8 @@ class RGESS(MCMCKernel):
     def _wrapped_potential(self) -> PyroTarget:
         """The potential as a model with flat priors, so that it is batched, or not, like any other."""
         given, potential = self._given, self.potential_fn
+        if given == {}:
+            raise InputError(NO_LATENT)
         if not given or potential is None:
             raise InputError("A potential_fn needs MCMC(..., initial_params=...), which gives the parameters' shapes.")
 

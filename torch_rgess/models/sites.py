@@ -14,12 +14,20 @@ from ..errors import InputError
 from ..support.precision import needs_double
 from ..targets.base import Site
 from ..warmup.context import MANY_DIMENSIONS
+from . import bounded_priors
 from .centring import prior_scale
 from .handler import Message, as_value, execute
 from .latent import Latent
 from .masks import is_masked_out, mask_of
 from .observed import check_data, check_density, has_gaps
 from .supports import bijection, innermost, is_angle, support_of
+
+TRIED_STATES = 48  # of the discrete sites, for the widest range that they give another
+NO_LATENT = "The model has no continuous latent site, so there is nothing to sample. Give it one, with pyro.sample."
+
+
+class TooManyValues(InputError):
+    """A count's range is wider than any that binding saw."""
 
 
 @dataclass
@@ -28,6 +36,14 @@ class Discrete:
     values: Tensor  # [states, *event_shape]
     batch_shape: torch.Size
     depth: int  # how many plates it is in
+    counts: bool = False  # its values are whole numbers up to a bound, which an earlier site may set
+
+    def check_range(self, distribution: Any) -> None:
+        if self.counts and (values := _whole_numbers(distribution)) is not None and len(values) > len(self.values):
+            raise TooManyValues(
+                f"The discrete site {self.site.name!r} can take more values than the {len(self.values)} that it had at "
+                "first, so it cannot be summed out. Write it as a Categorical over a fixed set of values."
+            )
 
 
 @dataclass
@@ -38,6 +54,7 @@ class Anatomy:
     observed: list[Site] = field(default_factory=list)
     data: dict[str, Tensor] = field(default_factory=dict)
     effects: list[str] = field(default_factory=list)  # the sites whose scale depends on another latent
+    known_priors: set[str] = field(default_factory=set)  # the latents that ``bounded_priors`` can compute
     flat_priors: list[str] = field(default_factory=list)
     factors: list[str] = field(default_factory=list)
     masks: dict[str, Tensor] = field(default_factory=dict)  # of the continuous latents that are masked in part
@@ -62,16 +79,24 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
     """``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device."""
     anatomy = Anatomy(legacy=legacy)
 
-    def filler(shift: float, state: int) -> Callable[[Message], Tensor]:
+    def filler(shift: float, state: int | None) -> Callable[[Message], Tensor]:
+        """With no ``state``, each discrete site takes its first value, its last, or any."""
+
         def fill(msg: Message) -> Tensor:
             name = msg["name"]
             if name not in anatomy.latents and name not in anatomy.discretes:
-                if state:
+                if state != 0:
                     raise changed_sites(name)
                 _register(anatomy, msg, dtype, fallback)
             if name in anatomy.discretes:
                 discrete = anatomy.discretes[name]
-                return discrete.values[state].expand(discrete.site.shape)
+                _widen(discrete, msg["fn"])
+                index = (
+                    [0, -1, int(torch.randint(len(discrete.values), ()))][int(torch.randint(3, ()))]
+                    if state is None
+                    else state
+                )
+                return discrete.values[index].expand(discrete.site.shape)
             value = _probe(anatomy.latents[name], msg, shift)
             msg["given"] = value.clone()
             return value
@@ -80,7 +105,11 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
 
     first, second = execute(model, filler(0.3, 0)), execute(model, filler(-0.4, -1))
     if not anatomy.latents:
-        raise InputError("The model has no continuous latent site, so there is nothing to sample.")
+        raise InputError(NO_LATENT)
+    # A count's range may depend on earlier discrete sites. The reference refuses a model if this misses the widest.
+    if any(each.counts for each in list(anatomy.discretes.values())[1:]):
+        for _ in range(TRIED_STATES):
+            execute(model, filler(0.3, None), until=anatomy.discretes)
     for name, site in first.items():
         if not site["is_observed"] and name not in second:
             raise changed_sites(name)
@@ -107,6 +136,8 @@ def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
             "Write `x = x + y` for `x += y`, or change a clone."
         )
     check_density(site)
+    if bounded_priors.is_known(site):
+        anatomy.known_priors.add(name)
     inner = innermost(site["fn"])
     if isinstance(inner, ImproperUniform) or is_masked_out(site):
         anatomy.flat_priors.append(name)
@@ -232,6 +263,8 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
             f"The discrete site {name!r} holds several values outside any plate, so it cannot be summed out. "
             "Declare its axes with pyro.plate, in place of to_event or expand."
         )
+    if (values := _whole_numbers(distribution)) is not None:
+        return Discrete(describe(msg, shape), values, distribution.batch_shape, len(plates), counts=True)
     try:
         values = distribution.enumerate_support(expand=False)
     except NotImplementedError:
@@ -243,6 +276,21 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
         ) from None
     values = values.reshape(len(values), *distribution.event_shape)
     return Discrete(describe(msg, shape), values, distribution.batch_shape, len(plates))
+
+
+def _whole_numbers(distribution: Any) -> Tensor | None:
+    """From 0 to the largest bound of a count such as a Binomial's, which may differ between its elements."""
+    support = support_of(distribution)
+    top = getattr(support, "upper_bound", None)
+    if not (isinstance(top, Tensor) and innermost(distribution).has_enumerate_support and support.lower_bound == 0):  # type: ignore[attr-defined]
+        return None
+    dtype = top.dtype if top.is_floating_point() else torch.get_default_dtype()
+    return torch.arange(max(int(top.max()), 0) + 1, dtype=dtype, device=top.device)
+
+
+def _widen(discrete: Discrete, distribution: Any) -> None:
+    if discrete.counts and (values := _whole_numbers(distribution)) is not None and len(values) > len(discrete.values):
+        discrete.values = values
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -8,6 +8,8 @@ from pyro.distributions import GaussianScaleMixture, MaskedDistribution, SineBiv
 from torch import Tensor
 from torch.distributions import Independent, Transform, biject_to, constraints
 
+from ..targets.distributions import has_tensor_bounds
+
 TURN = constraints.interval(-math.pi, math.pi)
 
 
@@ -30,7 +32,7 @@ def support_of(distribution: Any) -> constraints.Constraint:
     support = inner.support
     if support is None or constraints.is_dependent(support):
         raise NotImplementedError
-    if type(support).__name__ == "MixtureSameFamilyConstraint" and not _has_tensor_bounds(support.base_constraint):
+    if type(support).__name__ == "MixtureSameFamilyConstraint" and not has_tensor_bounds(support.base_constraint):
         return support.base_constraint
     return support
 
@@ -46,15 +48,9 @@ def bijection(distribution: Any) -> Transform:
 def has_moving_support(distribution: Any) -> bool:
     """Whether the support has bounds that a latent could set."""
     try:
-        return _has_tensor_bounds(distribution.support)
+        return has_tensor_bounds(distribution.support)
     except (NotImplementedError, AttributeError):
         return False
-
-
-def _has_tensor_bounds(support: Any) -> bool:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return any(isinstance(getattr(support, bound, None), Tensor) for bound in ("lower_bound", "upper_bound"))
 
 
 class OpenEnded(Transform):

@@ -1,5 +1,6 @@
 """An unmodified Pyro model as a batched target."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +8,8 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch._C._functorch import is_batchedtensor
+from torch.distributions import Distribution
 
 from ..errors import InputError
 from ..support.randomness import borrowed, categorical, make_generator, uniform
@@ -14,15 +17,20 @@ from ..support.threads import exclusively
 from ..targets.base import Site, Target
 from ..targets.fence import fenced
 from ..targets.interceptors import NanForFailure
+from ..targets.shortcuts import BATCHING, CENTRING, ENUMERATION, FLOAT32, OF_MODELS, UNCHECKED, Disproved
 from ..targets.window import Window
+from . import reference
 from .batching import Batching
 from .binding import bind_joint
 from .discrete import pin
 from .handler import unvalidated
-from .joint import States
+from .joint import Joint, States
 from .latent import Latent
 from .runner import Runner
+from .sites import TooManyValues
 from .starts import Starts
+
+RESOLVED = 1e-9  # an effect's sd over its size, below which it is lost to rounding in the plain coordinates
 
 
 class PyroTarget:
@@ -46,7 +54,7 @@ class ModelTarget(Target):
         self.joint, home = bind_joint(source.model, source.args, source.kwargs, device, dtype, legacy)
         anatomy, latents = self.joint.anatomy, list(self.joint.anatomy.latents.values())
         self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), home)
-        self.dtype = self.value_dtype = anatomy.dtype
+        self.dtype = self.value_dtype = self.draw_dtype = anatomy.dtype
         self.sites, self.observed, self.data = self.joint.sites, anatomy.observed, anatomy.data
         self.free_sites, self.legacy = self.joint.free_sites, legacy
         # e^±10 spans nine decades; further out, a scale's square is soon lost to rounding.
@@ -68,14 +76,69 @@ class ModelTarget(Target):
             self._add_angles(latents)
         self._bounded = any(latent.bounded for latent in latents)
         self._identity = not any(latent.bounded or latent.live is not None for latent in latents)
-        self.runner = Runner(self.joint)
-        self._map, self.starts = self.runner.map, Starts(self.runner, self.reach)
+        unused = {CENTRING: not anatomy.effects, ENUMERATION: not anatomy.discretes}
+        self.shortcuts = tuple(name for name in OF_MODELS if not unused.get(name))
+        self.runner, self.may_fence = Runner(self.joint, Distribution._validate_args), not legacy
+        self.starts = Starts(self.runner, self.reach)
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
-            z, states = 2 * uniform((4, self.dim), self.reach, None) - 1, self.joint.random_states()
-            self.runner.choose(z, states)
-            self._find_derived(z, states)
-        self.pointwise, self.may_fence = self.runner.pointwise, not legacy
-        self.uniform = not self.pointwise
+            self._probes, states = 2 * uniform((2, self.dim), self.reach, None) - 1, self.joint.random_states()
+            self.runner.check_steady(self._probes[:1], states)
+            self.runner.choose(self._probes)
+            self._take_runner()
+            self._find_derived(self._probes[0], states)
+
+    def _take_runner(self) -> None:
+        runner = self.runner
+        self._map, self.notice, self.pointwise, self.uniform = (
+            runner.map,
+            runner.notice,
+            runner.pointwise,
+            not runner.pointwise,
+        )
+        self.fan_out = len(runner.states or ()) if runner.summing == "rows" else 1
+
+    def _apply_dropped(self) -> None:
+        dropped, anatomy, hints = self.dropped, self.joint.anatomy, self.starts.hints
+        self.joint, self.runner = Joint(self.joint.model, anatomy, UNCHECKED in dropped), copy.copy(self.runner)
+        self.runner.joint, self.runner.dropped = self.joint, dropped
+        if not dropped.isdisjoint([ENUMERATION, BATCHING]):
+            with torch.no_grad(), NanForFailure():
+                self.runner.choose(self._probes)
+        self._take_runner()
+        self.starts = Starts(self.runner, self.reach)
+        self.starts.hints = hints
+        if FLOAT32 in dropped:
+            self.dtype = self.value_dtype = torch.float64
+        if UNCHECKED in dropped:
+            self.exact_tails = self._each(lambda each: each.site.name in anatomy.known_priors).bool()
+        if CENTRING in dropped:
+            self.effects = None
+
+    def reference(self, z: Tensor) -> float:
+        self.budget.charge(1)
+        for dropped in ({UNCHECKED, FLOAT32}, {UNCHECKED}):
+            runner = copy.copy(self.runner)
+            runner.joint, runner.dropped = (
+                Joint(self.joint.model, self.joint.anatomy, checked=True),
+                self.dropped | dropped,
+            )
+            runner.helped = True
+            try:
+                with torch.no_grad():
+                    return reference.log_density(runner, z)
+            except (Disproved, TooManyValues):
+                raise
+            except Exception:  # it insists on float32; or it leaves sites out where it fails
+                continue
+        return math.nan
+
+    def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.centring is None:
+            return super().uncentred(z)
+        exact = self.without(self.dropped | {FLOAT32})
+        exact.recentre(self.centring)
+        plain, _, sd = exact.conditionals(z).unbind(1)
+        return plain.where(sd.abs() > RESOLVED * plain.abs(), torch.nan), exact.reported(z)[1]
 
     def _each(self, value: Callable[[Latent], float]) -> Tensor:
         """``[dim]``: each site's value, at its places in z."""
@@ -110,10 +173,8 @@ class ModelTarget(Target):
         def at(states: States | None, row: Tensor, nudge: Tensor | None = None) -> Tensor:
             return self.joint.log_prob(row, states, nudge=nudge)
 
-        rows = [z] if nudges is None else [z, nudges]
-        choices: list[States | None] = [*self.runner.states] if self.runner.states else [None]
-        values = [self._map(partial(at, states), *rows) for states in choices]
-        return values[0] if len(values) == 1 else torch.stack(values).logsumexp(0)
+        values = self.runner.by_state(at, *([z] if nudges is None else [z, nudges]))
+        return values[0] if len(values) == 1 else values.logsumexp(0)
 
     def conditionals(self, z: Tensor) -> Tensor:
         with NanForFailure():
@@ -157,23 +218,28 @@ class ModelTarget(Target):
 
     def log_likelihood(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
         pointwise = partial(self.joint.log_likelihood, marginal=self.runner.states is None)
-        return self._map(pointwise, x, self._draw_states(x, generator))
+        return self._as_returned(self._map(pointwise, x, self._draw_states(x, generator)))
 
     def _values(self, x: Tensor, states: States | None, sites: list[Site]) -> dict[str, Tensor]:
         values = partial(self.joint.values, names=[site.name for site in sites])
         with NanForFailure():
             if states is None:
-                return self._map(partial(values, states=self.joint.first_states), x)
-            return self._map(values, x, states)
+                return self._as_returned(self._map(partial(values, states=self.joint.first_states), x))
+            return self._as_returned(self._map(values, x, states))
+
+    def _as_returned(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self.dtype == self.draw_dtype:
+            return sites
+        return {name: each.to(self.draw_dtype) if each.is_floating_point() else each for name, each in sites.items()}
 
     def _draw_states(self, x: Tensor, generator: Generator) -> States:
         discretes = self.joint.anatomy.discretes
         if not discretes:
             return {}
         if self.runner.states is not None:
-            joint = [self._map(partial(self.joint.log_prob, states=each, free=False), x) for each in self.runner.states]
-            chosen = categorical(torch.stack(joint).softmax(0), uniform((len(x),), x, generator))
-            return {name: torch.stack([each[name] for each in self.runner.states])[chosen] for name in discretes}
+            joint = self.runner.by_state(lambda states, row: self.joint.log_prob(row, states, free=False), x)
+            chosen = categorical(joint.softmax(0), uniform((len(x),), x, generator))
+            return {name: each[chosen] for name, each in self.runner.stacked.items()}
         # The gradient of the summed-out density with respect to a site's tilt is that site's posterior marginal.
         # Outer plates go first and are then pinned, which leaves the elements of an inner site independent.
         states, tilts = {}, {}
@@ -192,14 +258,33 @@ class ModelTarget(Target):
         self.derived = joint.anatomy.derived
         if not states:
             return
-        names, x = [site.name for site in self.derived], self.constrain(z)[0]
         last = {name: joint.first_states[name] + len(each.values) - 1 for name, each in joint.anatomy.discretes.items()}
         with unvalidated(), Batching():
-            for other in [states, last, *(self.runner.states or [])]:
-                if not torch.allclose(joint.constrain(z[0]), joint.constrain(z[0], other), equal_nan=True):
-                    raise InputError(
-                        f"A continuous site's support depends on the discrete site {next(iter(states))!r} or a later "
-                        "one, so it has no value once that is summed out. Sample it on a fixed support and rescale."
-                    )
-                first, second = joint.values(x, joint.first_states, names), joint.values(x, other, names)
-                self.derived = [site for site in self.derived if torch.equal(first[site.name], second[site.name])]
+            x = joint.constrain(z)
+            every = [states, last, *((self.runner.states or []) if self.runner.summing == "loop" else [])]
+            if not all(torch.allclose(x, joint.constrain(z, other), equal_nan=True) for other in every):
+                raise InputError(
+                    f"A continuous site's support depends on the discrete site {next(iter(states))!r} or a later "
+                    "one, so it has no value once that is summed out. Sample it on a fixed support and rescale."
+                )
+        if self.derived:
+            dependent = self._dependent(x, every)
+            self.derived = [site for site in self.derived if site.name not in dependent]
+
+    def _dependent(self, x: Tensor, every: list[States]) -> set[str]:
+        """The deterministic sites that are computed from a discrete one, which vmap shows whatever their values are."""
+        joint, names, found = self.joint, [site.name for site in self.derived], set[str]()
+
+        def note(row: Tensor, states: States) -> Tensor:
+            found.update(name for name, value in joint.values(x, states, names).items() if is_batchedtensor(value))
+            return row
+
+        with unvalidated():
+            try:
+                batch = {name: each[None] for name, each in every[0].items()}
+                torch.vmap(lambda row, states: Batching(row).run(note, row, states))(x[None], batch)
+            except (RuntimeError, TypeError, IndexError):  # it branches on one, and then every state is at hand
+                with Batching():
+                    first, *others = (joint.values(x, states, names) for states in [joint.first_states, *every])
+                found = {name for name in names if not all(first[name].equal(other[name]) for other in others)}
+        return found

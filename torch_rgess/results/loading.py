@@ -55,5 +55,5 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
     data = files.read_tensors(path / files.DATA) if (path / files.DATA).exists() else {}
     if target is not None and not hasattr(target, "bind_model"):
         raise InputError(f"target must be the run's rg.PyroTarget; got {type(target).__name__}.")
-    bound = None if target is None else target.bind_model(None, None)
+    bound = None if target is None else target.bind_model(None, None).without(records.read_dropped(run))
     return Result(layout, report, mixture, history, Thinned(draws, thin), data, bound)

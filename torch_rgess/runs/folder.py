@@ -22,6 +22,7 @@ from ..storage import checkpoints, files, records
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
+from ..targets.shortcuts import Dropped
 from . import resuming
 from .calls import SavedCalls
 from .locking import FolderLock
@@ -38,7 +39,7 @@ class RunFolder(Observer):
         self._lock = FolderLock(self.path)
         self._earlier: dict[str, Any] | None = None
         self._calls: SavedCalls | None = None
-        self._saved_at, self._saved_count = time.monotonic(), -1
+        self._saved_at, self._saved_count, self._restarted = time.monotonic(), -1, False
 
     def __enter__(self) -> "RunFolder":
         self._earlier = self.group.decide(self._claim)
@@ -75,6 +76,17 @@ class RunFolder(Observer):
     def holds_legacy_run(self) -> bool:
         return self._earlier is not None and self._earlier["settings"].get("legacy", True)
 
+    def dropped(self) -> Dropped:
+        return frozenset() if self._earlier is None else records.read_dropped(self._earlier)
+
+    def start_again(self) -> None:
+        """Forget a warm-up under a faulty shortcut. If killed before the next ``begin``, the run retraces it."""
+        self._lock.check()
+        for number in reversed(files.checkpoint_numbers(self.path, self.group.rank)):
+            files.checkpoint_path(self.path, number, self.group.rank).unlink()
+        self.group.total(0)
+        self._restarted, self._saved_count = True, -1
+
     def keep_calls(self, target: Target) -> None:
         """From the set-up on, with those of an earlier sitting."""
         path = files.calls_path(self.path, self.group.rank)
@@ -87,12 +99,12 @@ class RunFolder(Observer):
         run = records.run_record(plan, density.target, self.group.size, self.labels)
         self._request, self._run, saved = run["request"], run, None
         density.target.use_journal(None)  # what tells a changed function must come from the function
-        if self._earlier is not None:
+        if self._earlier is not None and not self._restarted:
             resuming.check_settings(self.path, self._earlier, run)
             run["layout"] = self._earlier["layout"]
             # With no checkpoint it has no draws either, and the same seed retraces it.
             if (saved := resuming.latest_checkpoint(self.path, self.group, density.target.device)) is not None:
-                resuming.check_target(self.path, saved, density)
+                resuming.check_target(self.path, saved, density, older="dropped" not in self._earlier)
                 state = resuming.continued(self.path, saved, state, plan.length, self._request)
                 self._probe = saved.probe
         self._lock.check()

@@ -12,43 +12,44 @@ from ..results.draws import HeldDraws
 from ..support.ranks import Group
 
 PARTS = 16  # runs of chains. One at a time is copied, so the draws are never held twice
+SMALL = 2**20  # bytes, up to which a part is not worth pages of its own
 
 
 class InMemory(Observer):
     def __init__(self, group: Group) -> None:
         self.group, self.count = group, 0
-        self.fields: dict[str, list[Tensor]] = {}  # each part is [draws, chains, ...], with room for more draws
+        self.fields: dict[str, list[Tensor]] = {}  # each part is [chains, draws, ...], with room for more draws
 
     def keep(self, step: Step) -> None:
         if step.record is None:
             return
         start, self.count = self.count, step.state.draws
         for name, values in step.record.items():
-            pieces = values.transpose(0, 1).tensor_split(PARTS, 1)
-            parts = self.fields.setdefault(name, [piece[:0] for piece in pieces])
+            pieces = values.tensor_split(PARTS)
+            parts = self.fields.setdefault(name, [piece[:, :0] for piece in pieces])
             for number, piece in enumerate(pieces):
-                if len(parts[number]) < self.count:
-                    parts[number] = _grown(parts[number][:start], max(step.state.goal, self.count))
-                parts[number][start : self.count] = piece
+                if parts[number].shape[1] < self.count:
+                    parts[number] = _grown(parts[number][:, :start], max(step.state.goal, self.count))
+                parts[number][:, start : self.count] = piece
 
     def draws(self, state: State) -> HeldDraws:
         """All ranks' chains."""
         fields = {}
         for name in list(self.fields):
-            parts = [part[: self.count].transpose(0, 1) for part in self.fields.pop(name)]
+            parts = [part[:, : self.count] for part in self.fields.pop(name)]
             fields[name] = self.group.join_on_host(parts)
         return HeldDraws(fields)
 
 
 def _grown(rows: Tensor, length: int) -> Tensor:
     """In pages of its own, which cost nothing until they are written, and go back to the system when they are freed."""
-    shape = length, *rows.shape[1:]
-    if not math.prod(shape):
-        return rows.new_empty(shape)
-    try:
-        pages = mmap.mmap(-1, math.prod(shape) * rows.element_size(), access=mmap.ACCESS_COPY)
-    except OSError as error:
-        raise MemoryError(str(error)) from None
-    grown = torch.frombuffer(pages, dtype=rows.dtype).view(shape)
-    grown[: len(rows)] = rows
+    shape = len(rows), length, *rows.shape[2:]
+    if (size := math.prod(shape) * rows.element_size()) <= SMALL:
+        grown = rows.new_empty(shape)
+    else:
+        try:
+            grown = torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=rows.dtype).view(shape)
+        except OSError as error:
+            raise MemoryError(str(error)) from None
+    grown[:, : rows.shape[1]] = rows
     return grown

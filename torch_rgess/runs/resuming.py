@@ -15,6 +15,7 @@ from ..storage import checkpoints, files, records
 from ..storage.checkpoints import Checkpoint
 from ..support.budget import Spent
 from ..support.ranks import Group
+from ..targets.agreement import check_draws
 from ..targets.density import Density
 from ..warmup.stage import Population
 
@@ -58,7 +59,8 @@ def probe(population: Population, density: Density) -> list[Tensor]:
         return [x[:0], log_p[:0]]
 
 
-def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
+def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -> None:
+    """``older``: the release that wrote it never compared the log-density with a plain evaluation."""
     population, target = saved.state.population, density.target
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
@@ -73,7 +75,14 @@ def check_target(path: Path, saved: Checkpoint, density: Density) -> None:
         target.recentre(centring)
         change = ((density(x) if len(x) else before) - before).abs().nan_to_num(torch.inf)
         if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
-            raise _changed_target(path, f"its log-density at saved points differs by up to {change.max():.3g}")
+            how = f"its log-density at saved points differs by up to {change.max():.3g}"
+            raise _changed_target(path, how + ", unless this release has corrected that log-density" * older)
+    if older and saved.state.draws and check_draws(density, population.x, screened=True)[0]:
+        raise InputError(
+            f"The run in {path} cannot go on: the release that began it sampled a log-density that differs from the "
+            "target as it is written, and this release corrects that. Its draws still load. Start a new run in another "
+            "folder."
+        )
 
 
 def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, request: dict[str, Any]) -> State:

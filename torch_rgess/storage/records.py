@@ -21,6 +21,7 @@ from ..mixtures.tuning import Hops, Stride, Tuning
 from ..symmetry.cell import Cell
 from ..symmetry.chart import Chart
 from ..targets.base import Site, Target
+from ..targets.shortcuts import SORTED_CUBE, Dropped
 from .files import FORMAT
 
 # The stored keys. Each is read from, and given to, the attribute of its name; to rename an attribute, map it here.
@@ -58,7 +59,7 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
             "seed": layout.seed,
             "ranks": ranks,
             "device": target.device.type,
-            "dtype": str(target.dtype),
+            "dtype": str(target.draw_dtype),
             "legacy": target.legacy,
             "sampler": asdict(request.sampler),
             "fixed_mixture": plan.route == "given",
@@ -67,11 +68,17 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
             "thin": request.output.thin,
             "sites": [site.name for site in [*layout.latents, *layout.derived]],
         },
+        "dropped": sorted(target.dropped),
         "request": {"num_samples": request.num_samples, "stop": asdict(request.stop)},
         "execution": asdict(request.execution),
         "labels": labels,
         "layout": {**sites, "num_chains": layout.num_chains, "seed": layout.seed},
     }
+
+
+def read_dropped(run: dict[str, Any]) -> Dropped:
+    """The shortcuts that a stored run goes without."""
+    return frozenset(run.get("dropped", [SORTED_CUBE]))
 
 
 def read_layout(record: dict[str, Any]) -> Layout:

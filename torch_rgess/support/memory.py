@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -19,7 +20,7 @@ def usable_memory(reserved: float = 1.0) -> float:
     """
     process = psutil.Process()
     used = process.memory_info()
-    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits(CGROUPS, OWN_CGROUPS))]
     if psutil.LINUX:
         for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
@@ -27,19 +28,21 @@ def usable_memory(reserved: float = 1.0) -> float:
     return 0.8 * max(min(left), 0)
 
 
-def _cgroup_limits() -> Iterator[int]:
+@cache
+def _cgroup_limits(root: Path, own: Path) -> list[int]:
     """Of this process's control group and those above it, in either version of their layout."""
-    groups = {Path()}
+    groups, limits = {Path()}, []
     with suppress(OSError):
-        for line in OWN_CGROUPS.read_text().splitlines():
+        for line in own.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controllers in ("", "memory"):
-                own = Path(path.lstrip("/"))
-                groups |= {own, *own.parents}
+                leaf = Path(path.lstrip("/"))
+                groups |= {leaf, *leaf.parents}
     for group in groups:
-        for file in (CGROUPS / group / "memory.max", CGROUPS / "memory" / group / "memory.limit_in_bytes"):
+        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
-                yield int(file.read_text())
+                limits.append(int(file.read_text()))
+    return limits
 
 
 def check_memory(needed: float, what: str, remedy: str, reserved: float = 1.0) -> None:

@@ -1,11 +1,13 @@
 """When float32 will not do, and how many digits a number needs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 
 def spacing(size: float, dtype: torch.dtype) -> float:
@@ -37,18 +39,57 @@ def loses_digits(values: Tensor) -> bool:
     return bool(((values.float().double() - values).abs() > 0).any()) and needs_double(values)
 
 
+@contextmanager
+def _double_by_default() -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 def in_double(function: Callable[..., Any]) -> Callable[..., Any]:
     """With float64 as torch's default for the length of each call, or ``Normal(2459000.43, 1)`` would be rounded."""
 
     def doubled(*args: Any) -> Any:
-        before = torch.get_default_dtype()
-        torch.set_default_dtype(torch.float64)
-        try:
+        with _double_by_default():
             return function(*args)
-        finally:
-            torch.set_default_dtype(before)
 
     return function if torch.get_default_dtype() == torch.float64 else doubled
+
+
+@contextmanager
+def promoted() -> Iterator[None]:
+    """All torch arithmetic is in float64 within this block, on data and constants that are float32 too."""
+    with _double_by_default(), _Promoting():
+        yield
+
+
+class _Promoting(TorchFunctionMode):
+    """A float32 tensor is replaced by one float64 copy for the whole block, so a buffer keeps what is written."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}  # by id, with the original, so that no id is used twice
+
+    def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
+        func = Tensor.double if func is Tensor.float else func
+        result = func(*map(self._wide, args), **self._wide(kwargs)) if kwargs else func(*map(self._wide, args))
+        return self._wide(result) if isinstance(result, Tensor) and result.dtype is torch.float32 else result
+
+    def _wide(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            if value.dtype is not torch.float32:
+                return value
+            if id(value) not in self._copies:
+                self._copies[id(value)] = value, value.double()
+            return self._copies[id(value)][1]
+        if (kind := type(value)) is tuple or kind is list:
+            return kind(map(self._wide, value))
+        if kind is dict:
+            return {key: self._wide(each) for key, each in value.items()}
+        return torch.float64 if value is torch.float32 else value
 
 
 def resolved(value: float, spread: float, least: int = 4) -> str:

@@ -1,5 +1,6 @@
 """What the sampler needs from a target. ``z`` is always unconstrained and ``x`` in the user's coordinates."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from ..support.budget import Budget
 from ..support.precision import resolved
 from ..symmetry.cell import Cell
 from .outside.journal import Journal
+from .shortcuts import Dropped
 from .window import Window
 
 
@@ -52,12 +54,18 @@ class Target:
 
     dim: int  # of z
     device: torch.device
-    dtype: torch.dtype  # the user's
+    dtype: torch.dtype  # in which it is evaluated
+    draw_dtype: torch.dtype  # in which draws are returned
     value_dtype: torch.dtype  # the precision of the log-density that the user's code returns
     reach: Tensor  # [dim] the largest sd worth exploring: bounded coordinates saturate beyond it
     sites: list[Site]  # the columns of x
     free_sites: list[Site]  # those of z
 
+    shortcuts: tuple[str, ...] = ()  # that it takes unless they are dropped, the cheapest to lose first
+    dropped: Dropped = frozenset()
+    notice: str | None = None  # why it is slow, if it is
+    takes_batches = False  # the user's own code is given many rows at once
+    _origin: "Target | None" = None  # as it was bound
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
     has_workers = False  # processes of our own
@@ -75,10 +83,13 @@ class Target:
     # parameters. None leaves z plain, as the user's constraints define it.
     centring: Tensor | None = None
     demand: int | None = None  # the draws that the caller will use, if that is known and the run's size was left open
+    fan_out = 1  # the rows that it computes for each that it is given
     no_evidence: str | None = None  # why the log evidence is undefined
     may_fence = False  # whether z's units mean enough for a walk into the tails, as a model's do
     fence: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density
     fixed: Tensor | None = None  # [size] the columns of x that cannot move, and so have nothing to diagnose
+    discrete: Tensor | None = None  # [size] those that take separate values, so that a mode may have no width in them
+    exact_tails: Tensor | None = None  # [dim] whose prior is right however near a bound their value is
     idle: Tensor | None = None  # [size] those of them that are masked out of the model, and so are not listed
     # A run of release 0.1 goes on under that release's z and log-density: in the dtype that it was given, with a
     # model's angles cut at ±π, and with its masks taken as they stand.
@@ -101,6 +112,30 @@ class Target:
     def traceable(self) -> bool:
         """Whether a batch is one torch computation."""
         return not (self.opaque or self.pointwise)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is its own reference."""
+        return not self.shortcuts and not self.takes_batches
+
+    def without(self, dropped: Dropped) -> "Target":
+        """The target as it was bound, less these shortcuts. A run changes only such a copy. They share one budget."""
+        origin = self._origin or self
+        twin = copy.copy(origin)
+        twin._origin, twin.dropped, twin.cautions = origin, dropped, list(origin.cautions)
+        twin._apply_dropped()
+        return twin
+
+    def _apply_dropped(self) -> None:
+        raise NotImplementedError
+
+    def reference(self, z: Tensor) -> float:
+        """The log-density at one point of the plain coordinates, ``[dim]``, with no shortcut; NaN if there is none."""
+        raise NotImplementedError
+
+    def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The plain coordinates, NaN where float64 cannot resolve them; and what ``centring`` adds to the density."""
+        return z, z.new_zeros(len(z))
 
     def setting(self) -> tuple[Any, ...]:
         """All that a run changes in the log-density as it goes."""
@@ -184,6 +219,10 @@ class Target:
     def wrap(self, x: Tensor) -> Tensor:
         """Bring angles into their bounds."""
         return x
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """Wrapped points as they are returned."""
+        return x.to(self.draw_dtype)
 
     def unconstrain(self, x: Tensor) -> Tensor:
         """``[n, size] -> [n, dim]``; not finite for a row outside the support."""

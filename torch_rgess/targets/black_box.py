@@ -63,6 +63,7 @@ class NumpyTarget:
 
 class BlackBoxTarget(FunctionTarget):
     opaque = True
+    shortcuts = ()
 
     def __init__(self, source: NumpyTarget, box: Box, dtype: torch.dtype, sites: list[Site] | None) -> None:
         super().__init__(self._call, box, dtype, sites)
@@ -74,6 +75,18 @@ class BlackBoxTarget(FunctionTarget):
         self._calls: list[Calls] | None = None
         self._last: tuple[Tensor, Tensor]  # the blobs of the last batch, and which of its rows failed
         self.pointwise, self.has_workers = not source.vectorize, isinstance(crew, Workers)
+
+    @property
+    def takes_batches(self) -> bool:  # type: ignore[override]
+        return not self.pointwise
+
+    def _apply_dropped(self) -> None:
+        super()._apply_dropped()
+        self.function = self._call
+
+    def reference(self, z: Tensor) -> float:
+        self.budget.charge(1)
+        return float(self.log_prob(z[None]).nan_to_num(-math.inf, math.inf, -math.inf))
 
     def close(self) -> None:
         self._batches.crew.close()

@@ -18,12 +18,14 @@ class Box:
     is_prior = False
     opaque = False  # the map leaves torch
     fence: Tensor | None = None  # see Target.fence
+    discrete: Tensor | None = None  # see Target.discrete
 
     def __init__(
         self, bounds: Any, periodic: Sequence[int] | None, dim: int, device: torch.device, dtype: torch.dtype
     ) -> None:
         pairs = check_bounds(bounds, dim)
         angles = check_periodic(periodic, dim)
+        self._given, self.dtype = (pairs, angles, dim), dtype
         for index in angles:
             if not math.isfinite(pairs[index][1] - pairs[index][0]):
                 raise InputError(
@@ -52,6 +54,19 @@ class Box:
         self._log_max = math.log(torch.finfo(dtype).max)
         # e^±15 spans thirteen decades, and a logit of ±6 is within 0.3% of a bound.
         self.reach = self.by_kind(torch.inf, half_line=15.0, interval=6.0, turns=0.3)
+
+    @property
+    def size(self) -> int:
+        """Of x."""
+        return len(self.low)
+
+    def rebuilt(self, dtype: torch.dtype, sorted_cube: bool) -> "Box":
+        """For a function that is evaluated in ``dtype``."""
+        return self if dtype == self.dtype else Box(*self._given, self.low.device, dtype)
+
+    def inside(self, x: Tensor) -> Tensor:
+        """``x`` with no value on a bound, once it is rounded to this box's dtype."""
+        return self.wrap(self.clamped(x))
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """x and log |dx/dz|, ``[n, dim]`` and ``[n]``."""
@@ -87,7 +102,7 @@ class Box:
 
     def inverse(self, x: Tensor) -> Tensor:
         z = torch.where(self.interval, (x - self.low).log() - (self.high - x).log(), x)
-        return self.wrap(torch.where(self.half_line, (self._sign * (x - self._from - self._to)).log(), z))
+        return Box.wrap(self, torch.where(self.half_line, (self._sign * (x - self._from - self._to)).log(), z))
 
     def by_kind(self, free: float, half_line: float, interval: float, turns: float) -> Tensor:
         """``[dim]``: one of these values for each coordinate; an angle's is in turns."""

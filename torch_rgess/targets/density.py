@@ -15,6 +15,7 @@ from ..support.graphs.cache import Graphs
 from ..tracing.traced import Traced
 from .base import Target
 from .interceptors import FusedLogistic, Meter, NanForFailure
+from .shortcuts import BATCHING, RECORDING, REWRITES
 
 # Elements in the target's largest intermediate. On a CPU, 4 MB stays in the last cache; on a GPU, 512 MB keeps it busy.
 CPU_ELEMENTS, GPU_ELEMENTS = 2**19, 2**26
@@ -44,7 +45,9 @@ class Density:
         self.differentiable = not target.opaque
         self.vetted = True  # unless a cap left no room for it
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
-        self._guarded = devices.is_accelerator(target.device)
+        # A model that is not recorded always needs it, or one row's failure would send all into its except block.
+        eager_model = target.uniform and RECORDING in target.dropped
+        self._guarded = (devices.is_accelerator(target.device) or eager_model) and BATCHING not in target.dropped
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -189,6 +192,7 @@ class Density:
             self.budget.charge(len(metered))
             with NanForFailure(), self.cost:
                 self.target.log_prob(metered)
+            self.cost.work, self.cost.width = (each * self.target.fan_out for each in (self.cost.work, self.cost.width))
             self.target.opaque, self.graphs.work = self.cost.blind, self.cost.work
             singles, self.cost.singles = self.cost.singles.values(), {}
             if self.target.dtype == torch.float64:
@@ -206,12 +210,23 @@ class Density:
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
         if self.differentiable:
             try:
-                self.differentiable = bool(self.with_gradient(z)[1].isfinite().all(1).any())
+                self.differentiable = self._has_gradient(*self.with_gradient(z))
             except (RuntimeError, NotImplementedError, TypeError):
                 self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
         programs = [trace.program for trace in self.traces.values()]
         if len(programs) == 2 and all(programs) and not self._chunk_is_fixed:  # the value's and the gradient's
             self._recorded_rows = self._rows_for(max(each.width for each in programs if each))
+
+    def _has_gradient(self, log_p: Tensor, gradient: Tensor) -> bool:
+        lost = gradient[log_p.isfinite()].isnan()
+        if lost.any(1).all() and len(lost):
+            label = [label for site in self.target.free_sites for label in site.labels()][int(lost.sum(0).argmax())]
+            self.target.cautions.append(
+                f"The gradient is NaN in {label} at every start, so the run did without gradients, which is far slower "
+                "in many dimensions. Look for a root, a log or a division at zero, as in (b * 0) ** 0.5, in the branch "
+                "that a torch.where drops too."
+            )
+        return bool(gradient.isfinite().all(1).any())
 
     def chunk_for(self, function: Callable[[Tensor], object], rows: Tensor) -> int:
         """The rows to give at once to a function that runs a part of the target."""
@@ -229,9 +244,9 @@ class Density:
 
     def _try_by_column(self, z: Tensor) -> None:
         """torch lays a result out as its inputs are. With the rows innermost, a mixture of three runs twice as fast."""
-        before, self.target.by_column = self(z), True
+        self.target.by_column = True
         try:
-            self.target.by_column = torch.allclose(self(z), before, rtol=1e-4, atol=1e-4, equal_nan=True)
+            self(z)
         except RuntimeError:  # such as from a view that needs the usual order
             self.target.by_column = False
 
@@ -242,7 +257,7 @@ class Density:
     def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""
         target, centring = self.target, self.target.centring
-        if not (target.uniform or self.graphs.enabled):
+        if not (target.uniform or self.graphs.enabled) or not target.dropped.isdisjoint([RECORDING, BATCHING]):
             return function
 
         def at(z: Tensor, centring: Tensor | None = None) -> Tensor:
@@ -255,7 +270,10 @@ class Density:
                 target.recentre(before)
 
         key = function.__name__, centring is not None
-        traced = self.traces.get(key) or self.traces.setdefault(key, Traced(at))
+        if key not in self.traces:
+            # The value is checked against the reference, where the mass is. Nothing else would check the gradient.
+            self.traces[key] = Traced(at, REWRITES not in target.dropped, function == self._value_and_gradient)
+        traced = self.traces[key]
         return traced if centring is None else lambda z: traced(z, centring)
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
@@ -279,7 +297,11 @@ class Density:
             if not is_numerical(error):
                 raise
             self.last_error = error
-            if isinstance(error, torch.linalg.LinAlgError) and not self._guarded:
+            if (
+                isinstance(error, torch.linalg.LinAlgError)
+                and not self._guarded
+                and BATCHING not in self.target.dropped
+            ):
                 self._guarded = True
                 return self._isolating(function, z, *width)
             self.failure = self.failure or first_line(error)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from torch import Generator, Tensor
 
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
+from ..support.precision import promoted
 from .base import Site, Target
 from .bounds import Box
+from .density import is_numerical
 from .outside.calls import wrong_shape
+from .shortcuts import BY_COLUMN, FLOAT32, OF_FUNCTIONS, SORTED_CUBE
 from .window import Window
 
 
@@ -32,7 +36,9 @@ class GaussianPriorTarget:
 
 
 class FunctionTarget(Target):
-    by_column = False
+    by_column: bool | None = False
+    shortcuts: tuple[str, ...] = OF_FUNCTIONS
+    takes_batches = True
 
     def __init__(
         self,
@@ -45,12 +51,37 @@ class FunctionTarget(Target):
         super().__init__()
         self.function, self.box, self.prior = function, box, prior
         self.dim, self.device = len(box.low), box.low.device
-        self.dtype = self.value_dtype = dtype
-        self.sites = self.free_sites = sites or [Site("x", [self.dim])]
+        self.dtype = self.value_dtype = self.draw_dtype = dtype
+        self.sites, self.discrete, self._draw_box = sites or [Site("x", [box.size])], box.discrete, box
+        self.free_sites = self.sites
+        if box.size != self.dim:  # the prior fixes some
+            free = box.free.tolist()  # type: ignore[attr-defined]
+            self.free_sites = [Site(label, []) for column, label in enumerate(self.labels()) if column in free]
+            self.fixed = torch.tensor([column not in free for column in range(box.size)], device=self.device)
         self.reach, self.fence, self.from_prior = box.reach, box.fence, box.is_prior
         self.opaque = self.opaque or box.opaque
         if box.has_angles:
             self.period, self.window = box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), Window(box.low, box.low)
+
+    def _apply_dropped(self) -> None:
+        if FLOAT32 in self.dropped:
+            self.dtype = self.value_dtype = torch.float64
+        if BY_COLUMN in self.dropped:
+            self.by_column = None
+        self.box = self.box.rebuilt(self.dtype, SORTED_CUBE not in self.dropped)
+
+    def reference(self, z: Tensor) -> float:
+        """Of a batch that holds the point twice, since some functions squeeze a single row away."""
+        for dropped in (self.dropped | {BY_COLUMN, FLOAT32}, self.dropped | {BY_COLUMN}):
+            self.budget.charge(2)
+            try:
+                value = float(self.without(dropped).log_prob(z.expand(2, -1))[0])
+            except Exception as error:
+                if not is_numerical(error):
+                    continue  # it may insist on float32
+                value = math.nan
+            return -math.inf if math.isnan(value) else value
+        return math.nan
 
     def log_prob(self, z: Tensor) -> Tensor:
         x, log_jacobian = self.box.forward(z)
@@ -62,9 +93,10 @@ class FunctionTarget(Target):
     def _returned(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The function's ``[n]`` values, and its blobs."""
         given = self.wrap(x).to(self.dtype, copy=True)  # a copy, in case it is changed in place
-        returned = self.function(given.T.contiguous().T if self.by_column else given)
+        with promoted() if FLOAT32 in self.dropped else nullcontext():
+            returned = self.function(given.T.contiguous().T if self.by_column else given)
         values, *blobs = returned if isinstance(returned, tuple) and returned else [returned]
-        check_values(values, len(x), self.dim)
+        check_values(values, len(x), self.box.size)
         self.value_dtype = values.dtype if values.is_floating_point() else self.dtype
         if any(not isinstance(each, Tensor) or each.shape[:1] != values.shape for each in blobs):
             raise InputError("Each blob after the log-density must be a tensor, with a row for each point.")
@@ -86,6 +118,9 @@ class FunctionTarget(Target):
 
     def wrap(self, x: Tensor) -> Tensor:
         return self.box.wrap(x)
+
+    def rounded(self, x: Tensor) -> Tensor:
+        return self._draw_box.inside(x).to(self.draw_dtype)
 
     def unconstrain(self, x: Tensor) -> Tensor:
         return self.box.inverse(x.to(self.device, torch.float64))

@@ -1,6 +1,8 @@
 """Interceptors of torch calls made by the user's code."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -16,13 +18,24 @@ _CHECKED = {
     Tensor.inverse: torch.linalg.inv_ex,
     torch.linalg.solve: torch.linalg.solve_ex,
 }
+_RAISING = ContextVar("raising", default=False)
+
+
+@contextmanager
+def raising() -> Iterator[None]:
+    """Within this block a failed factorisation raises as usual, for code that catches that itself."""
+    token = _RAISING.set(True)
+    try:
+        yield
+    finally:
+        _RAISING.reset(token)
 
 
 class NanForFailure(TorchFunctionMode):
     """A failed factorisation gives NaN for that matrix, where torch would raise for the whole batch."""
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
-        if func not in _CHECKED:
+        if func not in _CHECKED or _RAISING.get():
             return func(*args, **(kwargs or {}))
         values, info = _CHECKED[func](*args, **(kwargs or {}))
         return torch.where(info.reshape(info.shape + (1,) * (values.dim() - info.dim())) != 0, torch.nan, values)

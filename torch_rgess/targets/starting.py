@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 from ..errors import InputError, first_line
 from ..support.budget import Spent
 from ..support.randomness import borrowed, make_generator, normal, permutation
+from ..support.ranks import Group
+from .agreement import check_during_warm_up
 from .base import Target
 from .density import Density
 from .fence import fence_off
@@ -35,7 +37,7 @@ def first_starts(density: Density, init: Any, count: int, generator: Generator, 
     return z
 
 
-def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator, group: Group) -> tuple[Tensor, Tensor]:
     """As many points as ``z``, with finite log-densities. Those that a cap has no room for copy the others."""
     budget, z, log_p = density.budget, z.clone(), z.new_full((len(z),), -torch.inf)
     count = int(min(len(z), max(budget.limit / 4, 1)))
@@ -49,11 +51,15 @@ def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator) 
                 if log_p[row].isfinite():
                     break
     good, bad = log_p.isfinite().nonzero()[:, 0], log_p.isneginf().nonzero()[:, 0]
+    if group.total(len(good) == 0)[0]:  # it may be only a shortcut that fails everywhere
+        with suppress(Spent), group.spending_together():
+            check_during_warm_up(density, group, starts := z[z.isfinite().all(1)], starts[:0])
     if len(good) == 0:
         fault = density.target.first_fault or (density.last_error and f"raised {first_line(density.last_error)}")
         raise InputError(
             f"No finite starting point: the log-density was -inf or NaN at all {density.rows:,} points tried. "
-            f"Give init= inside the support, or bounds=, and check the data for NaN.{f' It {fault}' if fault else ''}"
+            "Give init= inside the support, or bounds=, and check the data for NaN and the distributions' parameters."
+            f"{f' It {fault}' if fault else ''}"
         ) from density.last_error
     donors = good[permutation(len(good), generator)][torch.arange(len(bad), device=z.device) % len(good)]
     z[bad], log_p[bad] = z[donors], log_p[donors]

@@ -42,7 +42,7 @@ def vet(density: Density, z: Tensor) -> None:
 
 
 def _check_rows(density: Density, z: Tensor, together: Tensor, span: Tensor | float) -> None:
-    """In reverse and with one row fewer, so that dependence on other rows or on position shows."""
+    """A gross dependence on other rows or on position, which would derail the search before the reference sees it."""
     finite = together.isfinite()
     again, size = density(z.flip(0)[:-1]).flip(0), together[1:].abs()
     # Rounding differs with the batch's size, by far more than a step if the sums are ill-conditioned.

@@ -1,4 +1,4 @@
-"""A function that is replaced by its own recording, once the two have been seen to agree."""
+"""A function that is replaced by its own recording."""
 
 import contextlib
 from collections.abc import Callable
@@ -13,10 +13,15 @@ CHECKED_ROWS = 6  # not a number that was recorded
 
 
 class Traced:
-    """``function(rows, *others)``, where ``others`` keep their shapes. If it cannot be recorded, it is called."""
+    """``function(rows, *others)``, where ``others`` keep their shapes. If it cannot be recorded, it is called.
 
-    def __init__(self, function: Callable[..., Tensor]) -> None:
-        self.function = function
+    Args:
+        regroup: sums and products may be taken in another order.
+        compare: the recording must first agree with the function on a few rows.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], regroup: bool = True, compare: bool = True) -> None:
+        self.function, self.regroup, self.compare = function, regroup, compare
         self.program: Program | None = None
         self.refusal: Exception | None = None
 
@@ -31,18 +36,20 @@ class Traced:
         # From the far end, since the recording takes the first rows.
         rows = rows.detach()
         sample = rows[-1 - torch.arange(CHECKED_ROWS, device=rows.device) % len(rows)]
-        expected = self.function(sample, *others)
+        expected = self.function(sample, *others) if self.compare else None
 
         def checked(regroup: bool) -> Program:
             built = program(recording, 1 + len(others), regroup)
-            _check(built.run(sample, *others), expected)
+            got = built.run(sample, *others)
+            if expected is not None:
+                _check(got, expected)
             return built
 
-        # The function itself has just run, so a failure here costs only speed.
+        # A failure here costs only speed. If it is the function's own, it comes again when that is called.
         try:
             recording = record(self.function, rows, *others)
             with contextlib.suppress(Exception):
-                self.program = checked(regroup=True)
+                self.program = checked(regroup=True) if self.regroup else None
             self.program = self.program or checked(regroup=False)
         except Exception as error:
             self.refusal = error

@@ -1,5 +1,6 @@
 """A prior as nested samplers take it: a function from the unit cube to the parameters."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -14,6 +15,7 @@ from ...support.randomness import normal, uniform
 from .parts import FARTHEST, FREE, Part, log_normal, lower_tail
 
 HIGHEST = 8.1  # sds, beyond which the cube's coordinate rounds to 1
+CONFIRMED, NUDGE = 16, 1e-7  # points at which two coordinates must be interchangeable; and a slight change of one
 TRIED = 5  # points at which the ways to call it are compared
 
 
@@ -30,9 +32,52 @@ class CubePart(Part):
         for angle in angles:
             self.bounds[angle], self.fence[angle] = self._turn(cube, angle), FREE
         self.supports = self.bounds
+        self._discrete, self.groups = self._structure(angles)
+
+    @property
+    def discrete(self) -> list[bool]:
+        return self._discrete
+
+    def _structure(self, angles: list[int]) -> tuple[list[bool], list[list[int]]]:
+        """The parameters that a slight change leaves as they are; and the groups of coordinates whose order is lost.
+
+        A transform that sorts has the same image for each order of them, which would look like so many modes.
+        """
+        cube = torch.from_numpy(
+            np.random.default_rng(1).uniform(0.05, 0.95, (CONFIRMED + (self.size == CONFIRMED), self.size))
+        )
+        x, groups = self._map(cube), list[list[int]]()
+
+        def same(changed: Tensor, rows: int) -> Tensor:
+            return (self._map(changed[:rows]) == x[:rows]).all(1)
+
+        def swaps(one: int, other: int, rows: int) -> bool:
+            order = [*range(self.size)]
+            order[one], order[other] = other, one
+            return bool(same(cube[:, order], rows).all())
+
+        for axis in (axis for axis in range(self.size) if axis not in angles):
+            # One that only sets a step may change nothing at most points, in any order.
+            if not same(cube + NUDGE * (torch.arange(self.size, device="cpu") == axis), 2).any():
+                group = next(
+                    (each for each in groups if swaps(each[0], axis, 1) and swaps(each[0], axis, len(cube))), None
+                )
+                groups.append([axis]) if group is None else group.append(axis)
+        nudged = self._map(cube + NUDGE * cube)
+        return (nudged == x).any(0).tolist(), [group for group in groups if len(group) > 1]
+
+    def unsorted(self) -> "CubePart":
+        twin = copy.copy(self)
+        twin.groups = []
+        return twin
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         cube, log_p = lower_tail(y.clamp(-FARTHEST, HIGHEST)), log_normal(y)
+        for group in self.groups:
+            # Uniform order statistics, from the largest down: each is the next one times a uniform's k-th root.
+            ranks = torch.arange(len(group), 0, -1, dtype=y.dtype, device=y.device)
+            ordered = (cube[:, group].log() / ranks).cumsum(1).exp().flip(1).clamp_max(1 - 2**-53)
+            cube = cube.index_copy(1, torch.tensor(group, device=y.device), ordered)
         if not self.angles:
             return self._map(cube), log_p.sum(1)
         is_angle, low, width = self._turns(y)
@@ -55,9 +100,9 @@ class CubePart(Part):
 
     def _turn(self, cube: Tensor, angle: int) -> tuple[float, float]:
         cube = cube.clone()
-        cube[:2, angle] = cube.new_tensor([0.0, 1.0])
+        cube[:2, angle] = cube.new_tensor([0.0, 0.5])  # not 1, which a transform may wrap round to 0
         values = self._map(cube)[:, angle]
-        low, high = values[:2].tolist()
+        low, high = float(values[0]), float(2 * values[1] - values[0])
         if not (low < high and ((values - low) / (high - low) - cube[:, angle]).abs().max() < 1e-6):
             raise InputError(
                 f"Periodic coordinate {angle} needs a uniform prior over one turn, such as 2 * np.pi * cube[{angle}]."

@@ -1,6 +1,5 @@
 """One distribution's share of the coordinates."""
 
-import copy
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch.special import ndtri
 
 from ...errors import InputError, first_line
 from ...support.randomness import borrowed, normal
+from ..distributions import log_density, unvalidated
 
 FREE = (-math.inf, math.inf)
 FARTHEST = 37.0  # sds, beyond which a normal's tail underflows
@@ -25,6 +25,11 @@ class Part:
     bounds: list[tuple[float, float]]
     fence: list[tuple[float, float]]  # the y beyond which the map cannot be computed
     opaque = False  # it leaves torch
+
+    @property
+    def discrete(self) -> list[bool]:
+        """Whether each parameter takes separate values."""
+        return [False] * self.size
 
     @property
     def size(self) -> int:
@@ -50,7 +55,7 @@ class TorchPart(Part):
     """y is the parameter itself, since many of torch's distributions have no quantile function."""
 
     def __init__(self, name: str, distribution: Distribution) -> None:
-        self.distribution = _unvalidated(distribution)
+        self.distribution = unvalidated(distribution)
         self.shape = list(distribution.batch_shape + distribution.event_shape)
         support: Any = distribution.support
         while hasattr(support, "base_constraint"):
@@ -59,7 +64,7 @@ class TorchPart(Part):
         if support is None or support.is_discrete or (support is not constraints.real and ends == list(FREE)):
             raise InputError(
                 f"The prior of {name} is {type(distribution).__name__}, which is not on an interval of the real line. "
-                "Give continuous priors, or write the model in Pyro."
+                "Give a discrete prior as a SciPy distribution, or write the model in Pyro."
             )
         low, high = (torch.as_tensor(end, dtype=torch.float64).expand(self.shape).flatten().tolist() for end in ends)
         self.bounds = self.supports = list(zip(low, high, strict=True))
@@ -73,7 +78,7 @@ class TorchPart(Part):
             pass  # it does not mix precisions, and keeps its own
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        log_p = self.distribution.log_prob(y.to(self.example).reshape(len(y), *self.shape))
+        log_p = log_density(self.distribution, y.to(self.example).reshape(len(y), *self.shape), known_inside=True)
         return y, log_p.reshape(len(y), math.prod(log_p.shape[1:])).sum(1).to(y)
 
     def inverse(self, x: Tensor) -> Tensor:
@@ -84,12 +89,14 @@ class TorchPart(Part):
             return self.distribution.sample(torch.Size([count])).reshape(count, -1).to(like)
 
 
-def _unvalidated(distribution: Distribution) -> Distribution:
-    """A copy. Its points are inside the support already, and a check of that would make a GPU wait."""
-    twin = copy.copy(distribution)
-    inner = {name: _unvalidated(each) for name, each in vars(twin).items() if isinstance(each, Distribution)}
-    vars(twin).update(inner, _validate_args=False)
-    return twin
+class FixedPart(Part):
+    """A parameter that is held at a number. It has no y."""
+
+    def __init__(self, name: str, value: Any) -> None:
+        self.value = np.asarray(value, dtype=float)
+        if not np.isfinite(self.value).all():
+            raise InputError(f"The prior of {name} fixes it at {value!r}. Give a finite number, or a distribution.")
+        self.shape = list(self.value.shape)
 
 
 class ScipyPart(Part):
@@ -100,14 +107,13 @@ class ScipyPart(Part):
 
     def __init__(self, name: str, distribution: Any) -> None:
         names = next((each for each in self.NAMES if all(hasattr(distribution, key) for key in each)), None)
-        if names is None or not hasattr(distribution, "logpdf"):
+        if names is None:
             raise InputError(
-                f"The prior of {name} must be a continuous SciPy distribution of one variable, such as "
-                f"stats.norm(0, 1), or a torch distribution; got {distribution!r:.60}. A fixed value goes in the "
-                "function's own arguments."
+                f"The prior of {name} must be a SciPy distribution of one variable, such as stats.norm(0, 1), a torch "
+                f"distribution, or a number; got {distribution!r:.60}."
             )
         self._lower, self._upper, self._cdf, self._sf = (getattr(distribution, key) for key in names)
-        self._logpdf = distribution.logpdf
+        self._distribution = distribution
         try:
             middle = np.asarray(self._lower(0.5))
         except TypeError as error:
@@ -118,17 +124,33 @@ class ScipyPart(Part):
         low, high = (np.broadcast_to(end, middle.shape).ravel().tolist() for end in distribution.support())
         self.supports = list(zip(low, high, strict=True))
         self.bounds, self.fence, self.scored = [FREE] * self.size, [(-FARTHEST, FARTHEST)] * self.size, True
+        self._steps = hasattr(distribution, "pmf") and bool(np.all(distribution.pmf(middle) > 0))
+        if self._steps:  # whose ends are values like any other
+            self.supports = [FREE] * self.size
+
+    @property
+    def discrete(self) -> list[bool]:
+        return [self._steps] * self.size
 
     def leave_as_it_is(self) -> None:
+        if self._steps:
+            raise InputError("A periodic coordinate needs a continuous prior over one turn.")
         self.bounds, self.fence, self.scored = self.supports, [FREE] * self.size, False
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return (self._quantiles(y), log_normal(y).sum(1)) if self.scored else (y, self._at(self._logpdf, y).sum(1))
+        return (
+            (self._quantiles(y), log_normal(y).sum(1))
+            if self.scored
+            else (y, self._at(self._distribution.logpdf, y).sum(1))
+        )
 
     def inverse(self, x: Tensor) -> Tensor:
         if not self.scored:
             return x
         below, above = self._at(self._cdf, x), self._at(self._sf, x)
+        if self._steps:  # the middle of its step
+            half = self._at(self._distribution.pmf, x) / 2
+            below, above = (below - half).where(half > 0, torch.nan), (above + half).where(half > 0, torch.nan)
         return torch.where(below < 0.5, ndtri(below), -ndtri(above))
 
     def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution
@@ -13,7 +15,7 @@ from ...support.randomness import make_generator
 from ..base import Site
 from ..bounds import Box, check_periodic
 from .cube import CubePart
-from .parts import Part, ScipyPart, TorchPart
+from .parts import FixedPart, Part, ScipyPart, TorchPart
 
 
 class Parts(NamedTuple):
@@ -47,6 +49,8 @@ def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_t
         read = Parts([part, *(_part("", prior) for _ in range((dim or 1) - 1 if not part.shape else 0))], None)
     if read.dim == 0 or dim not in (None, read.dim):
         raise InputError(f"The prior has {read.dim} coordinates, but the target has {dim or 'some'}. Match the two.")
+    if all(isinstance(part, FixedPart) for part in read.parts):
+        raise InputError("The prior fixes every parameter, so there is nothing to sample. Give one a distribution.")
     angles, first = check_periodic(periodic, read.dim), 0
     for part in read.parts:
         if isinstance(part, ScipyPart) and any(first <= angle < first + part.size for angle in angles):
@@ -56,6 +60,8 @@ def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_t
 
 
 def _part(name: str, distribution: Any) -> Part:
+    if isinstance(distribution, Real) or (isinstance(distribution, np.ndarray | Tensor) and distribution.ndim == 0):
+        return FixedPart(name, float(distribution))
     return TorchPart(name, distribution) if isinstance(distribution, Distribution) else ScipyPart(name, distribution)
 
 
@@ -67,17 +73,41 @@ class Prior(Box):
     def __init__(
         self, parts: list[Part], periodic: Sequence[int] | None, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self.parts, self._sizes = parts, [part.size for part in parts]
-        bounds, supports, fence = (
-            [pair for part in parts for pair in getattr(part, key)] for key in ("bounds", "supports", "fence")
+        self._every, self._periodic = parts, check_periodic(periodic, size := sum(part.size for part in parts))
+        self.parts = [part for part in parts if not isinstance(part, FixedPart)]
+        self._sizes = [part.size for part in self.parts]
+        values = [
+            float(part.value) if isinstance(part, FixedPart) else None for part in parts for _ in range(part.size)
+        ]
+        free = [column for column, value in enumerate(values) if value is None]
+        angles = [place for place, column in enumerate(free) if column in self._periodic]
+        bounds, supports, fence, discrete = (
+            [each for part in self.parts for each in getattr(part, key)]
+            for key in ("bounds", "supports", "fence", "discrete")
         )
-        super().__init__(bounds, periodic, len(bounds), device, dtype)
-        self._support = Box(supports, periodic, len(bounds), device, dtype)
+        super().__init__(bounds, angles, len(free), device, dtype)
+        self.free = torch.tensor(free, device=device)  # the parameters that z has a coordinate for
+        self._held = self.low.new_tensor([value or 0.0 for value in values])
+        self._support = Box(supports, angles, len(free), device, dtype)
+        if any(discrete):
+            self.discrete = torch.zeros(size, dtype=torch.bool, device=device).index_copy(
+                0, self.free, self.angle.new_tensor(discrete)
+            )
         self.opaque = any(part.opaque for part in parts)
         if any(math.isfinite(high) for _, high in fence):
             self.fence = self.low.new_tensor(fence).T
             self.reach = self.reach.where(self.fence[1].isinf(), 2.0)  # a normal score's
         self._usual = self._parameters(super().forward(self.starts(1, make_generator(0, device)))[0])[0]
+
+    @property
+    def size(self) -> int:
+        return len(self._held)
+
+    def rebuilt(self, dtype: torch.dtype, sorted_cube: bool) -> Box:
+        if dtype == self.dtype and sorted_cube:
+            return self
+        parts = [part.unsorted() if isinstance(part, CubePart) and not sorted_cube else part for part in self._every]
+        return Prior(parts, self._periodic, self.low.device, dtype)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         y, log_jacobian = super().forward(z)
@@ -87,15 +117,27 @@ class Prior(Box):
         x = self._support.clamped(torch.where(lost[:, None], self._usual, x))
         if self.fence is not None:
             lost = lost | ((z < self.fence[0]) | (z > self.fence[1])).any(1)
-        return x, (log_prior + log_jacobian).masked_fill(lost, -torch.inf)
+        return self._with_held(x), (log_prior + log_jacobian).masked_fill(lost, -torch.inf)
 
     def _parameters(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        pieces = [part.forward(own) for part, own in self._shared(self.wrap(y))]
+        pieces = [part.forward(own) for part, own in self._shared(super().wrap(y))]
         x = torch.where(self.angle, y, torch.cat([x for x, _ in pieces], 1))
         return x, torch.stack([log_p for _, log_p in pieces]).sum(0)
 
+    def wrap(self, x: Tensor) -> Tensor:
+        return self._with_held(super().wrap(self._free_of(x))) if self.has_angles else x
+
+    def inside(self, x: Tensor) -> Tensor:
+        return self._with_held(self._support.inside(self._free_of(x)))
+
     def inverse(self, x: Tensor) -> Tensor:
-        return super().inverse(torch.cat([part.inverse(own) for part, own in self._shared(x)], 1))
+        return super().inverse(torch.cat([part.inverse(own) for part, own in self._shared(self._free_of(x))], 1))
+
+    def _with_held(self, x: Tensor) -> Tensor:
+        return x if self.size == len(self.free) else self._held.expand(*x.shape[:-1], -1).index_copy(-1, self.free, x)
+
+    def _free_of(self, x: Tensor) -> Tensor:
+        return x if self.size == len(self.free) else x.index_select(-1, self.free)
 
     def starts(self, count: int, generator: Generator) -> Tensor:
         y = torch.cat([part.draw(count, self.low, generator) for part in self.parts], 1)

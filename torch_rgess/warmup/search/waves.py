@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...mixtures.mixture import Mixture
 from ...support.trees import portable
+from ...targets.agreement import check_during_warm_up
 from ...targets.window import Window
 from ..context import Context
 from ..stage import Outcome, Population, Stage
@@ -53,6 +54,9 @@ class Climb(Stage):
         before, density.target.window = density.rows, None  # a climb may go round an angle's seam
         record, starts = _proposed(context, region, population, record)
         summits, origins = _climbed(context, starts, population.window, record.peaks)
+        if record.waves == 0:  # before any maximum can be dropped as an artefact of rounding
+            best = summits.log_p.argsort(descending=True, stable=True)[: max(len(summits.x) // 4, 1)]
+            check_during_warm_up(density, context.group, summits.x[best[summits.log_p[best].isfinite()]])
         known = record.peaks and len(record.peaks)
         population, record, summits = with_symmetry(context, population, record, summits, region)
         if known != (record.peaks and len(record.peaks)):  # copies were merged, and the peaks have other numbers

@@ -1,0 +1,236 @@
+"""The one check of a target's fast evaluation against its plain reference, where the mass is.
+
+The reference is slow, so it gets few points. They are chosen from many by an evaluation that is nearly as plain, but
+batched. If the two disagree, the run starts again under the fastest evaluation that agrees.
+"""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..support.ranks import Group
+from .base import Target
+from .density import Density
+from .shortcuts import BY_COLUMN, ENUMERATION, FLOAT32, RECORDING, UNCHECKED, Disproved, Dropped
+from .vetting import NOISE, check_steady, unsteady
+
+TOLERANCE = 0.01  # in the log-density, whatever its size
+BELOW = 20.0  # with half the dimension, how far under the typical log-density a point still counts
+SCREENED, FEW_SCREENED, SCREEN_WORK = 256, 8, 2**21  # points at the most and the least; and the elements for them all
+# Points for the reference: of those with mass; the same, if there are discrete sites; and where the fast one is -inf.
+COMPARED, BY_STATE, REJECTED = 2, 4, 6
+MANY_CALLS = 1000  # of torch, in one evaluation
+RARE = 0.01  # the share of the kept draws at which the two may differ
+UNCOMPARED = "The target could not be evaluated plainly at the draws, so its rounding and batching are unchecked."
+MISSUMMED = (
+    "The sum over the model's discrete sites differs from plain executions of it. Use each element only within its own "
+    "plate. If the run had no warm-up, give it one, which finds another way to sum them."
+)
+NEARLY_PLAIN = frozenset([UNCHECKED, FLOAT32, BY_COLUMN, RECORDING])
+
+
+class StepDown(Exception):
+    """The run must start again, without these shortcuts."""
+
+    def __init__(self, dropped: Dropped) -> None:
+        self.dropped = dropped
+
+
+class Comparison(NamedTuple):
+    """Points, and the reference's answers at them: NaN where it has none."""
+
+    z: Tensor  # [n, dim] under ``centring``
+    centring: Tensor | None
+    plain_z: Tensor
+    added: Tensor  # [n] to the log-density, by the centring
+    reference: Tensor  # [n] at plain_z
+    floor: float  # the log-density at z below which a point holds no mass
+
+    def gaps(self, values: Tensor) -> Tensor:
+        """``[n]``: how far log-densities at z are from the reference's; 0 where neither gives the point mass."""
+        return _gaps(values, self.reference + self.added, self.floor)
+
+
+def check_during_warm_up(density: Density, group: Group, typical: Tensor, others: Tensor | None = None) -> bool:
+    """Whether the target agrees with its reference. Raises ``StepDown``, on every rank, if a plainer evaluation would.
+
+    ``typical`` points hold mass. ``others`` lie around and beyond them, the nearest first, and show a support that is
+    too small. With none, the points are taken to be alike, as the best maxima are, and are not screened.
+    """
+    agrees, dropped = group.decide(lambda: _remedy(density, typical, others))
+    if dropped is not None:
+        raise StepDown(frozenset(dropped))
+    return agrees
+
+
+def check_draws(density: Density, z: Tensor, screened: bool) -> tuple[list[str], list[str]]:
+    """Doubts and cautions, where it is too late to step down. ``screened``: look for a rare disagreement too."""
+    z = _spread(z, _screened(density) if screened else FEW_SCREENED)
+    fast = density(z)
+    check_steady(density, z, fast)
+    if density.target.is_plain:
+        return [], []
+    rows = _spread(torch.arange(len(z), device=z.device), _compared_count(density))
+    floor = _floor(density.target, fast)
+    if screened:  # the difference that only a rare share of the draws passes
+        rows = torch.cat([rows, _ranked(density, z, fast, floor)[int(RARE * len(z))][None]])
+    try:
+        comparison = _compared(density.target, z[rows], floor)
+    except Disproved:
+        return [MISSUMMED], []
+    gaps = comparison.gaps(fast[rows])
+    # One draw that was not chosen may be the rare exception.
+    if (gap := float(gaps[-1] if screened else gaps.min())) <= NOISE:
+        return [], [UNCOMPARED] * bool(comparison.reference.isnan().all())
+    doubt = (
+        f"The log-density that was sampled differs by {gap:.2g} from a plain evaluation of the target in float64, at "
+        f"{density.show(comparison.z[-1:])}. Its value there may be mostly rounding error: centre the parameters, or "
+        "avoid subtracting large terms. If the run had no warm-up, give it one, which mends what it can."
+    )
+    return [doubt], []
+
+
+def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[bool, list[str] | None]:
+    """Whether the target agrees; and if not, the shortcuts to go without, if that helps."""
+    target, count = density.target, _compared_count(density) if others is None else _screened(density) // 2
+    if target.is_plain or not len(typical):
+        return True, None
+    typical = _spread(typical, count)
+    z = target.folded(typical if others is None else torch.cat([typical, _spread(others, count)]))
+    fast, rows = _rejected_for_nan(density(z)), torch.arange(len(z), device=z.device)
+    floor = _floor(target, fast[: len(typical)])
+    if others is not None:
+        order, rejected = _ranked(density, z, fast, floor), _spread(rows[fast.isneginf()], REJECTED)
+        rows = torch.cat([order[:1], _spread(order[order < len(typical)], _compared_count(density)), rejected]).unique()
+    try:
+        comparison = _compared(target, z[rows], floor)
+    except Disproved as disproved:
+        return False, sorted(target.without(target.dropped | {disproved.shortcut}).dropped)
+    gaps = comparison.gaps(fast[rows])
+    if density.differentiable and density.traces:  # the gradient has a recording of its own, with the value in it
+        gaps = gaps.maximum(comparison.gaps(density.slope(comparison.z)[0]))
+    paths = _Paths(target, comparison)
+    # The target's own noise, which no evaluation is free of, may be a little more than the tolerance.
+    for tolerance in (TOLERANCE, NOISE):
+        if gaps.max() <= tolerance:
+            return True, None
+        if (dropped := paths.fastest_within(tolerance)) is not None:
+            return False, sorted(dropped)
+    if paths.refusal is not None:
+        raise paths.refusal
+    check_steady(density, comparison.z, density(comparison.z))
+    _check_rows(density, comparison, paths.values(paths.plainest))
+    return False, None
+
+
+class _Paths:
+    """The target without further shortcuts."""
+
+    def __init__(self, target: Target, comparison: Comparison) -> None:
+        self.target, self.comparison = target, comparison
+        self.refusal: InputError | None = None  # of a path that the model is too large for
+        self.left = [name for name in target.shortcuts if name not in target.dropped]
+        self.plainest = target.dropped.union(self.left)
+        self._values: dict[Dropped, Tensor] = {}
+
+    def fastest_within(self, tolerance: float) -> Dropped | None:
+        """Give up one shortcut after another until it agrees. Then take back those that were not to blame."""
+
+        def agrees(dropped: Dropped) -> bool:
+            return bool(self.comparison.gaps(self.values(dropped)).max() <= tolerance)
+
+        for count in range(1, len(self.left) + 1):
+            if agrees(dropped := self.target.dropped.union(self.left[:count])):
+                for name in reversed(self.left[: count - 1]):
+                    dropped = dropped - {name} if agrees(dropped - {name}) else dropped
+                return dropped
+        return None
+
+    def values(self, dropped: Dropped) -> Tensor:
+        if dropped not in self._values:
+            self._values[dropped] = torch.full_like(self.comparison.added, torch.inf)
+            try:
+                self._values[dropped] = self._evaluated(self.target.without(dropped))
+            except InputError as error:
+                self.refusal = self.refusal or error
+            except Exception:  # it cannot run that way, as when a function insists on float32
+                pass
+        return self._values[dropped]
+
+    def _evaluated(self, target: Target) -> Tensor:
+        comparison, density = self.comparison, Density(target, FEW_SCREENED if target.uniform else None)
+        if comparison.centring is None or target.effects is None:
+            return density(comparison.plain_z) + comparison.added
+        target.recentre(comparison.centring)
+        return density(comparison.z)
+
+
+def _check_rows(density: Density, comparison: Comparison, batched: Tensor) -> None:
+    """A function has no slower path to step down to: it is not meant to give other values in a batch."""
+    differs = unsteady(batched, comparison.reference, density.target.value_dtype)
+    if density.target.takes_batches and differs.sum() > comparison.reference.isfinite().sum() / 3:
+        raise InputError(
+            f"The log-density gave two values at {density.show(comparison.z[differs][:1])}, in a batch and alone. "
+            "Each row's value must depend on that row alone: look for a sum or mean with no axis, for a try block "
+            "around the whole batch, or for a module with batch normalisation, which needs .eval()."
+        )
+
+
+def _ranked(density: Density, z: Tensor, fast: Tensor, floor: float) -> Tensor:
+    """The rows, those most likely to disagree first."""
+    target, gaps = density.target, torch.zeros_like(fast)
+    if target.shortcuts and not target.pointwise:
+        nearly_plain = target.without(target.dropped | NEARLY_PLAIN)
+        nearly_plain.recentre(target.centring)
+        with suppress(Exception):  # the reference still gets its points
+            gaps = _gaps(fast, _rejected_for_nan(Density(nearly_plain, max(density.chunk_rows // 4, 1))(z)), floor)
+    return gaps.argsort(descending=True, stable=True)
+
+
+def _floor(target: Target, typical: Tensor) -> float:
+    return float(typical.sort().values[len(typical) // 2]) - target.dim / 2 - BELOW
+
+
+def _compared(target: Target, z: Tensor, floor: float) -> Comparison:
+    plain_z, added = target.uncentred(z)
+    reference = torch.full_like(added, torch.nan)
+    # Beyond a fence the plain arithmetic breaks down too, and the verdict says if chains come near one.
+    known = plain_z.isfinite().all(1)
+    if target.fence is not None:
+        known &= ((target.fence[0] <= z) & (z <= target.fence[1])).all(1)
+    for row in known.nonzero()[:, 0].tolist():
+        reference[row] = target.reference(plain_z[row])
+    return Comparison(z, target.centring, plain_z.where(known[:, None], z), added, reference, floor)
+
+
+def _gaps(fast: Tensor, plain: Tensor, floor: float) -> Tensor:
+    fast = _rejected_for_nan(fast)
+    gaps = ((fast - plain).abs() - 1e-14 * plain.abs().nan_to_num(posinf=0.0)).nan_to_num(0.0, posinf=math.inf)
+    return gaps.where((fast.maximum(plain) > floor) & ~plain.isposinf(), 0.0).clamp_min(0)
+
+
+def _rejected_for_nan(log_p: Tensor) -> Tensor:
+    return log_p.masked_fill(log_p.isnan(), -torch.inf)
+
+
+def _compared_count(density: Density) -> int:
+    """A model's Python loop makes each execution slow. Each point tries one discrete state, and so those need more."""
+    target = density.target
+    return BY_STATE if ENUMERATION in target.shortcuts else COMPARED if density.cost.calls < MANY_CALLS else 1
+
+
+def _screened(density: Density) -> int:
+    if density.thrifty or not density.target.traceable:
+        return 2 * FEW_SCREENED
+    return min(max(SCREEN_WORK // max(density.cost.work, 1), FEW_SCREENED), SCREENED)
+
+
+def _spread(rows: Tensor, most: int) -> Tensor:
+    """At most that many, evenly through them, the first and the last included."""
+    if len(rows) <= most:
+        return rows
+    return rows[torch.linspace(0, len(rows) - 1, most, dtype=torch.float64, device=rows.device).round().long()]
