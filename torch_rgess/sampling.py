@@ -1,5 +1,6 @@
 """``sample``: check what the user gave, set the run up, drive it, and return the result."""
 
+import gc
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -127,6 +128,7 @@ def sample(
                 dropped = step_down.dropped
                 if folder is not None:
                     folder.start_again()
+            gc.collect()  # the abandoned run's recordings, with their copies of the data
 
     result = Result(layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)
     if group.rank == 0:

@@ -4,10 +4,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import torch_rgess as rg
 from tests.seeds import torch_generator
 from torch_rgess.targets.density import Density
+from torch_rgess.tracing import recording
 from torch_rgess.tracing.traced import Traced
 
 GROUPS, COUNTS = [2, 0, 0, -1, 1, 2], [0.0, 3, 1, 0, 7, 2]
@@ -49,9 +51,11 @@ def with_gradient(function):
     return both
 
 
+@pytest.mark.parametrize("large", [recording.LARGE, 0], ids=["results kept", "results released"])
 @pytest.mark.parametrize("wrapper", [torch.vmap, with_gradient])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_recording_gives_what_the_function_does_for_any_number_of_rows(name, wrapper):
+def test_a_recording_gives_what_the_function_does_for_any_number_of_rows(name, wrapper, large, monkeypatch):
+    monkeypatch.setattr(recording, "LARGE", large)
     function = wrapper(FUNCTIONS[name])
     traced = Traced(function)
     traced(torch.rand(9, 3))
@@ -63,6 +67,20 @@ def test_a_recording_gives_what_the_function_does_for_any_number_of_rows(name, w
         torch.testing.assert_close(traced(x), function(x), equal_nan=True)
 
     agrees()
+
+
+def test_a_large_functions_intermediate_results_are_freed_while_it_is_recorded():
+    data, seen, alive = torch.rand(recording.LARGE), [], []
+
+    def function(x):
+        x = x * data
+        for _ in range(10):
+            seen.append(StorageWeakRef((x := x.sin()).untyped_storage()))
+        alive.append(sum(not each.expired() for each in seen))
+        return x.sum(1)
+
+    recording.record(function, torch.rand(5, 1))
+    assert alive == [1, 1]
 
 
 def test_further_inputs_are_not_frozen_and_results_are_the_callers_own():

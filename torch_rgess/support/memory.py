@@ -1,5 +1,6 @@
 """How much memory and disk this process may use."""
 
+import ctypes
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -43,6 +44,12 @@ def _cgroup_limits(root: Path, own: Path) -> list[int]:
             with suppress(OSError, ValueError):
                 limits.append(int(file.read_text()))
     return limits
+
+
+def return_freed_memory() -> None:
+    """Under glibc, which keeps freed blocks of up to 32 MB, and seldom reuses those that lie between small objects."""
+    if psutil.LINUX and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def check_memory(needed: float, what: str, remedy: str, reserved: float = 1.0) -> None:

@@ -113,7 +113,7 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
     gaps = comparison.gaps(fast[rows])
     if density.differentiable and density.traces:  # the gradient has a recording of its own, with the value in it
         gaps = gaps.maximum(comparison.gaps(density.slope(comparison.z)[0]))
-    paths = _Paths(target, comparison)
+    paths = _Paths(target, comparison, min(max(density.chunk_rows // 2, 1), FEW_SCREENED))
     # The target's own noise, which no evaluation is free of, may be a little more than the tolerance.
     for tolerance in (TOLERANCE, NOISE):
         if gaps.max() <= tolerance:
@@ -130,8 +130,8 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
 class _Paths:
     """The target without further shortcuts."""
 
-    def __init__(self, target: Target, comparison: Comparison) -> None:
-        self.target, self.comparison = target, comparison
+    def __init__(self, target: Target, comparison: Comparison, chunk_rows: int) -> None:
+        self.target, self.comparison, self.chunk_rows = target, comparison, chunk_rows
         self.refusal: InputError | None = None  # of a path that the model is too large for
         self.left = [name for name in target.shortcuts if name not in target.dropped]
         self.plainest = target.dropped.union(self.left)
@@ -162,7 +162,7 @@ class _Paths:
         return self._values[dropped]
 
     def _evaluated(self, target: Target) -> Tensor:
-        comparison, density = self.comparison, Density(target, FEW_SCREENED if target.uniform else None)
+        comparison, density = self.comparison, Density(target, self.chunk_rows if target.uniform else None)
         if comparison.centring is None or target.effects is None:
             return density(comparison.plain_z) + comparison.added
         target.recentre(comparison.centring)

@@ -30,7 +30,8 @@ class Linear(NamedTuple):
         return sum(map(len, self.basis))
 
     def matrix(self) -> Tensor:
-        return torch.cat([piece.double() for piece in self.basis])
+        first = self.basis[0]
+        return torch.cat(self.basis, out=first.new_empty(self.rank, first.shape[1], dtype=torch.float64))
 
 
 class Product(NamedTuple):
@@ -173,7 +174,7 @@ def _scaled(write: Writer, form: Polynomial, kind: str, factor: Value) -> Polyno
         return None
 
     def weighted(part: Linear) -> Linear:
-        return part._replace(basis=(part.matrix() * weights,))
+        return part._replace(basis=(part.matrix().mul_(weights),))
 
     return Polynomial(linear and weighted(linear), tuple(each._replace(one=weighted(each.one)) for each in products))
 

@@ -37,8 +37,10 @@ def program(recording: Recording, inputs: int, regroup: bool) -> Program:
     for call in recording.calls:
         builder.add(call)
     builder.graph.output(builder.argument(builder.value(recording.output)))
-    builder.draft.prune()
-    draft = stacked(builder.draft) if regroup else builder.draft
+    draft = builder.draft
+    vars(builder).clear()  # it refers to itself, and would hold its copies of the data until garbage is collected
+    draft.prune()
+    draft = stacked(draft) if regroup else draft
     graph = draft.graph
     for node in graph.nodes:
         node.target = DIRECT.get(node.target, node.target)

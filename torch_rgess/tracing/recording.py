@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..support.memory import return_freed_memory
 
 aten = torch.ops.aten
 ROWS = 3  # of the recording that is kept; another has one more
+LARGE = 2**20  # bytes, from which a result that depends on the inputs is not kept alive
 _BRANCHES = (tuple, list, dict)
 
 
@@ -42,7 +46,7 @@ class Call(NamedTuple):
 class Recording(NamedTuple):
     calls: list[Call]
     output: Slot
-    tensors: list[Tensor]  # by slot, as the recording of ``ROWS`` left them; the inputs come first
+    tensors: list[Tensor]  # by slot, the inputs first. Of one that depends on them, trust only the shape and kind
     shapes: list[tuple[int | Size, ...]]
     written: set[Slot]  # those whose memory some operation changes in place
 
@@ -58,11 +62,11 @@ def record(function: Callable[..., Tensor], rows: Tensor, *others: Tensor) -> Re
 
     other = run(ROWS + 1)[0]
     other_shapes = [tuple(tensor.shape) for tensor in other.tensors]
-    other.tensors.clear()  # every intermediate result, which for a large model is much memory
+    other.tensors.clear()
     one, output = run(ROWS)
     calls = [Call(*call) for call in _merged(one.calls, other.calls)]
     shapes = _merged([tuple(tensor.shape) for tensor in one.tensors], other_shapes)
-    written = {Slot(number) for number, tensor in enumerate(one.tensors) if _memory(tensor) in one.written}
+    written = {Slot(number) for number, memory in enumerate(one.memories) if memory in one.written}
     return Recording(calls, output, one.tensors, shapes, written)
 
 
@@ -86,11 +90,17 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.calls: list[Call] = []
         self.tensors: list[Tensor] = []  # kept alive, so that no id or address is used twice
-        self.slots: dict[int, Slot] = {}
+        self.memories: list[int] = []  # by slot
+        self.slots: dict[int, Slot] = {}  # by id
+        self.varying = set(range(len(inputs)))  # the slots that depend on the inputs
+        # Of those that are not kept: where each lay, since its id may be used again; and what reserves that address.
+        self.released: dict[int, tuple] = {}
+        self.reserved: list[StorageWeakRef] = []
         self.outside: set[int] = set()  # memory that was there before
         self.made = {_memory(each) for each in inputs}
         self.written: set[int] = set()
         self.laid_out: set[int] = set()
+        self._read_varying = False  # the call at hand
         mapped(self._new, list(inputs))
 
     @classmethod
@@ -105,6 +115,7 @@ class _Recorder(TorchDispatchMode):
             raise Untraceable(f"it calls {op}")
         if op is aten.lift_fresh.default:  # torch.tensor([...]), which the function may go on to change
             op = aten.clone.default
+        self._read_varying = False
         slots, named = mapped(self.slot, (tuple(args), kwargs))
         if op._schema.is_mutable:
             for place, argument in enumerate(op._schema.arguments):
@@ -117,30 +128,51 @@ class _Recorder(TorchDispatchMode):
         result = op(*args, **kwargs)
         if op in (aten.new_empty_strided.default, aten.new_zeros.default):
             self.laid_out.add(_memory(result))
+        first = len(self.tensors)
         self.calls.append(Call(op, slots, named, mapped(self._new, result)))
+        if self._read_varying:
+            for number in range(first, len(self.tensors)):
+                self._release(number)
         return result
+
+    def _release(self, number: int) -> None:
+        self.varying.add(number)
+        if (storage := (tensor := self.tensors[number]).untyped_storage()).nbytes() >= LARGE:
+            self.released[id(tensor)] = _place(tensor)
+            self.reserved.append(StorageWeakRef(storage))
+            self.tensors[number] = tensor.new_empty(()).expand(tensor.shape)
+            if tensor.nbytes >= LARGE:  # and not a small view
+                return_freed_memory()
 
     def slot(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        if id(value) not in self.slots:
+        if id(value) not in self.slots or (id(value) in self.released and self.released[id(value)] != _place(value)):
             if _memory(value) in self.made and _memory(value) not in self.outside:
                 raise Untraceable("it makes a view that torch does not report")
             self.outside.add(_memory(value))
             self._new(value)
-        return self.slots[id(value)]
+        slot = self.slots[id(value)]
+        self._read_varying |= slot.number in self.varying
+        return slot
 
     def _new(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
         self.slots[id(value)] = Slot(len(self.tensors))
         self.tensors.append(value)
-        self.made.add(_memory(value))
+        self.released.pop(id(value), None)
+        self.memories.append(_memory(value))
+        self.made.add(self.memories[-1])
         return self.slots[id(value)]
 
 
 def _memory(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
+
+
+def _place(tensor: Tensor) -> tuple:
+    return _memory(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _merged(first: Any, second: Any) -> Any:
