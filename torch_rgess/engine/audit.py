@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..support.chunks import map_chunks
 from ..support.randomness import uniform
 from ..targets.agreement import check_draws, check_during_warm_up
 from ..targets.base import Target
@@ -60,7 +61,7 @@ def audited(context: Context, population: Population, draws: Tensor) -> Populati
     if not level < FLOOR + FLOOR_EACH * context.dim:
         return population
     context.density.budget.charge(len(z))
-    (terms,) = context.group.join(context.density.target.terms(z))
+    (terms,) = context.group.join(map_chunks(context.density.target.terms, z, rows=context.density.chunk_rows))
     usual = terms.sort(0).values[len(terms) // 2]
     flat = ((terms == usual).sum(0) > max(len(terms) / 2, 1)) & (usual < FLOOR)
     advice = "Return -inf for an invalid point, and give init or bounds near valid ones."
