@@ -75,14 +75,15 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
     shown = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
     rows = torch.stack([columns[name][:-1] for name in shown], 1).tolist()
     modes, order = measure(ledger, target.wrap)
+    by_jumps = None if tally.weights is None else estimate(tally.weights)
     if target.no_evidence is not None:
         evidence = Evidence(note=f"undefined, since {target.no_evidence}")
     elif tally.bridge is not None:
         evidence = bridged(tally.bridge, tally.pivot)
-    elif tally.weights is None:
+    elif by_jumps is None:
         evidence = Evidence(note='undefined, since only kernel="rgess" makes the independent proposals that it needs')
     else:
-        evidence = estimate(tally.weights)
+        evidence = by_jumps
     traffic = ledger.traffic[order][:, order]
     diagnostics = {
         **{name: worst(columns[name][:-1], largest=True) for name in ("r_hat", "nested_r_hat")},
@@ -93,7 +94,7 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
         "mode_traffic": traffic.tolist(),
         "capped_draws": tally.capped,
         "divergences": tally.divergences,
-        "pareto_k": math.nan if tally.weights is None else estimate(tally.weights).pareto_k,
+        "pareto_k": math.nan if by_jumps is None else by_jumps.pareto_k,
     }
     idle = [False] * len(rows) if target.idle is None else target.idle.tolist()
     listed = [(label, row) for label, row, hidden in zip(target.labels(), rows, idle, strict=True) if not hidden]

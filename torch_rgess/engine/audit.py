@@ -1,13 +1,13 @@
 """Checks of the target where the chains have settled. The starts are too far out to show these faults."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..support.chunks import map_chunks
 from ..support.randomness import uniform
+from ..support.sums import middle
 from ..targets.agreement import check_draws, check_during_warm_up
 from ..targets.base import Target
 from ..warmup.context import Context
@@ -44,7 +44,7 @@ def checked_before_sampling(context: Context, population: Population) -> Populat
 
 def _with_findings(context: Context, population: Population, z: Tensor, screened: bool) -> Population:
     doubts, cautions = context.group.decide(lambda: check_draws(context.density, z, screened))
-    return replace(population, cautions=[*dict.fromkeys([*population.cautions, *cautions])]).doubting(*doubts)
+    return population.cautioning(*cautions).doubting(*doubts)
 
 
 def audited(context: Context, population: Population, draws: Tensor) -> Population:
@@ -62,7 +62,7 @@ def audited(context: Context, population: Population, draws: Tensor) -> Populati
         return population
     context.density.budget.charge(len(z))
     (terms,) = context.group.join(map_chunks(context.density.target.terms, z, rows=context.density.chunk_rows))
-    usual = terms.sort(0).values[len(terms) // 2]
+    usual = middle(terms, 0)
     flat = ((terms == usual).sum(0) > max(len(terms) / 2, 1)) & (usual < FLOOR)
     advice = "Return -inf for an invalid point, and give init or bounds near valid ones."
     if flat.any() and len(z.unique(dim=0)) > 1:
@@ -93,7 +93,7 @@ def _walled(context: Context, z: Tensor) -> list[str]:
     if context.group.mean(near.any(1)) < WALLED:
         return []
     (counts,) = context.group.sum(near.sum(0))
-    name = [label for site in target.free_sites for label in site.labels()][int(counts.argmax())]
+    name = target.free_labels()[int(counts.argmax())]
     return [
         f"The chains reach values of {name} beyond which {target.dtype} cannot compute the log-density, so the mass "
         "out there is lost. The target may be improper. Tighten that prior, reparameterise, or use float64."
@@ -116,7 +116,7 @@ def _piled(context: Context, z: Tensor) -> list[str]:
     size, axis = (z.abs() * _bounded(target)).max(1)
     rows = (size > NEVER_ROUNDED).nonzero()[:, 0]
     share, rows = len(rows) / len(z), rows[:: max(len(rows) // 256, 1)]
-    if share == 0 or not len(rows):
+    if not len(rows):
         lost, name = 0.0, ""
     else:
         z, outward = z[rows], torch.zeros_like(z[rows]).scatter(1, axis[rows, None], 1.0) * z[rows].sign()
@@ -127,7 +127,7 @@ def _piled(context: Context, z: Tensor) -> list[str]:
             z, outward = z[last][:8], outward[last][:8]
             slope = float((density(z - 6 * outward) - density(z - 4 * outward)).nanmedian().nan_to_num(0.0)) / 2
             lost /= math.expm1(LAST * min(max(slope, 1e-3), 10.0))
-            name = [label for site in target.free_sites for label in site.labels()][int(axis[rows][last][0])]
+            name = target.free_labels()[int(axis[rows][last][0])]
     lost, name = max(group.gather((lost, name)))
     if lost < WALLED:
         return []

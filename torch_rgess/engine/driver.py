@@ -12,6 +12,7 @@ from ..diagnostics.report import Report, build
 from ..diagnostics.verdict import assess
 from ..kernels.schedules import compacted
 from ..support.budget import Spent
+from ..targets.shortcuts import SORTED_CUBE
 from ..warmup.context import Context
 from ..warmup.freeze import salvaged
 from ..warmup.order import following
@@ -207,7 +208,7 @@ class Driver:
             "compiled": self.drawer.replay is not None,
             "graphed": self.drawer.graphed,
             "thrifty": context.thrifty,
-            "dropped_shortcuts": sorted(context.density.target.dropped),
+            "dropped_shortcuts": sorted(context.density.target.dropped - {SORTED_CUBE}),
             "leaps_per_draw": 0 if stride is None else stride.leaps,
         }
         doubts, cautions = self._circumstances(state, report)

@@ -19,7 +19,6 @@ from ..support.randomness import make_generator
 from ..support.ranks import Group
 from ..targets.base import Target
 from ..targets.density import Density
-from ..targets.shortcuts import BATCHING, RECORDING
 from ..targets.starting import finite_starts, first_starts
 from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_chains
 from ..warmup.given import with_tuning
@@ -82,7 +81,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, thrifty=density.thrifty)
     schedule = costs.eager_schedule(execution, density)
     density.graphs.enabled = cuda.can_capture(target.device) and target.traceable and schedule is never_waiting
-    density.graphs.enabled &= target.dropped.isdisjoint([RECORDING, BATCHING])  # a graph replays a recording
+    density.graphs.enabled &= target.may_record  # a graph replays a recording
     context = Context(
         density, generator, group, sampler, schedule, request.exploration, chains, request.warmup_steps,
         request.may_keep_fewer, length.ess or chains * length.most / 2,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -103,18 +102,8 @@ class Runner:
         """The fastest way that runs at these points. Whether it is right is checked where the mass is."""
         joint, discretes = self.joint, self.joint.anatomy.discretes
         faults: list[tuple[str, str]] = [(DIFFERS[name], "") for name in DIFFERS if name in self.dropped]
-        ways: tuple[Summing, ...] = ("broadcast", "rows", "loop") if discretes else ("loop",)
         last: Exception | None = None
-        for self.pointwise, self.summing in product((False, True), ways):
-            ruled_out = (
-                ENUMERATION in self.dropped
-                if self.summing == "broadcast"
-                else self.pointwise and self.summing == "rows"
-            )
-            if ruled_out or (BATCHING in self.dropped and not self.pointwise):
-                continue
-            if joint.count_states() > MOST_STATES[self.summing] + 0.5:
-                continue
+        for self.pointwise, self.summing in self._ways():
             self.states = None if self.summing == "broadcast" else joint.all_states()
             self.stacked = {
                 name: torch.stack([each[name] for each in self.states or ()]) for name in discretes if self.states
@@ -145,6 +134,21 @@ class Runner:
             how = "one chain at a time" if self.pointwise else "one discrete state at a time"
             message = f"The model cannot be batched, so it runs for {how}, which is right but slow: "
             self.notice = f"{message}{cause}. {advice}".strip()
+
+    def _ways(self) -> list[tuple[bool, Summing]]:
+        """Whether to run point by point, and how to sum the discrete sites: each pair left open, the fastest first."""
+        ways: list[tuple[bool, Summing]] = [
+            *((False, "broadcast"), (False, "rows"), (False, "loop")),
+            *((True, "broadcast"), (True, "loop")),
+        ]
+        return [
+            (pointwise, summing)
+            for pointwise, summing in ways
+            if (self.joint.anatomy.discretes or summing == "loop")
+            and (pointwise or BATCHING not in self.dropped)
+            and (summing != "broadcast" or ENUMERATION not in self.dropped)
+            and self.joint.count_states() <= MOST_STATES[summing] + 0.5
+        ]
 
     def check_steady(self, z: Tensor, states: States) -> None:
         at_states = partial(self.joint.log_prob, states=states)

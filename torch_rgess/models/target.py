@@ -114,23 +114,25 @@ class ModelTarget(Target):
         if CENTRING in dropped:
             self.effects = None
 
-    def reference(self, z: Tensor) -> float:
-        self.budget.charge(1)
-        for dropped in ({UNCHECKED, FLOAT32}, {UNCHECKED}):
-            runner = copy.copy(self.runner)
-            runner.joint, runner.dropped = (
-                Joint(self.joint.model, self.joint.anatomy, checked=True),
-                self.dropped | dropped,
-            )
-            runner.helped = True
-            try:
-                with torch.no_grad():
-                    return reference.log_density(runner, z)
-            except (Disproved, TooManyValues):
-                raise
-            except Exception:  # it insists on float32; or it leaves sites out where it fails
-                continue
-        return math.nan
+    def reference(self, z: Tensor) -> list[float]:
+        joint = Joint(self.joint.model, self.joint.anatomy, checked=True)
+        in_float64, as_given = copy.copy(self.runner), copy.copy(self.runner)
+        for runner, dropped in ((in_float64, {UNCHECKED, FLOAT32}), (as_given, {UNCHECKED})):
+            runner.joint, runner.dropped, runner.helped = joint, self.dropped | dropped, True
+
+        def at(point: Tensor) -> float:
+            self.budget.charge(1)
+            for runner in (in_float64, as_given):
+                try:
+                    return reference.log_density(runner, point)
+                except (Disproved, TooManyValues):
+                    raise
+                except Exception:  # it insists on float32; or it leaves sites out where it fails
+                    continue
+            return math.nan
+
+        with torch.no_grad():
+            return [at(point) for point in z]
 
     def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
         if self.centring is None:

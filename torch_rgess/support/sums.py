@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from . import devices
+from .chunks import chunks
 
 FEW_LABELS, ONE_HOT_ELEMENTS = 256, 2**24
 
@@ -25,8 +26,8 @@ def sum_by(labels: Tensor, values: Tensor, size: int | None = None) -> Tensor:
     if size > FEW_LABELS:
         return totals.index_put_((labels,), values, accumulate=True)
     # That one adds a label's rows one after another. With few labels a product is far faster.
-    names, step = torch.arange(size, device=labels.device)[:, None], ONE_HOT_ELEMENTS // size
-    for some, rows in zip(labels.split(step), values.split(step), strict=True):
+    names = torch.arange(size, device=labels.device)[:, None]
+    for some, rows in chunks(labels, values, rows=ONE_HOT_ELEMENTS // size):
         totals += torch.tensordot((some == names).to(rows), rows, 1)
     return totals
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..support.ranks import Group
+from ..support.sums import middle
 from .base import Target
 from .density import Density
 from .shortcuts import BY_COLUMN, ENUMERATION, FLOAT32, RECORDING, UNCHECKED, Disproved, Dropped
@@ -192,7 +193,7 @@ def _ranked(density: Density, z: Tensor, fast: Tensor, floor: float) -> Tensor:
 
 
 def _floor(target: Target, typical: Tensor) -> float:
-    return float(typical.sort().values[len(typical) // 2]) - target.dim / 2 - BELOW
+    return float(middle(typical, 0)) - target.dim / 2 - BELOW
 
 
 def _compared(target: Target, z: Tensor, floor: float) -> Comparison:
@@ -202,8 +203,7 @@ def _compared(target: Target, z: Tensor, floor: float) -> Comparison:
     known = plain_z.isfinite().all(1)
     if target.fence is not None:
         known &= ((target.fence[0] <= z) & (z <= target.fence[1])).all(1)
-    for row in known.nonzero()[:, 0].tolist():
-        reference[row] = target.reference(plain_z[row])
+    reference[known] = reference.new_tensor(target.reference(plain_z[known]))
     return Comparison(z, target.centring, plain_z.where(known[:, None], z), added, reference, floor)
 
 

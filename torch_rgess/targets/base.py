@@ -15,7 +15,7 @@ from ..support.budget import Budget
 from ..support.precision import resolved
 from ..symmetry.cell import Cell
 from .outside.journal import Journal
-from .shortcuts import Dropped
+from .shortcuts import BATCHING, RECORDING, Dropped
 from .window import Window
 
 
@@ -114,6 +114,11 @@ class Target:
         return not (self.opaque or self.pointwise)
 
     @property
+    def may_record(self) -> bool:
+        """Whether a recording of its operations may stand in for it."""
+        return self.dropped.isdisjoint([RECORDING, BATCHING])
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is its own reference."""
         return not self.shortcuts and not self.takes_batches
@@ -129,8 +134,8 @@ class Target:
     def _apply_dropped(self) -> None:
         raise NotImplementedError
 
-    def reference(self, z: Tensor) -> float:
-        """The log-density at one point of the plain coordinates, ``[dim]``, with no shortcut; NaN if there is none."""
+    def reference(self, z: Tensor) -> list[float]:
+        """The log-density at each row of plain coordinates in turn, with no shortcut; NaN where there is none."""
         raise NotImplementedError
 
     def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,6 +149,10 @@ class Target:
     def labels(self) -> list[str]:
         """Of the columns of x."""
         return [label for site in self.sites for label in site.labels()]
+
+    def free_labels(self) -> list[str]:
+        """Of the columns of z."""
+        return [label for site in self.free_sites for label in site.labels()]
 
     def shown(self, x: Tensor) -> str:
         """``[size]``, for a message."""

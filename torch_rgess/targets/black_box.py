@@ -84,9 +84,9 @@ class BlackBoxTarget(FunctionTarget):
         super()._apply_dropped()
         self.function = self._call
 
-    def reference(self, z: Tensor) -> float:
-        self.budget.charge(1)
-        return float(self.log_prob(z[None]).nan_to_num(-math.inf, math.inf, -math.inf))
+    def reference(self, z: Tensor) -> list[float]:
+        self.budget.charge(len(z))
+        return [float(self.log_prob(point[None]).nan_to_num(-math.inf, math.inf, -math.inf)) for point in z]
 
     def close(self) -> None:
         self._batches.crew.close()

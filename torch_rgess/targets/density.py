@@ -220,7 +220,7 @@ class Density:
     def _has_gradient(self, log_p: Tensor, gradient: Tensor) -> bool:
         lost = gradient[log_p.isfinite()].isnan()
         if lost.any(1).all() and len(lost):
-            label = [label for site in self.target.free_sites for label in site.labels()][int(lost.sum(0).argmax())]
+            label = self.target.free_labels()[int(lost.sum(0).argmax())]
             self.target.cautions.append(
                 f"The gradient is NaN in {label} at every start, so the run did without gradients, which is far slower "
                 "in many dimensions. Look for a root, a log or a division at zero, as in (b * 0) ** 0.5, in the branch "
@@ -257,7 +257,7 @@ class Density:
     def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""
         target, centring = self.target, self.target.centring
-        if not (target.uniform or self.graphs.enabled) or not target.dropped.isdisjoint([RECORDING, BATCHING]):
+        if not (target.uniform or self.graphs.enabled) or not target.may_record:
             return function
 
         def at(z: Tensor, centring: Tensor | None = None) -> Tensor:

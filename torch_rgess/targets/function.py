@@ -70,18 +70,22 @@ class FunctionTarget(Target):
             self.by_column = None
         self.box = self.box.rebuilt(self.dtype, SORTED_CUBE not in self.dropped)
 
-    def reference(self, z: Tensor) -> float:
-        """Of a batch that holds the point twice, since some functions squeeze a single row away."""
-        for dropped in (self.dropped | {BY_COLUMN, FLOAT32}, self.dropped | {BY_COLUMN}):
-            self.budget.charge(2)
-            try:
-                value = float(self.without(dropped).log_prob(z.expand(2, -1))[0])
-            except Exception as error:
-                if not is_numerical(error):
-                    continue  # it may insist on float32
-                value = math.nan
-            return -math.inf if math.isnan(value) else value
-        return math.nan
+    def reference(self, z: Tensor) -> list[float]:
+        in_float64, as_given = (self.without(self.dropped | each) for each in ({BY_COLUMN, FLOAT32}, {BY_COLUMN}))
+
+        def at(point: Tensor) -> float:
+            for plain in (in_float64, as_given):
+                self.budget.charge(2)
+                try:  # the batch holds the point twice, since some functions squeeze a single row away
+                    value = float(plain.log_prob(point.expand(2, -1))[0])
+                except Exception as error:
+                    if not is_numerical(error):
+                        continue  # it may insist on float32
+                    value = math.nan
+                return -math.inf if math.isnan(value) else value
+            return math.nan
+
+        return [at(point) for point in z]
 
     def log_prob(self, z: Tensor) -> Tensor:
         x, log_jacobian = self.box.forward(z)

@@ -50,8 +50,8 @@ class Population:
             "Warm-up was cut short by the cap on time or evaluations, so modes may be missing. Raise the cap."
         )
 
-    def cautioning(self, caution: str) -> "Population":
-        return replace(self, cautions=[*self.cautions, caution])
+    def cautioning(self, *cautions: str) -> "Population":
+        return replace(self, cautions=[*dict.fromkeys([*self.cautions, *cautions])])
 
 
 class Outcome(NamedTuple):
