@@ -103,7 +103,8 @@ class Runner:
         joint, discretes = self.joint, self.joint.anatomy.discretes
         faults: list[tuple[str, str]] = [(DIFFERS[name], "") for name in DIFFERS if name in self.dropped]
         last: Exception | None = None
-        for self.pointwise, self.summing in self._ways():
+        for way in self._ways():
+            self.pointwise, self.summing = way
             self.states = None if self.summing == "broadcast" else joint.all_states()
             self.stacked = {
                 name: torch.stack([each[name] for each in self.states or ()]) for name in discretes if self.states
