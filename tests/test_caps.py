@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torch_rgess as rg
 from tests.support import assert_moments, sample, standard_normal, unit_mixture
-from torch_rgess.diagnostics import ledger
+from torch_rgess.diagnostics import running
 from torch_rgess.engine import driver
 from torch_rgess.mixtures import grouping
 from torch_rgess.support import budget
@@ -150,7 +150,7 @@ def test_sampling_leaves_time_for_the_last_diagnostics(clock, monkeypatch):
 
     assess = driver.assess
     monkeypatch.setattr(driver, "assess", slow)
-    monkeypatch.setattr(ledger, "COLUMN_VALUES", 4096)  # which the first draws fill, as with many parameters
+    monkeypatch.setattr(running, "COLUMN_VALUES", 4096)  # which the first draws fill, as with many parameters
     stop = rg.Stop(seconds=60)
     result = sample(ticking, 2, mixture=unit_mixture(2), warmup_steps=1, num_samples=10**4, stop=stop)
     assert 50 < clock.now <= 60 and result.draws.shape[1] > 100

@@ -7,9 +7,9 @@ from tests.seeds import shifted
 from tests.support import Z, assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
-from torch_rgess.kernels.hops import SCHEDULES, alternate, choose_hops
+from torch_rgess.kernels.independence import SCHEDULES, alternate, choose_batches
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
-from torch_rgess.mixtures.tuning import Hops, Tuning
+from torch_rgess.mixtures.tuning import JumpBatches, Tuning
 from torch_rgess.support.randomness import make_generator
 
 
@@ -54,9 +54,9 @@ def test_several_jumps_for_each_slice_step_are_invariant(df, exact, jumps):
     """Within a batch of jumps, and after the slice step that follows it."""
 
     log_prob, x, kernel = exact.log_prob, exact.draws(), RegionalSlice(poor_mixture(df))
-    hops = Hops(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
+    batches = JumpBatches(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
     draws, generator = range(1, max(jumps, STEPS) + 2), make_generator(shifted(), x.device)
-    block = alternate(kernel, log_prob, x, log_prob(x), draws, hops, generator, compacted)
+    block = alternate(kernel, log_prob, x, log_prob(x), draws, batches, generator, compacted)
     assert is_invariant(lambda _: block.x[5], exact) and is_invariant(lambda _: block.x[-1], exact)
 
 
@@ -150,7 +150,7 @@ def test_a_capped_chain_stays_and_is_counted():
 
 
 def test_jumps_in_a_batch_have_the_ess_that_is_reported():
-    mixture = rg.Mixture([1.0], [[0.4]], [[[1.5]]]).tuned(Tuning(hops=Hops(16, 9.0)))
+    mixture = rg.Mixture([1.0], [[0.4]], [[[1.5]]]).tuned(Tuning(batches=JumpBatches(16, 9.0)))
     result = sample(standard_normal, 1, mixture=mixture, num_chains=1024, num_samples=1024, warmup_steps=16)
     # The variance of 1,024 independent chains' means is known to within √(2/1024). Short chains would bias ArviZ's ESS.
     reported = result.summary()["x[0]"]["mcse_mean"] ** 2 * 1024
@@ -163,9 +163,11 @@ def test_warm_up_chooses_jumps_where_they_are_accepted_but_not_for_the_papers_sa
     assert facts["ess_bulk"] > 0.75 * (facts["num_evaluations"] - facts["warmup_evaluations"])
     assert_moments(result.draws, 0.0, 1.0)
     named = sample(standard_normal, 3, sampler="em_tmrgess", num_chains=64, warmup_steps=40, num_samples=4)
-    assert named.mixture.tuning.hops is None
+    assert named.mixture.tuning.batches is None
 
 
 def test_a_loose_fit_or_a_hole_keeps_a_slice_step_in_every_draw():
-    assert choose_hops(0.9, 0.0, 0.0).jumps > choose_hops(0.65, 0.0, 0.0).jumps
-    assert choose_hops(0.4, 0.0, 0.0) is choose_hops(0.9, 0.01, 0.0) is choose_hops(0.9, 0.0, -torch.inf) is None
+    assert choose_batches(0.9, 0.0, 0.0).jumps > choose_batches(0.65, 0.0, 0.0).jumps
+    assert (
+        choose_batches(0.4, 0.0, 0.0) is choose_batches(0.9, 0.01, 0.0) is choose_batches(0.9, 0.0, -torch.inf) is None
+    )

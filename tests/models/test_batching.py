@@ -77,7 +77,9 @@ def test_writes_in_place_are_batched(mean):
     density = Density(target)
     assert not target.pointwise and torch.allclose(density(z), truth - 2.5 * math.log(2 * math.pi))
     slope = (density(z + 1e-7) - density(z - 1e-7)) / 2e-7
-    assert torch.allclose(density.slope(z)[1][:, 0], slope, atol=1e-4) and isinstance(special._SafeLog, type)
+    assert torch.allclose(density.value_and_gradient(z)[1][:, 0], slope, atol=1e-4) and isinstance(
+        special._SafeLog, type
+    )
 
 
 @pytest.mark.parametrize(

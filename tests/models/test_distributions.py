@@ -81,7 +81,9 @@ def test_reparameterisers_are_batched(kind):
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
         if kind == "LinearHMM":
             return pyro.sample("v", CATALOGUE[kind](a), obs=torch.ones(3, 2))
-        stable = dist.Stable(1 + 0.03 * a.tanh(), 0.0 if kind == "SymmetricStable" else 0.3)  # in and out of its hole
+        stable = dist.Stable(
+            1 + 0.03 * a.tanh(), 0.0 if kind == "SymmetricStable" else 0.3
+        )  # in and out of its under-covered region
         value = pyro.sample("v", CATALOGUE[kind](a) if kind == "ProjectedNormal" else stable)
         pyro.sample("y", dist.Cauchy(value.sum(), 1.0), obs=torch.tensor(0.5))
 

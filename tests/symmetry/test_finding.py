@@ -128,7 +128,7 @@ def test_a_false_symmetry_that_slips_through_is_dropped_or_doubted(monkeypatch):
     tilted = sample(lambda x: both_orders(x) + x[:, 0] / 6, 2, **QUICK)
     assert tilted.symmetry_order == 1 and tilted.converged
     assert_mean(tilted.draws[..., 0] > 0, 1 / (1 + math.exp(-1)))
-    level = sample(one_is_wider, 2, **QUICK)  # its summits agree
+    level = sample(one_is_wider, 2, **QUICK)  # its maxima agree
     assert not level.converged and any("not the same in all the copies" in each for each in level.warnings)
 
 

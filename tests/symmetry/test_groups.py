@@ -12,8 +12,8 @@ from torch.distributions import StickBreakingTransform
 
 from tests.seeds import numpy_generator, torch_generator
 from tests.support import Z
-from torch_rgess.symmetry.cell import Cell
 from torch_rgess.symmetry.chart import Chart, acted
+from torch_rgess.symmetry.fundamental_domain import FundamentalDomain
 from torch_rgess.symmetry.group import Group, sign_flips, whole
 
 
@@ -60,19 +60,21 @@ def test_every_point_has_one_image_in_the_cell(seed, degenerate):
         return
     mean, sd = torch.randn(4, generator=generator), torch.rand(4, generator=generator) + 0.1
     reference = (torch.zeros(4), torch.ones(4)) if degenerate else (mean, sd)
-    cell = Cell.around(plain(4), torch.tensor(generators[:, :4]), *reference)
-    assert cell.everything().unique(dim=0).equal(elements.unique(dim=0))
+    domain = FundamentalDomain.around(plain(4), torch.tensor(generators[:, :4]), *reference)
+    assert domain.everything().unique(dim=0).equal(elements.unique(dim=0))
     for point in 2 * torch.randn(5, 4, generator=generator):
         images = acted(point.expand(len(elements), 4), elements)
-        (inside,) = images[~cell.outside(images)]
-        assert (cell.folded(images) == inside).all()
+        (inside,) = images[~domain.outside(images)]
+        assert (domain.into_domain(images) == inside).all()
 
 
 def test_elements_are_drawn_evenly():
-    cell = Cell.around(plain(3), torch.tensor([[1, 2, 0], [1, 0, 2], [3, 1, 2]]), torch.arange(3.0), torch.ones(3))
-    picks = cell.pick(48_000, torch_generator())
-    assert cell.elements(picks).equal(cell.everything()[cell.numbers(picks)])
-    assert (cell.elements(picks).unique(dim=0, return_counts=True)[1] - 1000).abs().max() < (Z + 0.5) * 1000**0.5
+    domain = FundamentalDomain.around(
+        plain(3), torch.tensor([[1, 2, 0], [1, 0, 2], [3, 1, 2]]), torch.arange(3.0), torch.ones(3)
+    )
+    picks = domain.pick(48_000, torch_generator())
+    assert domain.elements(picks).equal(domain.everything()[domain.numbers(picks)])
+    assert (domain.elements(picks).unique(dim=0, return_counts=True)[1] - 1000).abs().max() < (Z + 0.5) * 1000**0.5
 
 
 @pytest.mark.parametrize("element", [[2, 0, 4, 3, 1, 5], [0, 1, 2, 3, 4, 11], [0, 1, 2, 9, 4, 11]])

@@ -17,13 +17,13 @@ from tests.seeds import shifted
 from tests.support import sample, wait_for
 from torch_rgess.support.budget import Budget
 from torch_rgess.targets.outside.calls import Caller
-from torch_rgess.targets.outside.crews import Workers
+from torch_rgess.targets.outside.pools import Workers
 
 STUCK = """
 import ctypes, os, subprocess, sys
 from torch_rgess.support.budget import Budget
 from torch_rgess.targets.outside.calls import Caller
-from torch_rgess.targets.outside.crews import Workers
+from torch_rgess.targets.outside.pools import Workers
 import numpy as np
 
 def solve(x, folder):
@@ -81,11 +81,11 @@ def test_a_long_call_holds_up_no_worker_but_its_own(tmp_path):
             time.sleep(0.01)
         return x[0]
 
-    crew = Workers(Caller(function, (), {}, None), 2, timeout=60)
+    worker_pool = Workers(Caller(function, (), {}, None), 2, timeout=60)
     try:
-        answers = dict(crew.run(list(np.arange(20.0)[:, None]), Budget()))
+        answers = dict(worker_pool.run(list(np.arange(20.0)[:, None]), Budget()))
     finally:
-        crew.close()
+        worker_pool.close()
     assert [answers[number][0, 0] for number in range(20)] == list(range(20))
 
 

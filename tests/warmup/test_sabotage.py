@@ -31,9 +31,9 @@ def spoil(monkeypatch, change):
         if not done:
             done.append(mixture := change(population.mixture))
             x = mixture.sample(len(population.x), torch_generator())
-            stride = population.tuning.stride
-            stride = stride and replace(stride, angles=stride.angles.amin(0, keepdim=True).expand(len(mixture)))
-            tuning = replace(population.tuning, stride=stride)
+            hmc = population.tuning.hmc
+            hmc = hmc and replace(hmc, step_sizes=hmc.step_sizes.amin(0, keepdim=True).expand(len(mixture)))
+            tuning = replace(population.tuning, hmc=hmc)
             population = replace(population, mixture=mixture, x=x, log_p=context.density(x), tuning=tuning)
         return step(stage, context, population)
 
@@ -82,7 +82,7 @@ def test_a_tail_that_is_cut_short(monkeypatch, gradients):
 
 @both_moves
 def test_a_missed_mode_that_one_proposal_meets(monkeypatch, gradients):
-    """Neither the search's modes nor scouts tell of it. Heavy tails put a few of the run's proposals there."""
+    """Neither the search's modes nor tilted walks tell of it. Heavy tails put a few of the run's proposals there."""
     spoil(monkeypatch, lambda _: rg.Mixture([1.0], [[0.0, 0.0]], torch.eye(2)[None], df=6.0))
     monkeypatch.setattr(freeze, "checked", lambda context, population, *_: population)
     result = run(spheres([0.7, 0.3], [[0.0, 0.0], [9.0, 0.0]], [1.0, 0.5]), 2, gradients, num_samples=600)

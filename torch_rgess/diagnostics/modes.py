@@ -15,7 +15,7 @@ from ..mixtures.starts import overall
 from ..support.ranks import ALONE
 from ..support.trees import portable
 from ..symmetry.copies import Copies
-from .ledger import Ledger
+from .running import RunningStatistics
 
 
 @portable
@@ -32,10 +32,10 @@ class Mode:
 
 @portable
 @dataclass(frozen=True)
-class Atlas:
+class ModeMap:
     mixture: Mixture
     modes: Tensor  # [K] the mode of each component
-    copies: Copies | None = None  # of those modes, if the mixture covers one cell of a symmetry
+    copies: Copies | None = None  # of those modes, if the mixture covers one fundamental domain of a symmetry
 
     @property
     def count(self) -> int:
@@ -64,16 +64,16 @@ def fit_to_draws(draws: Tensor, generator: Generator) -> Mixture:
     return mixture
 
 
-def measure(ledger: Ledger, wrap: Callable[[Tensor], Tensor]) -> tuple[list[Mode], list[int]]:
-    """The modes that were visited, heaviest first, and their numbers in the atlas."""
-    shares = ledger.visits.to(ledger.origin) / ledger.draws
+def measure(running: RunningStatistics, wrap: Callable[[Tensor], Tensor]) -> tuple[list[Mode], list[int]]:
+    """The modes that were visited, heaviest first, and their numbers in the mode map."""
+    shares = running.visits.to(running.origin) / running.draws
     mass, chains = shares.mean(0), len(shares)
     # Chains are independent, so the spread of their shares needs no model of autocorrelation.
     error = shares.std(0) / math.sqrt(chains) if chains > 1 else torch.full_like(mass, torch.nan)
-    mean, square = ledger.mode_sums / ledger.visits.sum(0).clamp_min(1)[:, None]
-    location = wrap((ledger.mode_origins + mean)[:, :-1]).cpu()
+    mean, square = running.mode_sums / running.visits.sum(0).clamp_min(1)[:, None]
+    location = wrap((running.mode_origins + mean)[:, :-1]).cpu()
     spread = (square - mean.square()).clamp_min(0).sqrt()[:, :-1].cpu()
     # A handful of draws in a long run has no location or spread to speak of, and is mostly the tip of a thin tail.
-    listed = (ledger.visits.sum(0) >= 10) | (mass >= 1e-3)
+    listed = (running.visits.sum(0) >= 10) | (mass >= 1e-3)
     order = [index for index in mass.argsort(descending=True, stable=True).tolist() if listed[index]]
     return [Mode(float(mass[i]), float(error[i]), location[i], spread[i]) for i in order], order

@@ -1,4 +1,4 @@
-"""Everything that is said about a run's draws, computed from its ledger."""
+"""Everything that is said about a run's draws, computed from its running statistics."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,8 +14,8 @@ from ..targets.base import Target
 from . import chains
 from .bridge import bridged
 from .evidence import Evidence, estimate
-from .ledger import Ledger, Tally
 from .modes import Mode, measure
+from .running import RunningStatistics, Tally
 
 SUPERCHAINS = 16
 
@@ -35,16 +35,16 @@ class Report:
     relabelled: "Report | None" = None  # the table and the distinct modes, in one copy
 
 
-def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
+def tabulate(running: RunningStatistics, target: Target) -> dict[str, Tensor]:
     """Statistics of each column, the log-density last. Those from moments cover every chain."""
-    draws, count = ledger.draws, ledger.sums.shape[1]
-    means, squares = ledger.sums[0] / draws, ledger.sums[1] / draws
+    draws, count = running.draws, running.sums.shape[1]
+    means, squares = running.sums[0] / draws, running.sums[1] / draws
     variances = (squares - means.square()).clamp_min(0) * draws / max(draws - 1, 1)
     total = count * draws
     sd = ((squares.mean(0) - means.mean(0).square()).clamp_min(0) * total / max(total - 1, 1)).sqrt()
-    table = {"mean": ledger.origin + means.mean(0), "sd": sd, **chains.describe(ledger.sample, sd.dtype)}
+    table = {"mean": running.origin + means.mean(0), "sd": sd, **chains.describe(running.sample, sd.dtype)}
     for name in ("ess_bulk", "ess_tail", "ess_mean"):
-        table[name] = table[name] * count / ledger.sample.shape[1]
+        table[name] = table[name] * count / running.sample.shape[1]
     table["mcse_mean"] = sd / table.pop("ess_mean").sqrt()
     for name in ("mean", "q5", "median", "q95"):
         table[name] = torch.cat([target.wrap(table[name][:-1]), table[name][-1:]])
@@ -56,7 +56,7 @@ def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
     strays = (means - middle(means, 0)).abs() / (variances + variances.mean(0)).sqrt()
     table["stray"] = strays.amax(0) if several else missing
     # Each chain's least-squares trend over the whole run, in sds, and how far their mean is from none.
-    trends = (ledger.sums[2] - (draws - 1) / 2 * ledger.sums[0]) * 12 / max(draws**2 - 1, 1) / sd
+    trends = (running.sums[2] - (draws - 1) / 2 * running.sums[0]) * 12 / max(draws**2 - 1, 1) / sd
     table["drift"] = trends.mean(0)
     table["drift_score"] = trends.mean(0) / trends.std(0) * math.sqrt(count) if several and count >= 16 else missing
     # A coordinate that the support fixes, such as the unit diagonal of a correlation matrix, has nothing to diagnose.
@@ -69,12 +69,12 @@ def tabulate(ledger: Ledger, target: Target) -> dict[str, Tensor]:
     return table
 
 
-def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Report, dict[str, Tensor]]:
+def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool) -> tuple[Report, dict[str, Tensor]]:
     """A report with no verdict yet, and the full table to base one on."""
-    columns = tabulate(ledger, target)
+    columns = tabulate(running, target)
     shown = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
     rows = torch.stack([columns[name][:-1] for name in shown], 1).tolist()
-    modes, order = measure(ledger, target.wrap)
+    modes, order = measure(running, target.wrap)
     by_jumps = None if tally.weights is None else estimate(tally.weights)
     if target.no_evidence is not None:
         evidence = Evidence(note=f"undefined, since {target.no_evidence}")
@@ -84,7 +84,7 @@ def build(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> tuple[Re
         evidence = Evidence(note='undefined, since only kernel="rgess" makes the independent proposals that it needs')
     else:
         evidence = by_jumps
-    traffic = ledger.traffic[order][:, order]
+    traffic = running.traffic[order][:, order]
     diagnostics = {
         **{name: worst(columns[name][:-1], largest=True) for name in ("r_hat", "nested_r_hat")},
         **{name: worst(columns[name][:-1], largest=False) for name in ("ess_bulk", "ess_tail")},

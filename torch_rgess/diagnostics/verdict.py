@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..kernels.glide import TOLERATED_DIVERGENCES
+from ..kernels.split_hmc import TOLERATED_DIVERGENCES
 from ..support.precision import resolved, spacing
 from ..targets.base import Target
 from .chains import MIN_DRAWS
 from .evidence import estimate
-from .ledger import Ledger, Tally
 from .report import Report, build
+from .running import RunningStatistics, Tally
 
 # Split R-hat of stationary chains is about 1 + (τ - 1)/draws, for autocorrelation time τ, so the usual 1.01 would
 # fail short chains that are right. At 1.05 each chain has some twenty effective draws, and has forgotten its start.
@@ -26,11 +26,11 @@ LOST = 0.002  # of the mass. Proposals reach only a little way into a region tha
 COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordinate by 5% of its sd
 
 
-def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
-    report, table = build(ledger, tally, target, jumps)
+def assess(running: RunningStatistics, tally: Tally, target: Target, jumps: bool) -> Report:
+    report, table = build(running, tally, target, jumps)
     labels = [*target.labels(), "the log-density"]
-    mixing = [*_mixing(table, labels, ledger), *_mode_mixing(report, ledger), *_coverage(tally)]
-    doubts = [*mixing, *_precision(table, labels, report, target, ledger)]
+    mixing = [*_mixing(table, labels, running), *_mode_mixing(report, running), *_coverage(tally)]
+    doubts = [*mixing, *_precision(table, labels, report, target, running)]
     if tally.capped > 1e-3 * tally.transitions:
         doubts.append(
             f"{tally.capped / tally.transitions:.1%} of the draws found no acceptable point and stayed put. The "
@@ -62,14 +62,14 @@ def assess(ledger: Ledger, tally: Tally, target: Target, jumps: bool) -> Report:
     return replace(report, doubts=doubts, cautions=cautions, mixed=not mixing)
 
 
-def _mixing(table: dict[str, Tensor], labels: list[str], ledger: Ledger) -> Iterator[str]:
-    if ledger.draws < MIN_DRAWS:
-        yield f"{ledger.draws} draw(s) for each chain are too few to judge. Raise num_samples to {MIN_DRAWS} or more."
+def _mixing(table: dict[str, Tensor], labels: list[str], running: RunningStatistics) -> Iterator[str]:
+    if running.draws < MIN_DRAWS:
+        yield f"{running.draws} draw(s) for each chain are too few to judge. Raise num_samples to {MIN_DRAWS} or more."
         return
     if table["r_hat"].isnan().all():
         yield "The chains never moved. Check that the log-density is finite around the start, and any given mixture."
         return
-    chains = ledger.sums.shape[1]
+    chains = running.sums.shape[1]
     # Superchains of one or two chains are no more than plain chains, and get the plain limit.
     nested_limit = MAX_NESTED_R_HAT if chains >= 128 else MAX_R_HAT
     for name, finding, limit in [
@@ -99,11 +99,11 @@ def _mixing(table: dict[str, Tensor], labels: list[str], ledger: Ledger) -> Iter
         )
 
 
-def _mode_mixing(report: Report, ledger: Ledger) -> Iterator[str]:
+def _mode_mixing(report: Report, running: RunningStatistics) -> Iterator[str]:
     for number, mode in enumerate(report.modes):
         # The variance of a chain's share, as a part of the p(1 - p) that chains which never moved would have.
-        stuck = mode.mass_error**2 * len(ledger.visits) / max(mode.mass * (1 - mode.mass), 1e-300)
-        if 0.01 < mode.mass < 0.99 and ledger.draws >= MIN_DRAWS and stuck > max(0.2, 2 / ledger.draws):
+        stuck = mode.mass_error**2 * len(running.visits) / max(mode.mass * (1 - mode.mass), 1e-300)
+        if 0.01 < mode.mass < 0.99 and running.draws >= MIN_DRAWS and stuck > max(0.2, 2 / running.draws):
             yield (
                 f"Chains seldom enter or leave mode {number}, so its mass of {mode.mass:.3f} reflects where they "
                 "started. Use the default sampler, or raise num_samples."
@@ -126,7 +126,7 @@ def _coverage(tally: Tally) -> Iterator[str]:
 
 
 def _precision(
-    table: dict[str, Tensor], labels: list[str], report: Report, target: Target, ledger: Ledger
+    table: dict[str, Tensor], labels: list[str], report: Report, target: Target, running: RunningStatistics
 ) -> Iterator[str]:
     size = abs(float(table["median"][-1]))
     if (step := spacing(size, target.value_dtype)) > COARSE:
@@ -139,7 +139,7 @@ def _precision(
     # A number that was typed with few digits has lost nothing by being in float32.
     singles = [size for size in target.singles if float(f"{size:.4g}") != size]
     for mode in report.modes:
-        if mode.mass < 0.01 or mode.mass * ledger.draws * len(ledger.visits) < 16:
+        if mode.mass < 0.01 or mode.mass * running.draws * len(running.visits) < 16:
             break
         for label, place, width, moves in zip(labels, mode.location.tolist(), mode.spread.tolist(), free, strict=False):
             # A simplex or a Cholesky factor may all but fix an element at 1, which is no sign of trouble.

@@ -19,7 +19,7 @@ CHAINS = OTHERS = 32
 # A flat log-density is right for a uniform target, whose level is 0 or minus the log of its volume. On z, that comes to
 # about -2 for each coordinate. A floor is lower by far: -999, -1e10, or the log of 1e-300.
 FLOOR, FLOOR_EACH = -100.0, -5.0
-WALLED = 0.005  # the share of the chains that may lie within one unit of a place that cannot be computed
+AT_LIMIT = 0.005  # the share of the chains that may lie within one unit of a place that cannot be computed
 NEVER_ROUNDED, LAST = 8.0, 3.0  # units of z: within which no value rounds to a bound; and the last before it does
 ROUND = 1e-4  # how near a large log-density must be to a power of ten for that to be no accident
 
@@ -53,9 +53,9 @@ def audited(context: Context, population: Population, draws: Tensor) -> Populati
     z, log_p = population.x[rows], population.log_p[rows]
     population = _with_findings(context, population, draws, screened=context.warmup_steps == 0)
     population = population.doubting(
-        *_rounding(context, z, log_p), *(_walled(context, population.x) or _piled(context, draws))
+        *_rounding(context, z, log_p), *(_at_limit(context, population.x) or _piled(context, draws))
     )
-    if population.cell is not None and is_uneven(context, population.x, population.log_p):
+    if population.domain is not None and is_uneven(context, population.x, population.log_p):
         population = population.doubting(UNEVEN)
     level = float(context.group.mean(log_p))
     if not level < FLOOR + FLOOR_EACH * context.dim:
@@ -78,8 +78,8 @@ def audited(context: Context, population: Population, draws: Tensor) -> Populati
     return population
 
 
-def _walled(context: Context, z: Tensor) -> list[str]:
-    """A doubt if there is mass beside a fence, or beside the place where a bounded coordinate overflows."""
+def _at_limit(context: Context, z: Tensor) -> list[str]:
+    """A doubt if there is mass beside a safe limit, or beside the place where a bounded coordinate overflows."""
     density, target = context.density, context.density.target
     # e^±widest is the range of the dtype, and a fifth power overflows a fifth of the way there.
     widest = math.log(torch.finfo(target.dtype).max)
@@ -88,9 +88,9 @@ def _walled(context: Context, z: Tensor) -> list[str]:
     if len(rows := far.any(1).nonzero()[:, 0]):
         further = density(z[rows] + z[rows].sign() * far[rows])
         near[rows] |= far[rows] & (further.isnan() | further.isposinf())[:, None]
-    if target.fence is not None:
-        near |= (z[:, None] - target.fence).abs().amin(1) < 1
-    if context.group.mean(near.any(1)) < WALLED:
+    if target.safe_limits is not None:
+        near |= (z[:, None] - target.safe_limits).abs().amin(1) < 1
+    if context.group.mean(near.any(1)) < AT_LIMIT:
         return []
     (counts,) = context.group.sum(near.sum(0))
     name = target.free_labels()[int(counts.argmax())]
@@ -129,7 +129,7 @@ def _piled(context: Context, z: Tensor) -> list[str]:
             lost /= math.expm1(LAST * min(max(slope, 1e-3), 10.0))
             name = target.free_labels()[int(axis[rows][last][0])]
     lost, name = max(group.gather((lost, name)))
-    if lost < WALLED:
+    if lost < AT_LIMIT:
         return []
     return [
         f"About {lost / (1 + lost):.1%} of the mass lies nearer to a bound of {name} than {target.dtype} can tell "

@@ -1,4 +1,4 @@
-"""The kept draws: one block at a time, from the kernel to the ledger and to the user's coordinates."""
+"""The kept draws: one block at a time, from the kernel to the running statistics and to the user's coordinates."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..diagnostics.ledger import Ledger, Tally
-from ..diagnostics.modes import Atlas, fit_to_draws
+from ..diagnostics.modes import ModeMap, fit_to_draws
+from ..diagnostics.running import RunningStatistics, Tally
 from ..errors import first_line
 from ..kernels.base import Kernel
 from ..kernels.catalog import make_kernel
-from ..kernels.glide import Glide
 from ..kernels.replay import Replay
 from ..kernels.schedules import Block, taped_tick
+from ..kernels.split_hmc import SplitHMC
 from ..mixtures.grouping import group_modes
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
 from ..support.budget import Spent
 from ..support.chunks import map_chunks
 from ..support.sums import sum_by
-from ..symmetry.cell import Cell
 from ..symmetry.copies import Copies, count_copies
+from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Calls, split_sites
 from ..warmup import paper
 from ..warmup.context import Context
@@ -36,7 +36,7 @@ from .outliers import probed
 from .plan import Plan
 from .state import State
 
-ATLAS_POINTS = 8192
+MODE_MAP_POINTS = 8192
 STOOD = "A cap left no room for a draw, so the first of each chain is only where it stood. Raise the cap."
 UNCOUNTED = "The cap left no time to tell the modes apart, so they are listed as one. Raise the cap."
 
@@ -58,7 +58,7 @@ class Drawer:
         """Whether the moves are replayed as a CUDA graph."""
         if self.replay is not None:
             return self.replay.graphed
-        return not self.context.graphs.replayed.isdisjoint([taped_tick.__name__, Glide.draw.__name__])
+        return not self.context.graphs.replayed.isdisjoint([taped_tick.__name__, SplitHMC.draw.__name__])
 
     def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
         """Up to ``draws`` transitions. Also returns what to keep of them."""
@@ -86,87 +86,89 @@ class Drawer:
             return self._taken(state, Block(x, log_p, none, none > 0, None, 0, 0), None)
 
     def _moved(self, population: Population, draws: range) -> tuple[Population, Block]:
-        context, x, log_p, stride = self.context, population.x, population.log_p, population.tuning.stride
+        context, x, log_p, hmc = self.context, population.x, population.log_p, population.tuning.hmc
         if self.plan.adapts:
             return paper.adaptive_move(context, population, len(draws))
-        if stride is not None:
+        if hmc is not None:
             assert population.mixture is not None
-            return population, context.glide(Glide(population.mixture, stride), x, log_p, len(draws))
+            return population, context.hmc(SplitHMC(population.mixture, hmc), x, log_p, len(draws))
         kernel = self._frozen(population)
         if self.replay is None:
-            return population, context.cycle(kernel, x, log_p, draws, population.tuning.hops)
+            return population, context.cycle(kernel, x, log_p, draws, population.tuning.batches)
         return population, context.move(kernel, x, log_p, len(draws), self.replay.log_prob, self.replay)
 
     def _taken(
         self, state: State, block: Block, calls: list[Calls] | None, measured: Tensor | None = None
     ) -> tuple[State, Block, Record | None]:
         density, kept = self.context.density, slice((-state.transitions - 1) % self.thin, None, self.thin)
-        z, log_p, tally = block.x[kept], block.log_p[kept], Tally.of(block, state.population.tuning.stride, measured)
-        if state.atlas is None and len(z):
+        z, log_p, tally = block.x[kept], block.log_p[kept], Tally.of(block, state.population.tuning.hmc, measured)
+        if state.mode_map is None and len(z):
             state = self._inspected(state, z)
-        if calls and state.atlas is not None:
-            mixture = state.atlas.mixture if block.offers is None else state.population.mixture
-            tally = replace(tally, lost=lost_draws(mixture or state.atlas.mixture, block, calls))
+        if calls and state.mode_map is not None:
+            mixture = state.mode_map.mixture if block.offers is None else state.population.mixture
+            tally = replace(tally, lost=lost_draws(mixture or state.mode_map.mixture, block, calls))
         state = replace(state, transitions=state.transitions + len(block.x), tally=state.tally + tally)
         if density.target.blobs and calls is not None:
             state = replace(state, blobs=blobs_at(density, state.population.x, calls))
         if len(z) == 0:
             return state, block, None
 
-        assert state.atlas is not None
-        labels, count, record = state.atlas.label(z), state.atlas.count, Record()
-        if state.atlas.copies is not None:
-            state, record, z, labels, count = self._spread(state, state.atlas.copies, z, log_p, labels)
-        ledger, fields = self._counted(state.ledger, z, log_p, labels, count)
+        assert state.mode_map is not None
+        labels, count, record = state.mode_map.label(z), state.mode_map.count, Record()
+        if state.mode_map.copies is not None:
+            state, record, z, labels, count = self._spread(state, state.mode_map.copies, z, log_p, labels)
+        running, fields = self._counted(state.running, z, log_p, labels, count)
         record |= {**fields, "rejections": block.rejections[kept].to(torch.uint8), "jumped": block.jumped[kept]}
-        if state.population.tuning.stride is not None:
+        if state.population.tuning.hmc is not None:
             record["diverging"] = torch.zeros_like(log_p) > 0 if block.diverged is None else block.diverged[kept]
         if width := density.target.blobs:
             blobs = z.new_full((log_p.numel(), width), torch.nan)
             blobs = blobs if calls is None else blobs_at(density, z.flatten(0, 1), calls)
             record["blobs"] = blobs.unflatten(0, log_p.shape).to(density.target.draw_dtype)
         record = {name: value.transpose(0, 1).contiguous().cpu() for name, value in record.items()}
-        return replace(state, ledger=ledger, blocks=state.blocks + 1), block, record
+        return replace(state, running=running, blocks=state.blocks + 1), block, record
 
     def _inspected(self, state: State, z: Tensor) -> State:
         """At the first kept draws: check the target there, and map the modes."""
         context, population = self.context, state.population
         try:
             with context.group.spending_together():
-                atlas = self._atlas(population, z, context.modes_of)
-                return replace(state, population=audited(context, population, z.flatten(0, 1)), atlas=atlas)
+                mode_map = self._mode_map(population, z, context.modes_of)
+                return replace(state, population=audited(context, population, z.flatten(0, 1)), mode_map=mode_map)
         except Spent:
             population = population.cut_short()
         with suppress(Spent), context.group.spending_together():  # by the mixture alone, which takes no call
-            atlas = self._atlas(population, z, group_modes)
-            return replace(state, population=population, atlas=atlas)
+            mode_map = self._mode_map(population, z, group_modes)
+            return replace(state, population=population, mode_map=mode_map)
         assert population.mixture is not None
         with context.density.budget.within(0):
-            atlas = _atlas_of(population.mixture.collapsed(), population.cell, _one_mode)
-        return replace(state, population=population.doubting(UNCOUNTED), atlas=atlas)
+            mode_map = _mode_map_of(population.mixture.collapsed(), population.domain, _one_mode)
+        return replace(state, population=population.doubting(UNCOUNTED), mode_map=mode_map)
 
     def _spread(
         self, state: State, copies: Copies, z: Tensor, log_p: Tensor, labels: Tensor
     ) -> tuple[State, Record, Tensor, Tensor, int]:
         """Count draws in their one copy of a symmetry, and move each to a random copy: their points and modes there."""
-        cell, distinct, count = state.population.cell, copies.distinct[labels], len(copies.counts)
-        assert cell is not None
-        ledger, fields = self._counted(state.relabelled, z, log_p, distinct, count)
-        picks = cell.pick(log_p.numel(), self.context.generator)
+        domain, distinct, count = state.population.domain, copies.distinct[labels], len(copies.counts)
+        assert domain is not None
+        running, fields = self._counted(state.relabelled, z, log_p, distinct, count)
+        picks = domain.pick(log_p.numel(), self.context.generator)
         z = self.context.density.target.imaged(z.flatten(0, 1), picks).view_as(z)
         if copies.listing is not None:
-            distinct, count = copies.listing[labels, cell.numbers(picks).view_as(labels)], sum(copies.counts)
-        return replace(state, relabelled=ledger), {RELABELLED + key: fields[key] for key in fields}, z, distinct, count
+            distinct, count = copies.listing[labels, domain.numbers(picks).view_as(labels)], sum(copies.counts)
+        return replace(state, relabelled=running), {RELABELLED + key: fields[key] for key in fields}, z, distinct, count
 
     def _counted(
-        self, ledger: Ledger | None, z: Tensor, log_p: Tensor, labels: Tensor, modes: int
-    ) -> tuple[Ledger, dict[str, Tensor]]:
-        """The ledger with ``[draws, chains, dim]`` more points, and what to keep of them."""
+        self, running: RunningStatistics | None, z: Tensor, log_p: Tensor, labels: Tensor, modes: int
+    ) -> tuple[RunningStatistics, dict[str, Tensor]]:
+        """The running statistics with ``[draws, chains, dim]`` more points, and what to keep of them."""
         target = self.context.density.target
-        x, added = self._in_chunks(target.reported, target.gathered(z.flatten(0, 1)), 4)
+        x, added = self._in_chunks(target.reported, target.between_cuts(z.flatten(0, 1)), 4)
         log_p = log_p - added.view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
-        ledger = (ledger or self._ledger(values, labels, modes)).plus(values, labels, self.context.group.size)
+        running = (running or self._empty_statistics(values, labels, modes)).plus(
+            values, labels, self.context.group.size
+        )
 
         x = target.wrap(x)
         latents = split_sites(rounded := target.rounded(x), target.sites)
@@ -176,7 +178,7 @@ class Drawer:
             derived = self._in_chunks(target.derive, x, 1)
             rows |= {f"site/{site.name}": derived[site.name] for site in self.derived}
         fields = {name: value.unflatten(0, z.shape[:2]) for name, value in rows.items()}
-        return ledger, {**fields, "log_prob": log_p, "mode": labels.to(torch.int16)}
+        return running, {**fields, "log_prob": log_p, "mode": labels.to(torch.int16)}
 
     def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> Any:
         """A model need not run its likelihood for these, and then takes far more rows at once."""
@@ -209,30 +211,34 @@ class Drawer:
         if density.graphs.enabled and self.replay.refusal is not None:
             density.graphs.refusals["compiled tick"] = self.replay.refusal
 
-    def _atlas(self, population: Population, z: Tensor, modes_of: Callable[[Mixture], Tensor]) -> Atlas:
+    def _mode_map(self, population: Population, z: Tensor, modes_of: Callable[[Mixture], Tensor]) -> ModeMap:
         context, mixture = self.context, population.mixture
         if isinstance(mixture, LowRank):  # its warm-up has left one component for each mode
-            if population.cell is None:
-                return Atlas(mixture, mixture.weights.argsort(descending=True, stable=True).argsort())
+            if population.domain is None:
+                return ModeMap(mixture, mixture.weights.argsort(descending=True, stable=True).argsort())
             mixture = mixture.dense()
         elif self.plan.route != "search":
             share = context.group.share_of(context.num_chains, 0)
             chains = z[:, :: max(z.shape[1] * context.group.size // 2048, 1)]
-            thinned = chains[:: max(len(z) * min(share, 2048) // ATLAS_POINTS, 1)]
+            thinned = chains[:: max(len(z) * min(share, 2048) // MODE_MAP_POINTS, 1)]
             (points,) = context.group.join(thinned.transpose(0, 1))
             mixture = context.group.decide(lambda: fit_to_draws(points.transpose(0, 1), context.generator))
         assert mixture is not None
-        return _atlas_of(mixture, population.cell, modes_of)
+        return _mode_map_of(mixture, population.domain, modes_of)
 
-    def _ledger(self, values: Tensor, labels: Tensor, modes: int) -> Ledger:
+    def _empty_statistics(self, values: Tensor, labels: Tensor, modes: int) -> RunningStatistics:
         flat, labels = values[-1], labels[-1]
         sums, counts = self.context.group.sum(sum_by(labels, flat, modes), sum_by(labels, torch.ones_like(flat), modes))
         origin = sums.sum(0) / counts.sum(0)
-        return Ledger.empty(origin, torch.where(counts > 0, sums / counts, origin), len(flat))
+        return RunningStatistics.empty(origin, torch.where(counts > 0, sums / counts, origin), len(flat))
 
 
-def _atlas_of(mixture: Mixture, cell: Cell | None, modes_of: Callable[[Mixture], Tensor]) -> Atlas:
-    return Atlas(mixture, modes_of(mixture)) if cell is None else Atlas(mixture, *count_copies(mixture, cell, modes_of))
+def _mode_map_of(mixture: Mixture, domain: FundamentalDomain | None, modes_of: Callable[[Mixture], Tensor]) -> ModeMap:
+    return (
+        ModeMap(mixture, modes_of(mixture))
+        if domain is None
+        else ModeMap(mixture, *count_copies(mixture, domain, modes_of))
+    )
 
 
 def _one_mode(mixture: Mixture) -> Tensor:

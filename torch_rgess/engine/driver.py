@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.copies import of_whole
-from ..diagnostics.ledger import Ledger, Tally, joined
 from ..diagnostics.report import Report, build
+from ..diagnostics.running import RunningStatistics, Tally, joined
 from ..diagnostics.verdict import assess
 from ..kernels.schedules import compacted
 from ..support.budget import Spent
@@ -35,7 +35,7 @@ class Driver:
         self.plan, self.context, self.length = plan, context, plan.length
         self.drawer = Drawer(plan, context)
         self._report: tuple[int, Report] | None = None
-        self._report_cost = 0.0, 1  # the last one's seconds, and the values in the ledger's sample then
+        self._report_cost = 0.0, 1  # the last one's seconds, and the values in the running statistics's sample then
         self.caps = Caps(plan.length.stop, context.group, context.density.budget)
         if state.generator is not None:
             self._restore(state)
@@ -89,8 +89,8 @@ class Driver:
     def _face(self, state: State) -> None:
         """Put the target into the coordinates that the state is in."""
         target, population = self.context.density.target, state.population
-        target.window = population.window
-        target.confine(population.cell)
+        target.branch_cuts = population.branch_cuts
+        target.confine(population.domain)
         target.recentre(population.tuning.centring)
 
     def _plan_within_caps(self, state: State) -> None:
@@ -150,12 +150,12 @@ class Driver:
 
     def _closing_seconds(self, state: State) -> float:
         """That the last diagnostics will take, at the pace of earlier ones. With thousands of parameters it is many."""
-        if state.ledger is None or self.length.stop.seconds is None:
+        if state.running is None or self.length.stop.seconds is None:
             return 0.0
         if self._report is None and state.draws >= MIN_DRAWS:
             self.report(state)
         seconds, values = self._report_cost
-        return seconds * max(state.ledger.sample.numel() / values, 1)
+        return seconds * max(state.running.sample.numel() / values, 1)
 
     def _history(self, step: Step) -> list[dict]:
         history, population = step.state.history, step.state.population
@@ -184,19 +184,19 @@ class Driver:
     def report(self, state: State) -> Report:
         """The diagnostics and the verdict over all ranks' chains."""
         context = self.context
-        if state.ledger is None:
+        if state.running is None:
             report = Report()
         elif self._report is not None and self._report[0] == state.transitions:
             report = self._report[1]
         else:
             began = context.density.budget.seconds
-            gathered = context.group.gather((state.ledger, state.relabelled, state.tally))
+            gathered = context.group.gather((state.running, state.relabelled, state.tally))
             report = context.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
             self._report = state.transitions, report
-            self._report_cost = context.density.budget.seconds - began, state.ledger.sample.numel()
+            self._report_cost = context.density.budget.seconds - began, state.running.sample.numel()
         counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
-        stride, (failed, about_failures) = state.population.tuning.stride, failures.counted(state, context.group)
-        compacting = self.drawer.replay is None and context.schedule is compacted and stride is None
+        hmc, (failed, about_failures) = state.population.tuning.hmc, failures.counted(state, context.group)
+        compacting = self.drawer.replay is None and context.schedule is compacted and hmc is None
         facts = {
             **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
             "failed_evaluations": failed,
@@ -209,7 +209,7 @@ class Driver:
             "graphed": self.drawer.graphed,
             "thrifty": context.thrifty,
             "dropped_shortcuts": sorted(context.density.target.dropped - {SORTED_CUBE}),
-            "leaps_per_draw": 0 if stride is None else stride.leaps,
+            "leaps_per_draw": 0 if hmc is None else hmc.leapfrog_steps,
         }
         doubts, cautions = self._circumstances(state, report)
         return replace(
@@ -221,14 +221,16 @@ class Driver:
             cautions=[*report.cautions, *cautions, *about_failures],
         )
 
-    def _assessed(self, state: State, ledgers: list[Ledger], relabelled: list[Ledger], tallies: list[Tally]) -> Report:
-        target, cell = self.context.density.target, state.population.cell
+    def _assessed(
+        self, state: State, of_ranks: list[RunningStatistics], relabelled: list[RunningStatistics], tallies: list[Tally]
+    ) -> Report:
+        target, domain = self.context.density.target, state.population.domain
         rest = sum(tallies, Tally()), target, self.context.sampler.kernel == "rgess"
-        if cell is None:
-            return assess(joined(ledgers), *rest)
-        assert state.atlas is not None and state.atlas.copies is not None
-        one, spread = assess(joined(relabelled), *rest), build(joined(ledgers), *rest)[0]
-        return of_whole(one, spread, state.atlas.copies, cell.order, described(target, cell))
+        if domain is None:
+            return assess(joined(of_ranks), *rest)
+        assert state.mode_map is not None and state.mode_map.copies is not None
+        one, spread = assess(joined(relabelled), *rest), build(joined(of_ranks), *rest)[0]
+        return of_whole(one, spread, state.mode_map.copies, domain.order, described(target, domain))
 
     def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""
@@ -246,7 +248,7 @@ class Driver:
             cautions.append(
                 f"A cap on time or evaluations ended the run at {state.draws} of {length.num_samples} draws."
             )
-        if self.plan.request.execution.compile and state.population.tuning.stride is not None:
+        if self.plan.request.execution.compile and state.population.tuning.hmc is not None:
             cautions.append("The run turned to the gradient move, which is not compiled, so it ran eagerly.")
         if refusals := context.density.graphs.refusals:
             reason = next(iter(refusals.values()))

@@ -20,20 +20,20 @@ class Length:
     stop: Stop
     chains: int
     costly: bool
-    leaps: int = 0  # of the gradient move, for each draw
+    leapfrog_steps: int = 0  # of the gradient move, for each draw
     thrifty: bool = False
     demand: int = 0  # draws of all chains together that the caller will use
 
     @property
-    def glides(self) -> bool:
-        return self.leaps > 0
+    def uses_hmc(self) -> bool:
+        return self.leapfrog_steps > 0
 
     @property
     def ess(self) -> float | None:
         """20,000 gives means to 0.007 sd and mode masses to 0.004; costly draws get a fifth of that."""
         if self.stop.ess is not None or self.num_samples is not None:
             return self.stop.ess
-        if self.glides:
+        if self.uses_hmc:
             return min(max(15 * self.chains, 1000), 4000)
         if self.thrifty:
             return min(max(20 * self.chains, THRIFTY_ESS), 20_000)
@@ -46,7 +46,7 @@ class Length:
         if self.stop.ess is None and self.thrifty:
             return max(256, THRIFTY_DRAWS // self.chains, self._demanded)
         if self.stop.ess is None:
-            return max(256 if self.costly and not self.glides else 1000, 50_000 // self.chains, self._demanded)
+            return max(256 if self.costly and not self.uses_hmc else 1000, 50_000 // self.chains, self._demanded)
         capped = self.stop.seconds is not None or self.stop.evaluations is not None
         return max(10_000, math.ceil(self.stop.ess * (1e6 if capped else 1e3) / self.chains))
 
@@ -56,8 +56,8 @@ class Length:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
         least = 32 if self.costly or self.thrifty or self.stop.ess is not None or self.chains > 4096 else 100
-        if self.glides:  # its draws are nearly independent, and each costs several gradients
-            few = min(max(FEW_GRADIENTS // (self.leaps + 1), 32), 128)
+        if self.uses_hmc:  # its draws are nearly independent, and each costs several gradients
+            few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 128)
             least = few if self.chains <= 256 else 16 if self.costly else 32
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains), self._demanded), self.most)
 
@@ -79,7 +79,7 @@ class Length:
         if self.stop.ess is None and (report.diagnostics["r_hat"] ** 2 - 1) * draws / self.most > 0.12:
             return None
         growth = 1.1 * wanted / reached if reached > 0 else 4.0
-        if self.glides:  # a look costs less than a draw, and a short run's ESS is too low
+        if self.uses_hmc:  # a look costs less than a draw, and a short run's ESS is too low
             return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
         if self.thrifty:  # the same; and the ESS is noisy, so it is approached by halves
             shortfall = math.sqrt(wanted / reached) if 0 < reached < wanted / 1.1 else wanted / max(reached, 1)

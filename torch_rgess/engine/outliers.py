@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from ..diagnostics.ledger import Tally
+from ..diagnostics.running import Tally
 from ..kernels.schedules import Block
 from ..mixtures.tuning import WORKING
 from ..warmup.context import SEARCHABLE, Context
 from ..warmup.coverage import TOLERATED, unreached
-from ..warmup.holes import Coverage
 from ..warmup.stage import Population
+from ..warmup.undercoverage import Coverage
 
 OUTSTANDING = 0.02  # of all the weight so far
 LEAST_WEIGHT = 1000  # over the mean; short runs have larger shares by chance
@@ -27,7 +27,7 @@ def probed(context: Context, population: Population, block: Block, earlier: Tall
     offers, group = block.offers, context.group
     if offers is None or population.mixture is None or group.mean(block.jumped) < WORKING:
         return population, None
-    if population.tuning.stride is not None and context.dim > SEARCHABLE:  # scouts need full covariances
+    if population.tuning.hmc is not None and context.dim > SEARCHABLE:  # tilted walks need full covariances
         return population, None
     log_r = offers.log_r.nan_to_num(-torch.inf, neginf=-torch.inf)
     before = log_r.new_full((1,), -torch.inf) if earlier.weights is None else earlier.weights.log_sum[None]
@@ -42,17 +42,18 @@ def probed(context: Context, population: Population, block: Block, earlier: Tall
         if not max(OUTSTANDING, LEAST_WEIGHT / count) < share < math.inf:
             break
         coverage = Coverage(context, population.mixture, log_rest - math.log(count))
-        holes = coverage.holes_near(x[rank], log_p[rank])
-        population, least = unreached(coverage, population, holes, block)
+        undercoverage = coverage.undercoverage_near(x[rank], log_p[rank])
+        population, least = unreached(coverage, population, undercoverage, block)
         if least > TOLERATED:
             doubt = (
                 f"A proposal fell where the mixture is far too thin, at {context.density.show(x[rank])}, and about "
-                f"{holes.deep:.0%} of the mass is there: a missed mode, a funnel's neck or an improper tail. Raise "
+                f"{undercoverage.deep:.0%} of the mass is there: a missed mode, a funnel's neck or an "
+                "improper tail. Raise "
                 "exploration or warmup_steps, put a row of init there, or reparameterise."
             )
             repeats = any(each.startswith(doubt[:20]) for each in population.doubts)
             return population if repeats else population.doubting(doubt), log_r
-        most = holes.deep + 2 * holes.deep_error
+        most = undercoverage.deep + 2 * undercoverage.deep_error
         if not 0 < most < share:
             break
         if int(rank) == group.rank:

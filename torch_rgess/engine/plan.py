@@ -22,9 +22,9 @@ from ..targets.density import Density
 from ..targets.starting import finite_starts, first_starts
 from ..warmup.context import FEW_CHAINS, MANY_DIMENSIONS, Context, can_spare_chains
 from ..warmup.given import with_tuning
-from ..warmup.gradient.tune import MOST_LEAPS
+from ..warmup.gradient.tune import MOST_LEAPFROG_STEPS
 from ..warmup.order import Route
-from ..warmup.search.waves import first_climbs
+from ..warmup.search.rounds import first_optimisations
 from ..warmup.stage import Population
 from . import costs
 from .caps import Caps
@@ -70,7 +70,11 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     length = Length(request.num_samples, request.stop, chains, costly=False, demand=target.demand or 0)
     hopeful = request.may_keep_fewer and can_spare_chains(target)
     room = _room(
-        request, layout, replace(length, chains=FEW_CHAINS, leaps=MOST_LEAPS) if hopeful else length, target, group
+        request,
+        layout,
+        replace(length, chains=FEW_CHAINS, leapfrog_steps=MOST_LEAPFROG_STEPS) if hopeful else length,
+        target,
+        group,
     )
 
     density, generator = Density(target, execution.chunk_rows), make_generator(seed, target.device, group.rank)
@@ -88,9 +92,9 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Con
     )  # fmt: skip
     _check_gradients(context)
     _check_fit(context, route)
-    if density.thrifty or (hopeful and not context.may_glide):
+    if density.thrifty or (hopeful and not context.may_use_hmc):
         room = _room(request, layout, length, target, group)
-    population = Population(x, log_p, mixture, target.window, doubts=doubts)
+    population = Population(x, log_p, mixture, target.branch_cuts, doubts=doubts)
     if request.mixture is not None:
         try:
             with caps.keeping(group.size * density.rows):
@@ -125,21 +129,23 @@ def _started(
 
 def for_sampling(plan: Plan, context: Context, population: Population) -> Plan:
     """The plan for the move that warm-up ended on."""
-    tuning, labellings = population.tuning, 1 if population.cell is None else 2
+    tuning, labellings = population.tuning, 1 if population.domain is None else 2
     request, density, group, chains = plan.request, context.density, context.group, context.chains_under(tuning)
     layout = replace(plan.layout, num_chains=chains)
     length = replace(plan.length, chains=chains)
-    if tuning.stride is not None:
-        length = replace(length, leaps=tuning.stride.leaps, costly=length.costly or context.dim > MANY_DIMENSIONS)
-    if tuning.hops is not None and not request.execution.compile:
+    if tuning.hmc is not None:
+        length = replace(
+            length, leapfrog_steps=tuning.hmc.leapfrog_steps, costly=length.costly or context.dim > MANY_DIMENSIONS
+        )
+    if tuning.batches is not None and not request.execution.compile:
         plan = replace(plan, compiles=False)
-    if tuning.stride is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
+    if tuning.hmc is None and labellings == 1 and not (request.may_keep_fewer and can_spare_chains(density.target)):
         return plan
     room = _room(request, layout, length, density.target, group, labellings)
     plan = replace(plan, layout=layout, length=length, room=room)
-    if tuning.stride is None:
+    if tuning.hmc is None:
         return plan
-    derived, calls = sum(site.size for site in layout.derived), tuning.stride.leaps + 1
+    derived, calls = sum(site.size for site in layout.derived), tuning.hmc.leapfrog_steps + 1
     block = costs.block_draws(density, group.share_of(chains, 0), False, derived, request.output.thin, calls)
     return replace(plan, block_draws=block, compiles=False)
 
@@ -162,7 +168,7 @@ def _room(
 
 
 def _check_gradients(context: Context) -> None:
-    if context.sampler.gradients and context.density.vetted and not context.may_glide:
+    if context.sampler.gradients and context.density.vetted and not context.may_use_hmc:
         cause = "it has periodic coordinates" if context.density.differentiable else "autograd does not work on it"
         raise InputError(f"gradients=True cannot be used on this target, since {cause}. Leave gradients unset.")
 
@@ -171,9 +177,9 @@ def _check_fit(context: Context, route: Route) -> None:
     """Refuse a warm-up that cannot fit in memory. One by gradients needs less than its chains will."""
     matrices, particles = context.sampler.components or 1 if route == "paper" else 1, 0
     if route == "search" and context.density.vetted:
-        if context.may_glide and context.dim > MANY_DIMENSIONS:
+        if context.may_use_hmc and context.dim > MANY_DIMENSIONS:
             return
-        matrices, particles = first_climbs(context), round(context.population * context.effort)
+        matrices, particles = first_optimisations(context), round(context.population * context.effort)
     if route != "given":
         costs.check_fit_memory(matrices, particles, context.dim, context.density.target.device)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..diagnostics.ledger import Ledger, Tally
-from ..diagnostics.modes import Atlas
+from ..diagnostics.modes import ModeMap
+from ..diagnostics.running import RunningStatistics, Tally
 from ..warmup.stage import Population, Stage
 
 
@@ -20,9 +20,9 @@ class State:
     transitions: int = 0  # of each chain since warm-up, thinned ones included
     blocks: int = 0
     tally: Tally = field(default_factory=Tally)
-    ledger: Ledger | None = None
-    relabelled: Ledger | None = None  # of the same draws in one copy, if the posterior is symmetric
-    atlas: Atlas | None = None
+    running: RunningStatistics | None = None
+    relabelled: RunningStatistics | None = None  # of the same draws in one copy, if the posterior is symmetric
+    mode_map: ModeMap | None = None
     history: list[dict] = field(default_factory=list)
     finished: bool = False
     blobs: Tensor | None = None  # [chains, k] where the chains stand
@@ -40,4 +40,4 @@ class State:
 
     @property
     def draws(self) -> int:
-        return 0 if self.ledger is None else self.ledger.draws
+        return 0 if self.running is None else self.running.draws

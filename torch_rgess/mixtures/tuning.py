@@ -6,35 +6,42 @@ from typing import Any
 from torch import Tensor
 
 from ..support.graphs.arguments import Graphable
+from ..support.moved import formerly
 from ..support.trees import portable
 
 WORKING = 0.1  # the acceptance below which jumps are of little use, and their importance weights are wild
 
 
 @portable
+@formerly(angles="step_sizes", leaps="leapfrog_steps")
 @dataclass(frozen=True)
-class Stride(Graphable):
+class HMCSettings(Graphable):
     """The settings of the gradient move."""
 
-    angles: Tensor  # [K] of one leap, in each region
-    leaps: int  # in a trajectory
+    step_sizes: Tensor  # [K] the angle of one leapfrog step, in each region
+    leapfrog_steps: int  # in a trajectory
     log_evidence: float  # a first estimate, about which the bridge is built
     costly: bool  # chains must be long and their draws are dear, so a CPU does better with few
 
 
 @portable
+@formerly(sticky="high_weight")
 @dataclass(frozen=True)
-class Hops:
+class JumpBatches:
     """The settings of jumps that are made in batches."""
 
     jumps: int  # for each slice step
-    sticky: float  # the log R above which a chain gets more slice steps
+    high_weight: float  # the log R above which a chain gets more slice steps
 
 
 @portable
+@formerly(stride="hmc", hops="batches", cell="domain")
 @dataclass(frozen=True)
 class Tuning:
     centring: Tensor | None = None  # the coordinates that the mixture is on; see ``Target.centring``
-    stride: Stride | None = None  # None: the slice step
-    hops: Hops | None = None  # None: one jump for each slice step
-    cell: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.cell``
+    hmc: HMCSettings | None = None  # None: the slice step
+    batches: JumpBatches | None = None  # None: one jump for each slice step
+    domain: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.domain``
+
+
+Stride, Hops = HMCSettings, JumpBatches  # as released pickles name them

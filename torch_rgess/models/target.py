@@ -15,10 +15,10 @@ from ..errors import InputError
 from ..support.randomness import borrowed, categorical, make_generator, uniform
 from ..support.threads import exclusively
 from ..targets.base import Site, Target
-from ..targets.fence import fenced
+from ..targets.branch_cuts import BranchCuts
 from ..targets.interceptors import NanForFailure
 from ..targets.shortcuts import BATCHING, CENTRING, ENUMERATION, FLOAT32, OF_MODELS, UNCHECKED, Disproved
-from ..targets.window import Window
+from ..targets.support_check import within_limits
 from . import reference
 from .batching import Batching
 from .binding import bind_joint
@@ -78,7 +78,7 @@ class ModelTarget(Target):
         self._identity = not any(latent.bounded or latent.live is not None for latent in latents)
         unused = {CENTRING: not anatomy.effects, ENUMERATION: not anatomy.discretes}
         self.shortcuts = tuple(name for name in OF_MODELS if not unused.get(name))
-        self.runner, self.may_fence = Runner(self.joint, Distribution._validate_args), not legacy
+        self.runner, self.checks_tails = Runner(self.joint, Distribution._validate_args), not legacy
         self.starts = Starts(self.runner, self.reach)
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
             self._probes, states = 2 * uniform((2, self.dim), self.reach, None) - 1, self.joint.random_states()
@@ -149,7 +149,7 @@ class ModelTarget(Target):
 
     def _add_angles(self, latents: list[Latent]) -> None:
         self.period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)
-        self.window = Window(-self.period / 2, -self.period / 2)
+        self.branch_cuts = BranchCuts(-self.period / 2, -self.period / 2)
         flags = [latent.angle == "whole" for latent in latents for _ in range(latent.site.size)]
         idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
         self._angles = torch.tensor(flags, device=self.device) & ~idle  # of x
@@ -160,8 +160,8 @@ class ModelTarget(Target):
 
     def log_prob(self, z: Tensor) -> Tensor:
         log_p = self.nudged(z, None)
-        if self.fence is not None:
-            return fenced(z, log_p, self.fence, self.dtype)
+        if self.safe_limits is not None:
+            return within_limits(z, log_p, self.safe_limits, self.dtype)
         if not self._bounded:
             return log_p
         # Out there, +inf is a power or a reciprocal that overflowed, and no singularity.
@@ -206,7 +206,7 @@ class ModelTarget(Target):
             return self._map(self.joint.unconstrain, self.wrap(x.to(self.reach)), helped=True)
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
-        return self.turned(self.starts.draw(count, generator))
+        return self.into_branch(self.starts.draw(count, generator))
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         return self._values(x, None, self.derived) if self.derived else {}

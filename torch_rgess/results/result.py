@@ -82,8 +82,8 @@ class Result:
     def sample_stats(self) -> dict[str, Tensor]:
         """``[chain, draw]`` each: ``log_prob``, ``rejections``, ``jumped``, ``diverging``, ``mode``."""
         stats = {name: self._field(name) for name in ("log_prob", "rejections", "jumped")}
-        glided = "diverging" in self._draws
-        stats["diverging"] = self._field("diverging") if glided else torch.zeros_like(stats["jumped"], dtype=torch.bool)
+        by_hmc = "diverging" in self._draws
+        stats["diverging"] = self._field("diverging") if by_hmc else torch.zeros_like(stats["jumped"], dtype=torch.bool)
         return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
 
     @property

@@ -91,8 +91,8 @@ def _aligned(rows: list[list[str]], right: bool = True) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(
-            cell.rjust(width) if right and index else cell.ljust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+            domain.rjust(width) if right and index else domain.ljust(width)
+            for index, (domain, width) in enumerate(zip(row, widths, strict=True))
         ).rstrip()
         for row in rows
     ]

@@ -65,7 +65,7 @@ def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
     count = len(saved.probe[0])
-    chains, target.window = (population.x[:count], population.log_p[:count]), None  # each step sets its own
+    chains, target.branch_cuts = (population.x[:count], population.log_p[:count]), None  # each step sets its own
     target.confine(None)
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.

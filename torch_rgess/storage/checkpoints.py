@@ -14,16 +14,25 @@ from torch import Tensor
 
 from .. import __version__
 from ..diagnostics.evidence import Weights
-from ..diagnostics.ledger import Ledger, Tally
-from ..diagnostics.modes import Atlas
+from ..diagnostics.modes import ModeMap
+from ..diagnostics.running import RunningStatistics, Tally
 from ..engine.state import State
 from ..support.trees import StaleError, flatten, unflatten
 from ..symmetry.copies import Copies
-from ..targets.window import Window
+from ..targets.branch_cuts import BranchCuts
 from ..warmup.stage import Population
 from . import files
 from .migrations import migrated
-from .records import cell_record, fields, mixture_record, picked, read_cell, read_mixture, read_tuning, tuning_record
+from .records import (
+    domain_record,
+    fields,
+    mixture_record,
+    picked,
+    read_domain,
+    read_mixture,
+    read_tuning,
+    tuning_record,
+)
 
 PROGRESS = (
     "goal", "count", "transitions", "blocks", "history", "finished", "generator", "seconds", "warmup_seconds",
@@ -31,10 +40,10 @@ PROGRESS = (
 )  # fmt: skip
 CHAINS = ("x", "log_p", "adapted_draws", "search", "uncovered", "doubts", "cautions")
 COPIES = ("distinct", "counts", "listing")
-WINDOW = ("cuts", "start", "shear")
+BRANCH_CUTS = ("cuts", "start", "shear")
 TALLY = ("transitions", "rejections", "jumps", "capped", "divergences", "bridge", "pivot", "lost")
 WEIGHTS = ("count", "log_sum", "log_square_sum", "largest", "log_most")
-LEDGER = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
+RUNNING = ("origin", "draws", "sums", "sample", "stride", "visits", "mode_sums", "mode_origins", "last_mode", "traffic")
 
 
 class Checkpoint(NamedTuple):
@@ -46,7 +55,7 @@ class Checkpoint(NamedTuple):
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
     state = checkpoint.state
-    mixture, weights, atlas = state.population.mixture, state.tally.weights, state.atlas
+    mixture, weights, mode_map = state.population.mixture, state.tally.weights, state.mode_map
     outline, tensors = flatten(
         {
             "format": files.FORMAT,
@@ -54,16 +63,16 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "request": checkpoint.request,
             "progress": fields(state, PROGRESS),
             "chains": fields(state.population, CHAINS),
-            "window": state.population.window and fields(state.population.window, WINDOW),
+            "window": state.population.branch_cuts and fields(state.population.branch_cuts, BRANCH_CUTS),
             "mixture": mixture and mixture_record(mixture),
             "tuning": tuning_record(state.population.tuning),
             "tally": fields(state.tally, TALLY),
             "weights": weights and fields(weights, WEIGHTS),
-            "ledger": state.ledger and fields(state.ledger, LEDGER),
-            "cell": cell_record(state.population.cell),
-            "relabelled": state.relabelled and fields(state.relabelled, LEDGER),
-            "copies": atlas and atlas.copies and fields(atlas.copies, COPIES),
-            "atlas": atlas and {"mixture": mixture_record(atlas.mixture), "modes": atlas.modes},
+            "ledger": state.running and fields(state.running, RUNNING),
+            "cell": domain_record(state.population.domain),
+            "relabelled": state.relabelled and fields(state.relabelled, RUNNING),
+            "copies": mode_map and mode_map.copies and fields(mode_map.copies, COPIES),
+            "atlas": mode_map and {"mixture": mixture_record(mode_map.mixture), "modes": mode_map.modes},
             "warmup": state.stage and {"release": __version__, "stage": state.stage},
         }
     )
@@ -84,7 +93,7 @@ def _checkpoint(tensors: dict[str, Tensor], device: torch.device) -> Checkpoint:
         with suppress(StaleError):
             stage = unflatten(warmup["stage"], tensors, device)
     record = unflatten(outline, tensors, device)
-    window, mixture, weights, ledger, atlas = (
+    branch_cuts, mixture, weights, running, mode_map = (
         record[key] for key in ("window", "mixture", "weights", "ledger", "atlas")
     )
     if weights and "log_most" not in weights:  # before format 3
@@ -93,17 +102,17 @@ def _checkpoint(tensors: dict[str, Tensor], device: torch.device) -> Checkpoint:
     state = State(
         Population(
             **picked(record["chains"], CHAINS),
-            window=window and Window(**picked(window, WINDOW)),
+            branch_cuts=branch_cuts and BranchCuts(**picked(branch_cuts, BRANCH_CUTS)),
             mixture=mixture and read_mixture(mixture),
-            cell=read_cell(record.get("cell", {})),
+            domain=read_domain(record.get("cell", {})),
             tuning=read_tuning(record["tuning"]),
         ),
         stage,
         tally=Tally(**picked(record["tally"], TALLY), weights=weights and Weights(**picked(weights, WEIGHTS))),
-        ledger=ledger and Ledger(**picked(ledger, LEDGER)),
-        atlas=atlas
-        and Atlas(read_mixture(atlas["mixture"]), atlas["modes"], copies and Copies(**picked(copies, COPIES))),
-        relabelled=relabelled and Ledger(**picked(relabelled, LEDGER)),
+        running=running and RunningStatistics(**picked(running, RUNNING)),
+        mode_map=mode_map
+        and ModeMap(read_mixture(mode_map["mixture"]), mode_map["modes"], copies and Copies(**picked(copies, COPIES))),
+        relabelled=relabelled and RunningStatistics(**picked(relabelled, RUNNING)),
         **picked(record["progress"], PROGRESS),
     )
     return Checkpoint(state, record["probe"], record["request"], stale=warmup is not None and stage is None)

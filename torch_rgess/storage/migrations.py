@@ -13,7 +13,7 @@ def migrated(outline: dict[str, Any]) -> dict[str, Any]:
 def _from_1(outline: dict[str, Any]) -> dict[str, Any]:
     """Format 1 was one tree of that release's classes, with the chains inside the state of warm-up."""
     state = _without_classes(outline["state"])
-    warmup, tally, ledger, atlas = (state.pop(key) for key in ("warmup", "tally", "ledger", "atlas"))
+    warmup, tally, running, mode_map = (state.pop(key) for key in ("warmup", "tally", "ledger", "atlas"))
     chains = {key: warmup[key] for key in ("x", "log_p", "doubts", "cautions")}
     return {
         "format": 2,
@@ -26,8 +26,8 @@ def _from_1(outline: dict[str, Any]) -> dict[str, Any]:
         "weights": tally.pop("weights"),
         "tuning": {},
         "tally": {**tally, "divergences": 0, "bridge": None, "pivot": 0.0, "lost": 0.0},
-        "ledger": ledger,
-        "atlas": atlas,
+        "ledger": running,
+        "atlas": mode_map,
         "warmup": None if warmup["stage"] == "done" else {"release": "0.1.0"},
     }
 

@@ -17,9 +17,9 @@ from ..engine.layout import Layout
 from ..engine.plan import Plan
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Hops, Stride, Tuning
-from ..symmetry.cell import Cell
+from ..mixtures.tuning import HMCSettings, JumpBatches, Tuning
 from ..symmetry.chart import Chart
+from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Site, Target
 from ..targets.shortcuts import SORTED_CUBE, Dropped
 from .files import FORMAT
@@ -29,9 +29,9 @@ SITE = ("name", "shape", "dims")
 SITE_LISTS = ("latents", "derived", "observed")
 MIXTURE = ("weights", "means", "factors", "df")
 LOW_RANK = ("weights", "means", "scales", "directions", "variances")
-STRIDE = ("leaps", "log_evidence", "costly")
+HMC = ("leaps", "log_evidence", "costly")
 MODE = ("mass", "mass_error", "location", "spread", "copies")
-CELL = ("generators", "choices", "origin", "scores")
+DOMAIN = ("generators", "choices", "origin", "scores")
 EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
 REPORT = ("table", "diagnostics", "doubts", "cautions", "mixed")
 
@@ -89,12 +89,12 @@ def read_layout(record: dict[str, Any]) -> Layout:
 def mixture_record(mixture: Mixture) -> dict[str, Any]:
     """Tensors alone."""
     record = {**fields(mixture, LOW_RANK if isinstance(mixture, LowRank) else MIXTURE), **tuning_record(mixture.tuning)}
-    record |= cell_record(mixture.tuning.cell)
+    record |= domain_record(mixture.tuning.domain)
     return {key: value for key, value in record.items() if value is not None}
 
 
 def read_mixture(record: dict[str, Any]) -> Mixture:
-    tuning = replace(read_tuning(record), cell=read_cell(record))
+    tuning = replace(read_tuning(record), domain=read_domain(record))
     if "scales" in record:
         return LowRank(**picked(record, LOW_RANK)).tuned(tuning)
     mixture = Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
@@ -102,38 +102,45 @@ def read_mixture(record: dict[str, Any]) -> Mixture:
 
 
 def tuning_record(tuning: Tuning) -> dict[str, Any]:
-    if (stride := tuning.stride) is None:
-        hops = tuning.hops and torch.tensor([tuning.hops.jumps, tuning.hops.sticky], dtype=torch.float64, device="cpu")
-        return {"centring": tuning.centring, "hops": hops}
-    numbers = {key: stride.angles.new_tensor(value) for key, value in fields(stride, STRIDE).items()}
-    return {"centring": tuning.centring, "angles": stride.angles, **numbers}
+    if (hmc := tuning.hmc) is None:
+        batches = tuning.batches and torch.tensor(
+            [tuning.batches.jumps, tuning.batches.high_weight], dtype=torch.float64, device="cpu"
+        )
+        return {"centring": tuning.centring, "hops": batches}
+    values = hmc.leapfrog_steps, hmc.log_evidence, hmc.costly
+    numbers = {key: hmc.step_sizes.new_tensor(value) for key, value in zip(HMC, values, strict=True)}
+    return {"centring": tuning.centring, "angles": hmc.step_sizes, **numbers}
 
 
 def read_tuning(record: dict[str, Any]) -> Tuning:
     if "angles" not in record:
-        hops = record.get("hops")
-        return Tuning(record.get("centring"), hops=None if hops is None else Hops(int(hops[0]), float(hops[1])))
-    leaps, log_evidence, costly = (float(record[key]) for key in STRIDE)
-    return Tuning(record.get("centring"), Stride(record["angles"], int(leaps), log_evidence, bool(costly)))
+        batches = record.get("hops")
+        return Tuning(
+            record.get("centring"), batches=None if batches is None else JumpBatches(int(batches[0]), float(batches[1]))
+        )
+    leapfrog_steps, log_evidence, costly = (float(record[key]) for key in HMC)
+    return Tuning(
+        record.get("centring"), HMCSettings(record["angles"], int(leapfrog_steps), log_evidence, bool(costly))
+    )
 
 
-def cell_record(cell: Cell | None) -> dict[str, Any]:
+def domain_record(domain: FundamentalDomain | None) -> dict[str, Any]:
     """Tensors alone."""
-    if cell is None:
+    if domain is None:
         return {}
-    record = {**fields(cell, CELL), **fields(cell.chart, ("angles", "period"))}
-    record |= {f"simplex/{number}": places for number, places in enumerate(cell.chart.simplexes)}
-    record |= {"counts": cell.choices.new_tensor(cell.counts), "dim": cell.choices.new_tensor(cell.chart.dim)}
+    record = {**fields(domain, DOMAIN), **fields(domain.chart, ("angles", "period"))}
+    record |= {f"simplex/{number}": places for number, places in enumerate(domain.chart.simplexes)}
+    record |= {"counts": domain.choices.new_tensor(domain.counts), "dim": domain.choices.new_tensor(domain.chart.dim)}
     return {f"cell/{key}": value for key, value in record.items()}
 
 
-def read_cell(record: dict[str, Any]) -> Cell | None:
+def read_domain(record: dict[str, Any]) -> FundamentalDomain | None:
     own = {key.removeprefix("cell/"): value for key, value in record.items() if key.startswith("cell/")}
     if not own:
         return None
     simplexes = [own[f"simplex/{number}"] for number in range(sum(key.startswith("simplex/") for key in own))]
     chart = Chart(int(own["dim"]), simplexes, own["angles"], own["period"])
-    return Cell(chart, counts=own["counts"].tolist(), **picked(own, CELL))
+    return FundamentalDomain(chart, counts=own["counts"].tolist(), **picked(own, DOMAIN))
 
 
 def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str, Any]:

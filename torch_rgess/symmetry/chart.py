@@ -41,8 +41,8 @@ class Chart:
             logs = pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits) @ _up_to(logits), (1, 0))
             y[:, places] = logs - logs.mean(2, keepdim=True)
         if len(self.angles):
-            turned = z[:, self.angles[:, 0]] * (2 * math.pi / self.period)
-            y[:, self.angles] = torch.stack([turned.cos(), turned.sin()], 2)
+            into_branch = z[:, self.angles[:, 0]] * (2 * math.pi / self.period)
+            y[:, self.angles] = torch.stack([into_branch.cos(), into_branch.sin()], 2)
         return y
 
     def to_z(self, y: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
-"""From the modes within one cell to those of the whole posterior.
+"""From the modes within one fundamental domain to those of the whole posterior.
 
-A mode that a wall of the cell cuts is the same as some of its own images, so it has fewer copies than the group has
-elements. And what lies across the wall comes back into the cell elsewhere, where it may look like another mode.
+A mode that a wall of the fundamental domain cuts is the same as some of its own images, so it has fewer copies than
+the group has
+elements. And what lies across the wall comes back into the fundamental domain elsewhere, where it may look like
+another mode.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from ..mixtures.mixture import Mixture, concatenate
 from ..support.trees import portable
-from .cell import Cell
+from .fundamental_domain import FundamentalDomain
 from .group import MAX_STEPS, Group, whole
 from .images import imaged
 
@@ -25,16 +27,21 @@ NEAR = 8.0  # sds, beyond which an image is not tried
 @portable
 @dataclass(frozen=True)
 class Copies:
-    distinct: Tensor  # [the cell's modes] numbers from 0, shared by those that are parts of one mode
+    distinct: Tensor  # [the fundamental domain's modes] numbers from 0, shared by those that are parts of one mode
     counts: list[int]  # of each distinct mode
-    listing: Tensor | None  # [the cell's modes, order] the mode of the whole that each is under each element
+    listing: (
+        Tensor | None
+    )  # [the fundamental domain's modes, order] the mode of the whole that each is under each element
 
 
-def count_copies(mixture: Mixture, cell: Cell, modes_of: Callable[[Mixture], Tensor]) -> tuple[Tensor, Copies]:
-    """The mode of each component within the cell, and their copies. ``modes_of`` must see past the cell's walls."""
+def count_copies(
+    mixture: Mixture, domain: FundamentalDomain, modes_of: Callable[[Mixture], Tensor]
+) -> tuple[Tensor, Copies]:
+    """The mode of each component within the fundamental domain, and their copies. ``modes_of`` must see past the
+    domain's boundary."""
     modes = modes_of(mixture)
-    links = _links(mixture, modes, cell, modes_of)
-    size, count = cell.chart.size, int(modes.max()) + 1
+    links = _links(mixture, modes, domain, modes_of)
+    size, count = domain.chart.size, int(modes.max()) + 1
     distinct, transports = [-1] * count, {}
     stabilisers: list[Group] = []
     for first in range(count):
@@ -51,10 +58,10 @@ def count_copies(mixture: Mixture, cell: Cell, modes_of: Callable[[Mixture], Ten
                 else:
                     loops.append(np.argsort(transports[other])[way])
         stabilisers.append(Group(loops, size, steps=100 * MAX_STEPS))  # part of a group that was built
-    counts = [cell.order // each.order for each in stabilisers]
-    if max(sum(counts), cell.order) > MAX_LISTED:
+    counts = [domain.order // each.order for each in stabilisers]
+    if max(sum(counts), domain.order) > MAX_LISTED:
         return modes, Copies(modes.new_tensor(distinct), counts, None)
-    elements, listing = whole(cell.everything().cpu().numpy()), []
+    elements, listing = whole(domain.everything().cpu().numpy()), []
     numbers: dict[tuple[int, bytes], int] = {}
     for mode in range(count):
         back, stabiliser = np.argsort(transports[mode]), stabilisers[distinct[mode]]
@@ -72,19 +79,19 @@ def _coset(element: np.ndarray, stabiliser: Group) -> bytes:
 
 
 def _links(
-    mixture: Mixture, modes: Tensor, cell: Cell, modes_of: Callable[[Mixture], Tensor]
+    mixture: Mixture, modes: Tensor, domain: FundamentalDomain, modes_of: Callable[[Mixture], Tensor]
 ) -> list[tuple[int, np.ndarray, int]]:
     """A mode, an element, and the mode that the first is part of under it; both ways."""
     # A wall need not belong to one level's choice, so a small group has all of its elements tried.
-    steps = cell.everything() if cell.order <= MAX_LISTED else cell.choices
-    steps = steps[(steps != cell.choices[0]).any(1)]
+    steps = domain.everything() if domain.order <= MAX_LISTED else domain.choices
+    steps = steps[(steps != domain.choices[0]).any(1)]
     rows = torch.arange(len(mixture), device=modes.device).repeat_interleave(len(steps))
     steps = steps.repeat(len(mixture), 1)
-    apart = mixture.distances(cell.chart.moved(mixture.means[rows], steps)).amin(0)
+    apart = mixture.distances(domain.chart.moved(mixture.means[rows], steps)).amin(0)
     near = apart.argsort(stable=True)[: min(int((apart < NEAR**2 + mixture.dim).sum()), MAX_IMAGES)]
     if not len(near):
         return []
-    images = imaged(mixture.select(rows[near]), cell.chart, steps[near])
+    images = imaged(mixture.select(rows[near]), domain.chart, steps[near])
     joined = modes_of(concatenate([mixture, images], [1.0, float(mixture.weights[rows[near]].sum())]))
     own, theirs = joined[: len(mixture)], joined[len(mixture) :]
     # Each image goes with the nearest component of its mode.

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..mixtures.linalg import triangular_root
 from ..mixtures.mixture import Mixture
-from .cell import Cell
 from .chart import Chart
+from .fundamental_domain import FundamentalDomain
 
 STEP = 0.01  # of an axis, for the differences
 
@@ -20,19 +20,21 @@ def imaged(mixture: Mixture, chart: Chart, elements: Tensor) -> Mixture:
     return mixture.replace(means=chart.moved(mixture.means, elements), factors=factors)
 
 
-def folded(mixture: Mixture, cell: Cell) -> Mixture:
-    """With every component's mean in the cell."""
-    if not len(rows := cell.outside(mixture.means).nonzero()[:, 0]):
+def into_domain(mixture: Mixture, domain: FundamentalDomain) -> Mixture:
+    """With every component's mean in the fundamental domain."""
+    if not len(rows := domain.outside(mixture.means).nonzero()[:, 0]):
         return mixture
-    moved = imaged(mixture.select(rows), cell.chart, cell.homing(cell.chart.to_y(mixture.means[rows])))
+    moved = imaged(
+        mixture.select(rows), domain.chart, domain.canonical_elements(domain.chart.to_y(mixture.means[rows]))
+    )
     means, factors = mixture.means.index_copy(0, rows, moved.means), mixture.factors.index_copy(0, rows, moved.factors)
     return mixture.replace(means=means, factors=factors)
 
 
-def everywhere(mixture: Mixture, cell: Cell) -> Mixture:
+def everywhere(mixture: Mixture, domain: FundamentalDomain) -> Mixture:
     """In every copy."""
-    rows = torch.arange(len(mixture), device=mixture.means.device).repeat(cell.order)
-    return imaged(mixture.select(rows), cell.chart, cell.everything().repeat_interleave(len(mixture), 0))
+    rows = torch.arange(len(mixture), device=mixture.means.device).repeat(domain.order)
+    return imaged(mixture.select(rows), domain.chart, domain.everything().repeat_interleave(len(mixture), 0))
 
 
 def moments(mixture: Mixture, chart: Chart) -> tuple[Tensor, Tensor]:

@@ -101,7 +101,7 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
     if target.is_plain or not len(typical):
         return True, None
     typical = _spread(typical, count)
-    z = target.folded(typical if others is None else torch.cat([typical, _spread(others, count)]))
+    z = target.into_domain(typical if others is None else torch.cat([typical, _spread(others, count)]))
     fast, rows = _rejected_for_nan(density(z)), torch.arange(len(z), device=z.device)
     floor = _floor(target, fast[: len(typical)])
     if others is not None:
@@ -113,7 +113,7 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
         return False, sorted(target.without(target.dropped | {disproved.shortcut}).dropped)
     gaps = comparison.gaps(fast[rows])
     if density.differentiable and density.traces:  # the gradient has a recording of its own, with the value in it
-        gaps = gaps.maximum(comparison.gaps(density.slope(comparison.z)[0]))
+        gaps = gaps.maximum(comparison.gaps(density.value_and_gradient(comparison.z)[0]))
     paths = _Paths(target, comparison, min(max(density.chunk_rows // 2, 1), FEW_SCREENED))
     # The target's own noise, which no evaluation is free of, may be a little more than the tolerance.
     for tolerance in (TOLERANCE, NOISE):
@@ -199,10 +199,10 @@ def _floor(target: Target, typical: Tensor) -> float:
 def _compared(target: Target, z: Tensor, floor: float) -> Comparison:
     plain_z, added = target.uncentred(z)
     reference = torch.full_like(added, torch.nan)
-    # Beyond a fence the plain arithmetic breaks down too, and the verdict says if chains come near one.
+    # Beyond a safe limit the plain arithmetic breaks down too, and the verdict says if chains come near one.
     known = plain_z.isfinite().all(1)
-    if target.fence is not None:
-        known &= ((target.fence[0] <= z) & (z <= target.fence[1])).all(1)
+    if target.safe_limits is not None:
+        known &= ((target.safe_limits[0] <= z) & (z <= target.safe_limits[1])).all(1)
     reference[known] = reference.new_tensor(target.reference(plain_z[known]))
     return Comparison(z, target.centring, plain_z.where(known[:, None], z), added, reference, floor)
 

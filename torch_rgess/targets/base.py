@@ -13,10 +13,10 @@ from torch import Generator, Tensor
 
 from ..support.budget import Budget
 from ..support.precision import resolved
-from ..symmetry.cell import Cell
+from ..symmetry.fundamental_domain import FundamentalDomain
+from .branch_cuts import BranchCuts
 from .outside.journal import Journal
 from .shortcuts import BATCHING, RECORDING, Dropped
-from .window import Window
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,10 @@ class Target:
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
     by_column: bool | None = None  # whether a function gets its batch stored column by column; None: it has no say
     period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
-    window: Window | None = None  # the turn of each angle in which the density is not zero; None lifts the limit
-    cell: Cell | None = None  # the one copy of a symmetric posterior in which the density is not zero
+    branch_cuts: BranchCuts | None = (
+        None  # the turn of each angle in which the density is not zero; None lifts the limit
+    )
+    domain: FundamentalDomain | None = None  # the one copy of a symmetric posterior in which the density is not zero
     prior: Any = None  # a Gaussian prior, as a Mixture
     # A model's effects are the elements θ whose prior's scale is a latent too. z may hold them in another form.
     effects: Tensor | None = None  # [dim] which they are
@@ -85,8 +87,8 @@ class Target:
     demand: int | None = None  # the draws that the caller will use, if that is known and the run's size was left open
     fan_out = 1  # the rows that it computes for each that it is given
     no_evidence: str | None = None  # why the log evidence is undefined
-    may_fence = False  # whether z's units mean enough for a walk into the tails, as a model's do
-    fence: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density
+    checks_tails = False  # whether z's units mean enough for a walk into the tails, as a model's do
+    safe_limits: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density
     fixed: Tensor | None = None  # [size] the columns of x that cannot move, and so have nothing to diagnose
     discrete: Tensor | None = None  # [size] those that take separate values, so that a mode may have no width in them
     exact_tails: Tensor | None = None  # [dim] whose prior is right however near a bound their value is
@@ -144,7 +146,7 @@ class Target:
 
     def setting(self) -> tuple[Any, ...]:
         """All that a run changes in the log-density as it goes."""
-        return self.window, self.cell if self._confined else None, self.centring, self.fence
+        return self.branch_cuts, self.domain if self._confined else None, self.centring, self.safe_limits
 
     def labels(self) -> list[str]:
         """Of the columns of x."""
@@ -160,7 +162,7 @@ class Target:
         return ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in pairs) + ", ..." * (len(x) > 12)
 
     def log_prob(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``, Jacobian included, and not yet ``windowed``."""
+        """``[n, dim] -> [n]``, Jacobian included, and not yet ``restricted``."""
         raise NotImplementedError
 
     def terms(self, z: Tensor) -> Tensor:
@@ -183,23 +185,23 @@ class Target:
     def use_journal(self, journal: Journal | None) -> None:
         """Write a black box's calls there, and make none that it holds."""
 
-    def windowed(self, z: Tensor, log_p: Tensor) -> Tensor:
-        """With -inf outside the angles' window and the symmetry's cell."""
-        if self.period is not None and self.window is not None:
-            log_p = log_p.masked_fill(self.window.outside(z, self.period), -torch.inf)
-        if self.cell is not None and self._confined:
-            log_p = log_p.masked_fill(self.cell.outside(z), -torch.inf)
+    def restricted(self, z: Tensor, log_p: Tensor) -> Tensor:
+        """With -inf outside the angles' window and the symmetry's fundamental domain."""
+        if self.period is not None and self.branch_cuts is not None:
+            log_p = log_p.masked_fill(self.branch_cuts.outside(z, self.period), -torch.inf)
+        if self.domain is not None and self._confined:
+            log_p = log_p.masked_fill(self.domain.outside(z), -torch.inf)
         return log_p
 
-    def confine(self, cell: Cell | None) -> None:
+    def confine(self, domain: FundamentalDomain | None) -> None:
         """A centring treats each effect in its own way, so effects that a symmetry moves must go without one."""
         effects = self._own_effects = self.effects if self._own_effects is None else self._own_effects
-        moved = cell is not None and effects is not None and bool((cell.moves[: self.dim] & effects).any())
-        self.cell, self.effects = cell, None if moved else effects
+        moved = domain is not None and effects is not None and bool((domain.moves[: self.dim] & effects).any())
+        self.domain, self.effects = domain, None if moved else effects
 
     @contextmanager
     def unconfined(self) -> Iterator[None]:
-        """A climb may cross the cell's walls, and is folded back afterwards."""
+        """A climb may cross the domain's boundary, and is folded back afterwards."""
         before, self._confined = self._confined, False
         try:
             yield
@@ -207,7 +209,7 @@ class Target:
             self._confined = before
 
     def constrain(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the seam is in one piece."""
+        """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the branch cut is in one piece."""
         raise NotImplementedError
 
     def reported(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -245,27 +247,27 @@ class Target:
         """The ``derived`` sites at ``[n, size]``."""
         return {}
 
-    def turned(self, z: Tensor, window: Window | None = None) -> Tensor:
-        """``z`` with its angles moved by whole turns into ``window``, by default the target's own."""
-        window = self.window if window is None else window
-        if self.period is None or window is None:
+    def into_branch(self, z: Tensor, branch_cuts: BranchCuts | None = None) -> Tensor:
+        """``z`` with its angles moved by whole turns into ``branch_cuts``, by default the target's own."""
+        branch_cuts = self.branch_cuts if branch_cuts is None else branch_cuts
+        if self.period is None or branch_cuts is None:
             return z
-        return window.turned(z, self.period)
+        return branch_cuts.into_branch(z, self.period)
 
-    def folded(self, z: Tensor, all_rows: bool = False) -> Tensor:
-        """``z`` brought into the symmetry's cell and the angles' window."""
-        return self.turned(z if self.cell is None else self.cell.folded(z, all_rows))
+    def into_domain(self, z: Tensor, all_rows: bool = False) -> Tensor:
+        """``z`` brought into the symmetry's fundamental domain and the angles' window."""
+        return self.into_branch(z if self.domain is None else self.domain.into_domain(z, all_rows))
 
     def imaged(self, z: Tensor, picks: Tensor) -> Tensor:
-        """``z`` in the copies of the cell that ``Cell.pick`` chose."""
-        assert self.cell is not None
-        return self.turned(self.cell.chart.moved(z, self.cell.elements(picks)))
+        """``z`` in the copies of the fundamental domain that ``FundamentalDomain.pick`` chose."""
+        assert self.domain is not None
+        return self.into_branch(self.domain.chart.moved(z, self.domain.elements(picks)))
 
-    def gathered(self, z: Tensor) -> Tensor:
+    def between_cuts(self, z: Tensor) -> Tensor:
         """``z`` with each angle within one turn after its own cut, where its mean and sd make sense."""
-        if self.window is None or self.window.shear is None:
+        if self.branch_cuts is None or self.branch_cuts.shear is None:
             return z
-        return self.turned(z, Window(self.window.cuts, self.window.cuts))
+        return self.into_branch(z, BranchCuts(self.branch_cuts.cuts, self.branch_cuts.cuts))
 
     def close(self) -> None:
         """Release any workers."""

@@ -16,8 +16,8 @@ from .bounds import Box
 from .function import FunctionTarget
 from .outside.batches import Batches
 from .outside.calls import Caller, check_blobs, widened
-from .outside.crews import Crew, Pool, Workers
 from .outside.journal import Journal
+from .outside.pools import LocalPool, UserPool, WorkerPool
 
 
 class NumpyTarget:
@@ -70,11 +70,11 @@ class BlackBoxTarget(FunctionTarget):
         if source.as_dict and sites is None:
             raise InputError("as_dict=True needs names. Give prior= as a dict by name, or give names=.")
         caller = Caller(source.fn, source.args, source.kwargs, _columns(self.sites) if source.as_dict else None)
-        crew = _crew(source, caller)
-        self._batches = Batches(crew, self.budget, source.vectorize, source.on_error == "reject", self._shown)
+        worker_pool = _worker_pool(source, caller)
+        self._batches = Batches(worker_pool, self.budget, source.vectorize, source.on_error == "reject", self._shown)
         self._calls: list[Calls] | None = None
         self._last: tuple[Tensor, Tensor]  # the blobs of the last batch, and which of its rows failed
-        self.pointwise, self.has_workers = not source.vectorize, isinstance(crew, Workers)
+        self.pointwise, self.has_workers = not source.vectorize, isinstance(worker_pool, WorkerPool)
 
     @property
     def takes_batches(self) -> bool:  # type: ignore[override]
@@ -89,7 +89,7 @@ class BlackBoxTarget(FunctionTarget):
         return [float(self.log_prob(point[None]).nan_to_num(-math.inf, math.inf, -math.inf)) for point in z]
 
     def close(self) -> None:
-        self._batches.crew.close()
+        self._batches.worker_pool.close()
 
     def use_journal(self, journal: Journal | None) -> None:
         self._batches.journal = journal
@@ -110,7 +110,7 @@ class BlackBoxTarget(FunctionTarget):
 
     def _call(self, x: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         failed = torch.zeros(len(x), dtype=torch.bool, device="cpu")
-        with letting_others_run() if isinstance(self._batches.crew, Workers | Pool) else nullcontext():
+        with letting_others_run() if isinstance(self._batches.worker_pool, WorkerPool | UserPool) else nullcontext():
             table, faults = self._batches(x.detach().cpu().numpy()) if len(x) else (np.zeros((0, 1)), {})
         self.pointwise = not self._batches.vectorize
         for row, fault in faults.items():
@@ -128,12 +128,16 @@ class BlackBoxTarget(FunctionTarget):
         return self.shown(torch.from_numpy(point))
 
 
-def _crew(source: NumpyTarget, caller: Caller) -> Crew:
+def _worker_pool(source: NumpyTarget, caller: Caller) -> LocalPool:
     if source.pool is not None:
-        return Pool(caller, source.pool, source.timeout)
+        return UserPool(caller, source.pool, source.timeout)
     # A single worker is of use only as a shield.
     shield = source.timeout is not None or (source.workers == 1 and source.on_error == "reject")
-    return Workers(caller, source.workers or 1, source.timeout) if shield or (source.workers or 1) > 1 else Crew(caller)
+    return (
+        WorkerPool(caller, source.workers or 1, source.timeout)
+        if shield or (source.workers or 1) > 1
+        else LocalPool(caller)
+    )
 
 
 def _columns(sites: list[Site]) -> dict[str, np.ndarray]:

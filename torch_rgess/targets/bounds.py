@@ -17,7 +17,7 @@ class Box:
 
     is_prior = False
     opaque = False  # the map leaves torch
-    fence: Tensor | None = None  # see Target.fence
+    safe_limits: Tensor | None = None  # see Target.safe limit
     discrete: Tensor | None = None  # see Target.discrete
 
     def __init__(

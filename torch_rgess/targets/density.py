@@ -58,7 +58,7 @@ class Density:
     def _values(self, z: Tensor) -> Tensor:
         function = self._fast(self.target.log_prob)
         return map_chunks(
-            lambda rows: self.target.windowed(rows, self._isolating(function, rows)), z, rows=self._fast_rows
+            lambda rows: self.target.restricted(rows, self._isolating(function, rows)), z, rows=self._fast_rows
         )
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class Density:
         """The same values by torch calls alone: nothing is counted or caught."""
         with NanForFailure():
             return map_chunks(
-                lambda rows: self.target.windowed(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
+                lambda rows: self.target.restricted(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
             )
 
     def evaluate(self, z: Tensor) -> Tensor:
@@ -147,30 +147,30 @@ class Density:
 
     def with_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """``[n]`` values, with -inf for any that is not finite, and ``[n, dim]`` gradients by autograd."""
-        log_p, slope = self.slope(z)
-        return self._cleaned(log_p).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), slope
+        log_p, gradient = self.value_and_gradient(z)
+        return self._cleaned(log_p).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), gradient
 
-    def slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The same, with the values left as they are. No host read."""
         self.afford(len(z))
-        both = self._replayed(self._slopes, z)
-        return self.target.windowed(z, both[:, 0]), both[:, 1:]
+        both = self._replayed(self._values_and_gradients, z)
+        return self.target.restricted(z, both[:, 0]), both[:, 1:]
 
-    def _slopes(self, z: Tensor) -> Tensor:
+    def _values_and_gradients(self, z: Tensor) -> Tensor:
         function = self._fast(self._value_and_gradient)
         return map_chunks(lambda rows: self._isolating(function, rows, z.shape[1] + 1), z, rows=self._fast_rows)
 
-    def effect_slope(self, z: Tensor, nudges: Tensor) -> Tensor:
+    def effect_gradient(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
         self.budget.charge(len(z))
 
-        def slope(rows: Tensor, nudge: Tensor) -> Tensor:
+        def gradient(rows: Tensor, nudge: Tensor) -> Tensor:
             with torch.enable_grad(), NanForFailure():
                 total = self.target.nudged(rows, nudge := nudge.detach().requires_grad_()).sum()
                 total = total + 0 * nudge.sum()  # nothing else may depend on the effects
                 return torch.autograd.grad(total, nudge)[0]
 
-        return map_chunks(slope, z, nudges, rows=self.chunk_rows)
+        return map_chunks(gradient, z, nudges, rows=self.chunk_rows)
 
     def check_infinite(self, z: Tensor, log_p: Tensor) -> None:
         infinite = log_p.isposinf()

@@ -14,10 +14,10 @@ from ..mixtures.mixture import Mixture
 from ..support.precision import promoted
 from .base import Site, Target
 from .bounds import Box
+from .branch_cuts import BranchCuts
 from .density import is_numerical
 from .outside.calls import wrong_shape
 from .shortcuts import BY_COLUMN, FLOAT32, OF_FUNCTIONS, SORTED_CUBE
-from .window import Window
 
 
 class GaussianPriorTarget:
@@ -58,10 +58,13 @@ class FunctionTarget(Target):
             free = box.free.tolist()  # type: ignore[attr-defined]
             self.free_sites = [Site(label, []) for column, label in enumerate(self.labels()) if column in free]
             self.fixed = torch.tensor([column not in free for column in range(box.size)], device=self.device)
-        self.reach, self.fence, self.from_prior = box.reach, box.fence, box.is_prior
+        self.reach, self.safe_limits, self.from_prior = box.reach, box.safe_limits, box.is_prior
         self.opaque = self.opaque or box.opaque
         if box.has_angles:
-            self.period, self.window = box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), Window(box.low, box.low)
+            self.period, self.branch_cuts = (
+                box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0),
+                BranchCuts(box.low, box.low),
+            )
 
     def _apply_dropped(self) -> None:
         if FLOAT32 in self.dropped:
@@ -132,7 +135,7 @@ class FunctionTarget(Target):
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         if self.prior is not None:
             return self.unconstrain(self.prior.sample(count, generator))
-        return self.turned(self.box.starts(count, generator))
+        return self.into_branch(self.box.starts(count, generator))
 
 
 def check_values(values: Any, rows: int, dim: int) -> None:

@@ -14,7 +14,7 @@ from ..support.ranks import Group
 from .agreement import check_during_warm_up
 from .base import Target
 from .density import Density
-from .fence import fence_off
+from .support_check import find_safe_limits
 from .vetting import vet
 
 REDRAWS = 10  # from the user's own start
@@ -30,8 +30,8 @@ def first_starts(density: Density, init: Any, count: int, generator: Generator, 
     try:
         with budget.within(budget.limit / 2, budget.deadline):
             vet(density, z)
-            if target.may_fence:  # through the centre of the prior, as every rank and every seed finds it
-                fence_off(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
+            if target.checks_tails:  # through the centre of the prior, as every rank and every seed finds it
+                find_safe_limits(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
     except Spent:
         density.differentiable, density.vetted = False, False  # autograd may not have been tried
     return z
@@ -86,7 +86,7 @@ def _redraw(density: Density, init: Any, z: Tensor, log_p: Tensor, generator: Ge
             return
         count = max(len(bad), 64 if density.thrifty else 256)
         tries = _search(centre, width * scale, count, generator) if width else _drawn(target, init, count, generator)
-        tries = target.turned(tries)
+        tries = target.into_branch(tries)
         values = _evaluate(density, tries)
         finite = values.isfinite().nonzero()[: len(bad), 0]
         z[bad[: len(finite)]], log_p[bad[: len(finite)]] = tries[finite], values[finite]

@@ -7,13 +7,13 @@ from functools import partial
 from torch import Generator, Tensor
 
 from ..kernels.base import Kernel
-from ..kernels.glide import Glide
-from ..kernels.hops import alternate
+from ..kernels.independence import alternate
 from ..kernels.schedules import Block, Schedule, advance, replayed
+from ..kernels.split_hmc import SplitHMC
 from ..kernels.tick import LogProb
 from ..mixtures.grouping import DIP, MAX_CROSSINGS, group_modes
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Hops, Tuning
+from ..mixtures.tuning import JumpBatches, Tuning
 from ..options import Sampler
 from ..support import devices
 from ..support.graphs.cache import Graphs
@@ -24,7 +24,7 @@ from ..targets.density import Density
 MANY_DIMENSIONS = 50  # beyond this, gradients are tried before the full search, whose cost grows as dim³
 SEARCHABLE = 256  # the dimension beyond which the full search would take hours
 THRIFTY_CROSSINGS = 1  # a ridge may then be listed as several modes
-GPU_WIDTH = 8  # a cautious guess: a wave of the usual size would leave most of a GPU idle
+GPU_WIDTH = 8  # a cautious guess: a round of the usual size would leave most of a GPU idle
 FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
 
 
@@ -68,7 +68,7 @@ class Context:
 
     @property
     def width(self) -> int:
-        """How many times a CPU's climbs and points this device searches in the same time."""
+        """How many times a CPU's optimisations and points this device searches in the same time."""
         if self.thrifty or not (devices.is_accelerator(self.density.target.device) and self.density.target.traceable):
             return 1
         return GPU_WIDTH
@@ -88,24 +88,24 @@ class Context:
         return max(self.group.share_of(min(max(12 * self.dim, 128), 512) if self.thrifty else usual), 64)
 
     @property
-    def may_glide(self) -> bool:
-        """Whether the gradient move is open to this run. A trajectory cannot cross the seam of an angle."""
+    def may_use_hmc(self) -> bool:
+        """Whether the gradient move is open to this run. A trajectory cannot cross the branch cut of an angle."""
         ours = (self.sampler.kernel, self.sampler.schedule) == ("rgess", "auto") and self.sampler.gradients is not False
         return ours and self.density.differentiable and self.density.target.period is None
 
     @property
-    def may_hop(self) -> bool:
+    def may_batch_jumps(self) -> bool:
         """Whether warm-up may choose several jumps for each slice step."""
         return self.sampler.kernel == "rgess"
 
     @property
-    def may_fold(self) -> bool:
+    def seeks_symmetry(self) -> bool:
         """Whether the search looks for a symmetry."""
         return self.sampler.symmetry and self.sampler.kernel == "rgess" and self.dim <= SEARCHABLE
 
     def chains_under(self, tuning: Tuning) -> int:
         """Over all ranks."""
-        costly = tuning.stride is not None and tuning.stride.costly
+        costly = tuning.hmc is not None and tuning.hmc.costly
         fewer = self.may_keep_fewer and costly and can_spare_chains(self.density.target)
         return min(max(FEW_CHAINS, 4 * self.group.size), self.num_chains) if fewer else self.num_chains
 
@@ -121,7 +121,7 @@ class Context:
 
     @property
     def max_modes(self) -> int:
-        """The summits that a search keeps: at this many, a default run spends about a minute on the mixture."""
+        """The maxima that a search keeps: at this many, a default run spends about a minute on the mixture."""
         return round(min(max(2**21 // self.dim**2, 16), 2048) * max(self.effort, 1))
 
     @property
@@ -150,14 +150,16 @@ class Context:
         block = advance(kernel, log_prob or self.density, x, log_p, draws, self.generator, schedule or self.ticks)
         return self._checked(block)
 
-    def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, hops: Hops | None) -> Block:
+    def cycle(self, kernel: Kernel, x: Tensor, log_p: Tensor, draws: range, batches: JumpBatches | None) -> Block:
         """The draws of these numbers."""
-        if hops is None:
+        if batches is None:
             return self.move(kernel, x, log_p, len(draws))
-        return self._checked(alternate(kernel, self.density, x, log_p, draws, hops, self.generator, self.ticks))
+        return self._checked(alternate(kernel, self.density, x, log_p, draws, batches, self.generator, self.ticks))
 
-    def glide(self, move: Glide, x: Tensor, log_p: Tensor, draws: int) -> Block:
-        return self._checked(move.advance(self.density.slope, x, log_p, draws, self.generator, self.graphs))
+    def hmc(self, move: SplitHMC, x: Tensor, log_p: Tensor, draws: int) -> Block:
+        return self._checked(
+            move.advance(self.density.value_and_gradient, x, log_p, draws, self.generator, self.graphs)
+        )
 
     def _checked(self, block: Block) -> Block:
         self.density.count_nans(block.nans)

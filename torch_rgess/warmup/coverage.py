@@ -12,54 +12,59 @@ from ..kernels.schedules import Block
 from ..mixtures.mixture import Mixture
 from ..support.sums import middle
 from .context import MANY_DIMENSIONS, Context
-from .holes import Coverage, Holes
 from .patching import RECENT, offered_evidence
 from .stage import Population
+from .undercoverage import Coverage, Undercoverage
 
 TOLERATED = 0.02  # the mass that the chains may be shown to lack under a clean verdict
 
 
 def checked(context: Context, population: Population, block: Block, found: Mixture) -> Population:
-    """With a doubt for lost modes of ``found``, and one for a tail that scouts reach and the chains do not."""
-    mixture, stride = population.mixture, population.tuning.stride
+    """With a doubt for lost modes of ``found``, and one for a tail that tilted walks reach and the chains do not."""
+    mixture, hmc = population.mixture, population.tuning.hmc
     assert mixture is not None
-    log_evidence = offered_evidence(context, block) if stride is None else block.log_p.new_tensor(stride.log_evidence)
+    log_evidence = offered_evidence(context, block) if hmc is None else block.log_p.new_tensor(hmc.log_evidence)
     if not log_evidence.isfinite():
         return population
     coverage = Coverage(context, mixture, log_evidence)
     lost = context.group.decide(lambda: uncovered(context, mixture, found))
     if found.weights[lost].sum() > TOLERATED:
-        holes = coverage.weighed(found.select(lost).dense())
-        population, least = unreached(coverage, population, holes, block)
+        undercoverage = coverage.weighed(found.select(lost).dense())
+        population, least = unreached(coverage, population, undercoverage, block)
         if least > TOLERATED:
             return population.doubting(
-                f"The mixture has lost a mode that the search found, and the chains lack about {holes.deep:.0%} of the "
+                f"The mixture has lost a mode that the search found, and the chains lack about "
+                f"{undercoverage.deep:.0%} of the "
                 "mass. Raise warmup_steps or any limit on components, and compare the log evidence between seeds."
             )
-    # Scouts take thousands of calls, and a random walk gets nowhere in many dimensions.
+    # Tilted walks take thousands of calls, and a random walk gets nowhere in many dimensions.
     if context.thrifty or context.dim > MANY_DIMENSIONS:
         return population
-    holes = coverage.holes_near(block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten())
-    population, least = unreached(coverage, population, holes, block)
+    undercoverage = coverage.undercoverage_near(block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten())
+    population, least = unreached(coverage, population, undercoverage, block)
     if least > TOLERATED:
         return population.doubting(
-            f"About {holes.deep:.0%} of the mass lies where the mixture is far too thin, and the chains lack much of "
+            f"About {undercoverage.deep:.0%} of the mass lies where the mixture is far too thin, and the "
+            "chains lack much of "
             "it: a tail, the end of a ridge or a funnel's neck. Raise warmup_steps or any limit on components, or "
             "reparameterise."
         )
     return population
 
 
-def unreached(coverage: Coverage, population: Population, holes: Holes, block: Block) -> tuple[Population, float]:
-    """With the holes' mass in the evidence's error; and the least of that mass which the block's draws lack."""
-    if holes.deep == 0:
+def unreached(
+    coverage: Coverage, population: Population, undercoverage: Undercoverage, block: Block
+) -> tuple[Population, float]:
+    """With the under-covered regions' mass in the evidence's error; and the least of that mass which the block's
+    draws lack."""
+    if undercoverage.deep == 0:
         return population, 0.0
-    lacking = holes.deep - coverage.deep_share(block.x.flatten(0, 1), block.log_p.flatten())
+    lacking = undercoverage.deep - coverage.deep_share(block.x.flatten(0, 1), block.log_p.flatten())
     (chains,) = coverage.context.group.total(block.x.shape[1])
-    by_chance = math.sqrt(holes.deep * (1 - holes.deep) / chains)
+    by_chance = math.sqrt(undercoverage.deep * (1 - undercoverage.deep) / chains)
     # Importance sampling misses that mass wherever the chains are. Bridge sampling has what they reach.
-    population = population.lacking(holes.deep if population.tuning.stride is None else lacking)
-    return population, lacking - holes.deep_error - 2 * by_chance
+    population = population.lacking(undercoverage.deep if population.tuning.hmc is None else lacking)
+    return population, lacking - undercoverage.deep_error - 2 * by_chance
 
 
 def uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:

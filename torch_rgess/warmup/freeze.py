@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.catalog import make_kernel
-from ..kernels.glide import Glide
+from ..kernels.split_hmc import SplitHMC
 from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
 from ..support.randomness import permutation
@@ -41,7 +41,7 @@ class Freeze(Stage):
 
 def salvaged(context: Context, stage: Stage, population: Population) -> Population:
     """Ready for sampling with no more calls, once a cap has stopped ``stage``."""
-    mixture, x = population.mixture or stage.best_guess(context), context.density.target.folded(population.x)
+    mixture, x = population.mixture or stage.best_guess(context), context.density.target.into_domain(population.x)
     mixture = unfitted(context, x) if mixture is None else mixture
     return _as_asked(context, replace(population, x=x, mixture=mixture)).cut_short()
 
@@ -74,11 +74,11 @@ class Burn(Stage):
         if self.draws_left == 0 or context.hurry:
             return Outcome(population, self, True, {})
         draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
-        if (stride := population.tuning.stride) is None:
+        if (hmc := population.tuning.hmc) is None:
             kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
-            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.hops)
+            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.batches)
         else:
-            block = context.glide(Glide(population.mixture, stride), population.x, population.log_p, draws)
+            block = context.hmc(SplitHMC(population.mixture, hmc), population.x, population.log_p, draws)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
         if draws == self.draws_left and self.found is not None and block.offers is not None:
             population = checked(context, population, block, self.found)

@@ -14,34 +14,34 @@ def with_tuning(context: Context, population: Population, tuning: Tuning, own_st
     """With ``own_starts`` the chains start at draws of the mixture: a step tuned for the bulk may be stuck far out."""
     target, mixture, x = context.density.target, population.mixture, population.x
     assert mixture is not None
-    stride = tuning.stride if context.may_glide else None
+    hmc = tuning.hmc if context.may_use_hmc else None
     if tuning.centring is not None and target.effects is None:
         raise InputError(
             "The mixture was fitted to a multilevel Pyro model, in coordinates that this target does not have. Give "
             "it to that model, or leave mixture unset."
         )
-    if context.sampler.gradients and stride is None:
+    if context.sampler.gradients and hmc is None:
         raise InputError(
             "gradients=True needs a mixture from a run that used them, or none. Leave one of the two unset."
         )
-    if stride is None:
+    if hmc is None:
         population = replace(population, mixture=mixture.dense())
-    hops = tuning.hops if context.may_hop else None
-    if stride is None and tuning.centring is None and tuning.cell is None:
-        return replace(population, tuning=Tuning(hops=hops))
+    batches = tuning.batches if context.may_batch_jumps else None
+    if hmc is None and tuning.centring is None and tuning.domain is None:
+        return replace(population, tuning=Tuning(batches=batches))
     centring = None if tuning.centring is None else tuning.centring.to(x)
-    cell = None if tuning.cell is None else tuning.cell.to(x)
-    tuning = Tuning(centring, stride and replace(stride, angles=stride.angles.to(x)), hops)
+    domain = None if tuning.domain is None else tuning.domain.to(x)
+    tuning = Tuning(centring, hmc and replace(hmc, step_sizes=hmc.step_sizes.to(x)), batches)
     x = converted(target, x[: context.group.share_of(context.chains_under(tuning))], None, centring)
     drawn = mixture.sample(len(x), context.generator)
-    if cell is not None:
-        target.confine(cell)
-        x, drawn = target.folded(x), target.folded(drawn)
+    if domain is not None:
+        target.confine(domain)
+        x, drawn = target.into_domain(x), target.into_domain(drawn)
         if not context.sampler.symmetry or is_uneven(context, drawn, context.density.explore(drawn)):
             raise InputError(
-                f"The mixture covers one of the {cell.order:,} copies of a symmetric posterior, but this run has no "
+                f"The mixture covers one of the {domain.order:,} copies of a symmetric posterior, but this run has no "
                 "such symmetry, or has it switched off. Leave mixture unset."
             )
     first, second = (drawn, x) if own_starts else (x, drawn)
     x = first.where(context.density.explore(first).isfinite()[:, None], second)
-    return replace(population, x=x, log_p=context.density.evaluate(x), tuning=tuning, cell=cell)
+    return replace(population, x=x, log_p=context.density.evaluate(x), tuning=tuning, domain=domain)

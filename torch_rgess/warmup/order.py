@@ -1,12 +1,13 @@
 """The order of warm-up's stages.
 
-search:  climb → temper → join → (again, or) settle → refine → freeze → burn
-         thrifty:                 climb → (temper, if rugged) → join → learn → (settle, if that fails) → freeze → burn
+search:  optimisation → temper → join → (again, or) settle → refine → freeze → burn
+         thrifty:                 optimisation → (temper, if rugged) → join → learn → (settle, if that fails) →
+         freeze → burn
          in many dimensions:      roam → lookout → (roam, if it found more) → tune → land → burn
-         for a multilevel model:  roam → recentre → climb
-         before either of those:  probe, which goes on to climb if it finds a symmetry
+         for a multilevel model:  roam → recentre → optimisation
+         before either of those:  probe, which goes on to optimisation if it finds a symmetry
          where refining fails:    refine → roam → tune → land → burn
-         where gradients fail:    lookout or tune → recentre → climb, or back to refine
+         where gradients fail:    lookout or tune → recentre → optimisation, or back to refine
 paper:   adapt
 given:   burn
 none:    no stage
@@ -28,12 +29,12 @@ from .gradient.roam import Roam
 from .gradient.tune import Tune
 from .paper import Adapt
 from .refine import Refine
-from .search.census import TOLERATED
+from .search.branch_cuts import with_cuts_around
 from .search.copies import Probe
 from .search.join import Join
-from .search.seams import with_seams_around
+from .search.missing_mass import TOLERATED
+from .search.rounds import Climb
 from .search.tempering import Temper
-from .search.waves import Climb
 from .settle import Settle
 from .stage import Population, Stage
 from .thrift.learn import Learn
@@ -41,13 +42,13 @@ from .thrift.learn import Learn
 Route = Literal["search", "paper", "given", "none"]
 
 GIVEN_BURN_IN = 100  # under a given mixture, unless warmup_steps says otherwise
-LEADS = 4  # of the party's chains, from which the full search climbs too
+LEADS = 4  # of the party's chains, from which the full search optimisations too
 
 
 def begin(context: Context, route: Route, population: Population) -> tuple[Population, Stage | None]:
     if route == "given":
-        if population.window is not None and population.mixture is not None:
-            population = with_seams_around(context, population, population.mixture)
+        if population.branch_cuts is not None and population.mixture is not None:
+            population = with_cuts_around(context, population, population.mixture)
         return population, Burn(GIVEN_BURN_IN if context.warmup_steps is None else context.warmup_steps)
     if route == "none":
         return replace(population, mixture=unfitted(context, population.x)), None
@@ -56,14 +57,14 @@ def begin(context: Context, route: Route, population: Population) -> tuple[Popul
     multilevel = context.density.target.effects is not None and context.density.differentiable
     if not (multilevel or _gradients_first(context)):
         return population, Climb()
-    return population, Probe() if context.may_fold else Roam()
+    return population, Probe() if context.seeks_symmetry else Roam()
 
 
 def following(context: Context, stage: Stage, population: Population) -> Stage | None:
     """What comes after a finished stage; None is sampling."""
     match stage:
         case Probe():
-            return Roam() if population.cell is None else Climb(stage.record)
+            return Roam() if population.domain is None else Climb(stage.record)
         case Climb(plain=True):
             return Join(stage.record)
         case Climb():
@@ -100,7 +101,7 @@ def following(context: Context, stage: Stage, population: Population) -> Stage |
 
 
 def _gradients_first(context: Context) -> bool:
-    return context.may_glide and context.dim > MANY_DIMENSIONS
+    return context.may_use_hmc and context.dim > MANY_DIMENSIONS
 
 
 def _can_search(context: Context) -> bool:

@@ -1,4 +1,4 @@
-"""Covering the mixture's holes, and putting chains in them."""
+"""Covering the mixture's under-covered regions, and putting chains in them."""
 
 import math
 from dataclasses import replace
@@ -11,12 +11,12 @@ from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.size import floored
 from ..support.randomness import permutation, resample
 from .context import Context
-from .holes import Coverage, Holes
 from .stage import Population
-from .symmetry.confining import across_walls
+from .symmetry.confining import across_boundary
+from .undercoverage import Coverage, Undercoverage
 
-SMALL_HOLES = 0.002  # the share of the mass that the chains may lack
-RECENT = 4  # draws of each chain, from which scouts start
+SLIGHT_LACK = 0.002  # the share of the mass that the chains may lack
+RECENT = 4  # draws of each chain, from which tilted walks start
 # One lucky draw must not take the weight, or the chains, from all that is known.
 MOST_WEIGHT, MOST_CHAINS = 0.5, 0.25
 
@@ -31,7 +31,8 @@ def offered_evidence(context: Context, block: Block) -> Tensor:
 def patched(
     context: Context, population: Population, block: Block, log_evidence: Tensor, room: int
 ) -> tuple[Population, float]:
-    """With up to ``room`` more components; and the share of the mass in deep holes that the chains lacked."""
+    """With up to ``room`` more components; and the share of the mass in deep under-covered regions that the chains
+    lacked."""
     mixture = population.mixture
     assert mixture is not None
     if not log_evidence.isfinite():
@@ -39,35 +40,38 @@ def patched(
     coverage = Coverage(context, mixture, log_evidence)
     x, log_p = block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten()
     starts = x, log_p
-    if population.cell is not None:
-        more_x, more_log_p = across_walls(context, mixture, population.cell)
+    if population.domain is not None:
+        more_x, more_log_p = across_boundary(context, mixture, population.domain)
         starts = torch.cat([x, more_x]), torch.cat([log_p, more_log_p])
-    holes = coverage.holes_near(*starts)
-    unvisited = holes.deep - coverage.deep_share(x, log_p)
-    population = replace(population, uncovered=holes.deep)
-    if holes.patches is None or room <= 0:
+    undercoverage = coverage.undercoverage_near(*starts)
+    unvisited = undercoverage.deep - coverage.deep_share(x, log_p)
+    population = replace(population, uncovered=undercoverage.deep)
+    if undercoverage.patches is None or room <= 0:
         return population, unvisited
-    population = replace(population, mixture=context.group.decide(lambda: _with_patches(mixture, holes, room)))
-    if unvisited > SMALL_HOLES:
-        x, log_p = _placed(context, population.x, population.log_p, holes, unvisited)
+    population = replace(population, mixture=context.group.decide(lambda: _with_patches(mixture, undercoverage, room)))
+    if unvisited > SLIGHT_LACK:
+        x, log_p = _placed(context, population.x, population.log_p, undercoverage, unvisited)
         population = replace(population, x=x, log_p=log_p)
     return population, unvisited
 
 
-def _placed(context: Context, x: Tensor, log_p: Tensor, holes: Holes, share: float) -> tuple[Tensor, Tensor]:
-    """With that ``share`` of the chains moved into the holes. Left empty, they would lose their patches to a refit."""
+def _placed(
+    context: Context, x: Tensor, log_p: Tensor, undercoverage: Undercoverage, share: float
+) -> tuple[Tensor, Tensor]:
+    """With that ``share`` of the chains moved into the under-covered regions. Left empty, they would lose their
+    patches to a refit."""
     count = round(min(share, MOST_CHAINS) * len(x))
-    if holes.draws is None or count == 0 or not holes.draws[2].any():
+    if undercoverage.draws is None or count == 0 or not undercoverage.draws[2].any():
         return x, log_p
-    points, values, shares = holes.draws
+    points, values, shares = undercoverage.draws
     rows, sources = permutation(len(x), context.generator)[:count], resample(shares.log(), count, context.generator)
     return x.index_copy(0, rows, points[sources]), log_p.index_copy(0, rows, values[sources])
 
 
-def _with_patches(mixture: Mixture, holes: Holes, room: int) -> Mixture:
-    assert holes.patches is not None
-    patches = holes.patches.select(holes.patches.weights.argsort(descending=True, stable=True)[:room])
+def _with_patches(mixture: Mixture, undercoverage: Undercoverage, room: int) -> Mixture:
+    assert undercoverage.patches is not None
+    patches = undercoverage.patches.select(undercoverage.patches.weights.argsort(descending=True, stable=True)[:room])
     if mixture.df is None:
         patches = patches.replace(df=None)
-    share = min(holes.mass, MOST_WEIGHT)
+    share = min(undercoverage.mass, MOST_WEIGHT)
     return floored(concatenate([mixture, patches], [1 - share, share]))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.exact import RegionalSlice
-from ..kernels.hops import choose_hops
+from ..kernels.independence import choose_batches
 from ..kernels.schedules import Block
 from ..mixtures.fitters import FITTERS
 from ..mixtures.mixture import Mixture, concatenate
@@ -17,7 +17,7 @@ from ..mixtures.size import Choice, choose, floored
 from ..support.trees import portable
 from .context import MANY_DIMENSIONS, Context
 from .coverage import uncovered
-from .patching import SMALL_HOLES, offered_evidence, patched
+from .patching import SLIGHT_LACK, offered_evidence, patched
 from .stage import Outcome, Population, Stage
 
 MAX_ROUNDS = 24
@@ -26,7 +26,7 @@ GOOD_ACCEPTANCE = 0.75  # of jumps; a perfect fit would be less than twice as fa
 UNSETTLED_GAIN = 0.15
 FAIR_ACCEPTANCE = 0.6  # below it, a round draws enough to fit every component well
 FIT_WORK = 2**23  # fresh points · components · dim, for one step of a fit
-LARGE_HOLES = 0.01  # the share of the mass that the chains may lack in the last round, under a clean verdict
+LARGE_LACK = 0.01  # the share of the mass that the chains may lack in the last round, under a clean verdict
 # Below this acceptance the mixture is not enough. In fewer dimensions more components would still mend that, and with
 # more components than this a group of chains for each is too costly.
 POOR_ACCEPTANCE, LEAST_DIM, MOST_GROUPS = 0.25, 16, 16
@@ -48,7 +48,7 @@ class Refine(Stage):
     pool: list[Tensor] = field(default_factory=list)  # the last round's draws and their log-densities
     quiet: int = 0  # refits in a row that gained nothing
     acceptance: float = 1.0  # of the last round's jumps
-    calm: int | None = None  # rounds since the chains last lacked mass that the scouts found, if they ever did
+    calm: int | None = None  # rounds since the chains last lacked mass that the tilted walks found, if they ever did
     doublings: int = 0  # rounds in a row in which they lacked most of it
 
     def step(self, context: Context, population: Population) -> Outcome:
@@ -69,16 +69,20 @@ class Refine(Stage):
         stage = replace(self, rounds=self.rounds + 1, draws=self.draws + draws, pool=fresh, quiet=quiet)
         stage = replace(stage, acceptance=acceptance, calm=calm)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=fitted)
-        # Scouts go out at first, while they find holes, and before the end.
+        # Tilted walks go out at first, while they find under-covered regions, and before the end.
         if not context.hurry and (self.rounds == 0 or calm == 1 or stage._enough(context, choice.gain)):
             population, stage = stage._scouted(context, population, block, log_evidence, choice.gain)
         assert population.mixture is not None
         if (fitted := population.mixture).df is not None:
             population = replace(population, mixture=fitted.replace(df=fitted.df.clamp_max(stage._max_df(context))))
         finished = stage._enough(context, choice.gain)
-        if not (context.thrifty and population.tuning.hops):
-            hops = choose_hops(acceptance, population.uncovered, float(log_evidence)) if context.may_hop else None
-            population = replace(population, tuning=replace(population.tuning, hops=hops))
+        if not (context.thrifty and population.tuning.batches):
+            batches = (
+                choose_batches(acceptance, population.uncovered, float(log_evidence))
+                if context.may_batch_jumps
+                else None
+            )
+            population = replace(population, tuning=replace(population.tuning, batches=batches))
         if finished and context.warmup_steps is None and choice.gain > UNSETTLED_GAIN:
             population = population.doubting(
                 "Warm-up did not settle: the chains were still reaching new ground when it ended. The target may be "
@@ -95,7 +99,7 @@ class Refine(Stage):
         return Outcome(population, stage, finished or stage.groups is not None or context.hurry, metrics)
 
     def _for_gradients(self, context: Context, population: Population, mixture: Mixture) -> Mixture | None:
-        if not (self.may_turn and context.may_glide) or context.hurry:
+        if not (self.may_turn and context.may_use_hmc) or context.hurry:
             return None
         poor = self.acceptance < POOR_ACCEPTANCE and context.dim >= LEAST_DIM and len(mixture) <= MOST_GROUPS
         if poor and self.rounds >= (2 if context.dim > MANY_DIMENSIONS else 4):
@@ -103,7 +107,7 @@ class Refine(Stage):
         # What is left of a multilevel model's funnels takes many components, and many rounds to fit them.
         curved = context.density.target.effects is not None and self.acceptance < GOOD_ACCEPTANCE
         if not (
-            context.sampler.gradients or (curved and context.dim >= LEAST_DIM and population.uncovered < LARGE_HOLES)
+            context.sampler.gradients or (curved and context.dim >= LEAST_DIM and population.uncovered < LARGE_LACK)
         ):
             return None
         # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
@@ -122,9 +126,9 @@ class Refine(Stage):
         assert population.mixture is not None
         room = (context.sampler.components or context.max_modes) - len(population.mixture)
         population, unvisited = patched(context, population, block, log_evidence, room)
-        calm = 0 if unvisited > SMALL_HOLES and room > 0 else self.calm
+        calm = 0 if unvisited > SLIGHT_LACK and room > 0 else self.calm
         stage = replace(self, calm=calm, doublings=self.doublings + 1 if unvisited > 0.5 else 0)
-        if unvisited > LARGE_HOLES and stage._enough(context, gain):
+        if unvisited > LARGE_LACK and stage._enough(context, gain):
             population = population.doubting(
                 f"Warm-up ended while it was still finding mass that the mixture had missed, {unvisited:.0%} in its "
                 "last round, as along a thin curved ridge or in a funnel. Raise warmup_steps, exploration or any "
@@ -133,7 +137,8 @@ class Refine(Stage):
         return population, stage
 
     def _max_df(self, context: Context) -> float:
-        """A poor fit, or one with holes, has other holes that no scout found. Heavy tails bound the weights there."""
+        """A poor fit, or one with under-covered regions, has other under-covered regions that no scout found. Heavy
+        tails bound the weights there."""
         return context.max_df if self.calm is None and self.acceptance >= FAIR_ACCEPTANCE else context.dim + 4.0
 
     def _length(self, context: Context, components: int) -> int:

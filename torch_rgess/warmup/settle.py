@@ -38,7 +38,9 @@ class Settle(Stage):
     efficiency: float = 0.0  # of the last round's importance draws
 
     def step(self, context: Context, population: Population) -> Outcome:
-        population = replace(population, tuning=replace(population.tuning, hops=None))  # of a thrifty fit that failed
+        population = replace(
+            population, tuning=replace(population.tuning, batches=None)
+        )  # of a thrifty fit that failed
         weighed = weigh(context, self.found)
         if weighed is None:
             rows = torch.arange(context.population, device=population.x.device) % len(population.x)

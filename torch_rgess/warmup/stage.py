@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import Tuning
-from ..symmetry.cell import Cell
 from ..symmetry.copies import MAX_LISTED
+from ..symmetry.fundamental_domain import FundamentalDomain
 from ..symmetry.images import everywhere
-from ..targets.window import Window
+from ..targets.branch_cuts import BranchCuts
 from .context import Context
 
 
@@ -21,8 +21,8 @@ class Population:
     x: Tensor  # [chains, dim]
     log_p: Tensor  # [chains]
     mixture: Mixture | None = None
-    window: Window | None = None
-    cell: Cell | None = None
+    branch_cuts: BranchCuts | None = None
+    domain: FundamentalDomain | None = None
     tuning: Tuning = Tuning()
     adapted_draws: int = 0  # made by each chain under Algorithm 4, which times its refits by them
     search: dict[str, float] = field(default_factory=dict)  # how much was searched, for the diagnostics
@@ -33,11 +33,11 @@ class Population:
     @property
     def tuned_mixture(self) -> Mixture | None:
         """As the user gets it, and can give it back. It covers every copy if that takes few components."""
-        if self.mixture is None or self.cell is None:
+        if self.mixture is None or self.domain is None:
             return self.mixture and self.mixture.tuned(self.tuning)
-        if len(self.mixture) * self.cell.order <= MAX_LISTED and self.tuning.stride is None and self.window is None:
-            return everywhere(self.mixture, self.cell).tuned(self.tuning)
-        return self.mixture.tuned(replace(self.tuning, cell=self.cell))
+        if len(self.mixture) * self.domain.order <= MAX_LISTED and self.tuning.hmc is None and self.branch_cuts is None:
+            return everywhere(self.mixture, self.domain).tuned(self.tuning)
+        return self.mixture.tuned(replace(self.tuning, domain=self.domain))
 
     def lacking(self, mass: float) -> "Population":
         return replace(self, uncovered=max(self.uncovered, mass))

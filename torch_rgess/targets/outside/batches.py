@@ -1,4 +1,4 @@
-"""From a batch of points to their answers: the crew's calls, with each failure rejected or raised."""
+"""From a batch of points to their answers: the pool's calls, with each failure rejected or raised."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -9,17 +9,28 @@ import numpy as np
 from ...errors import InputError
 from ...support.budget import Budget, Spent
 from .calls import MISUSED, RAISED, Answer, Fault, padded
-from .crews import Crew
 from .journal import Journal
+from .pools import LocalPool
 
 MISTAKES = (IndexError, ValueError, TypeError, AssertionError)  # what a function of a batch raises at one point
 
 
 class Batches:
     def __init__(
-        self, crew: Crew, budget: Budget, vectorize: bool | None, rejects: bool, show: Callable[[np.ndarray], str]
+        self,
+        worker_pool: LocalPool,
+        budget: Budget,
+        vectorize: bool | None,
+        rejects: bool,
+        show: Callable[[np.ndarray], str],
     ) -> None:
-        self.crew, self.budget, self.vectorize, self.rejects, self.show = crew, budget, vectorize, rejects, show
+        self.worker_pool, self.budget, self.vectorize, self.rejects, self.show = (
+            worker_pool,
+            budget,
+            vectorize,
+            rejects,
+            show,
+        )
         self.journal: Journal | None = None
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, Fault]]:
@@ -35,7 +46,7 @@ class Batches:
         if not self.vectorize:
             pieces = list(rows[:, None])
         else:
-            pieces = np.array_split(rows, min(len(rows), self.crew.size)) if len(rows) else []
+            pieces = np.array_split(rows, min(len(rows), self.worker_pool.size)) if len(rows) else []
         while pieces := self._answer(points, pieces, found):  # each pass halves the batches that failed
             self.budget.charge(sum(map(len, pieces)))
         faults = {first: answer for first, (_, answer) in sorted(found.items()) if isinstance(answer, Fault)}
@@ -48,7 +59,7 @@ class Batches:
         calls = [points[rows] if self.vectorize else points[rows[0]] for rows in pieces]
         budget.waiting = sum(map(len, pieces))
         try:
-            with closing(self.crew.run(calls, budget)) as answers:
+            with closing(self.worker_pool.run(calls, budget)) as answers:
                 for number, answer in answers:
                     rows = pieces[number]
                     budget.waiting -= len(rows)
@@ -81,7 +92,7 @@ class Batches:
     def _once(self, x: np.ndarray) -> Answer:
         """Outside the count and the caps."""
         with self.budget.within():
-            ((_, answer),) = self.crew.run([x], self.budget)
+            ((_, answer),) = self.worker_pool.run([x], self.budget)
         return answer
 
     def _detect(self, points: np.ndarray, found: dict) -> np.ndarray:

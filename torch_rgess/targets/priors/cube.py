@@ -28,9 +28,9 @@ class CubePart(Part):
         # One more or fewer than dim, or a function of one point could pass for one of a batch.
         cube = torch.from_numpy(np.random.default_rng(0).uniform(0.05, 0.95, (TRIED + (dim == TRIED), dim)))
         self._map, self.opaque = self._convention(cube, in_torch)
-        self.bounds, self.fence = [FREE] * dim, [(-FARTHEST, HIGHEST)] * dim
+        self.bounds, self.safe_limits = [FREE] * dim, [(-FARTHEST, HIGHEST)] * dim
         for angle in angles:
-            self.bounds[angle], self.fence[angle] = self._turn(cube, angle), FREE
+            self.bounds[angle], self.safe_limits[angle] = self._turn(cube, angle), FREE
         self.supports = self.bounds
         self._discrete, self.groups = self._structure(angles)
 

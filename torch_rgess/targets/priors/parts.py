@@ -23,7 +23,7 @@ class Part:
     shape: list[int]
     supports: list[tuple[float, float]]  # of each parameter
     bounds: list[tuple[float, float]]
-    fence: list[tuple[float, float]]  # the y beyond which the map cannot be computed
+    safe_limits: list[tuple[float, float]]  # the y beyond which the map cannot be computed
     opaque = False  # it leaves torch
 
     @property
@@ -68,7 +68,7 @@ class TorchPart(Part):
             )
         low, high = (torch.as_tensor(end, dtype=torch.float64).expand(self.shape).flatten().tolist() for end in ends)
         self.bounds = self.supports = list(zip(low, high, strict=True))
-        self.fence = [FREE] * self.size
+        self.safe_limits = [FREE] * self.size
         with torch.random.fork_rng():
             self.example = distribution.sample()
         try:
@@ -123,7 +123,7 @@ class ScipyPart(Part):
         self.shape = list(middle.shape)
         low, high = (np.broadcast_to(end, middle.shape).ravel().tolist() for end in distribution.support())
         self.supports = list(zip(low, high, strict=True))
-        self.bounds, self.fence, self.scored = [FREE] * self.size, [(-FARTHEST, FARTHEST)] * self.size, True
+        self.bounds, self.safe_limits, self.scored = [FREE] * self.size, [(-FARTHEST, FARTHEST)] * self.size, True
         self._steps = hasattr(distribution, "pmf") and bool(np.all(distribution.pmf(middle) > 0))
         if self._steps:  # whose ends are values like any other
             self.supports = [FREE] * self.size
@@ -135,7 +135,7 @@ class ScipyPart(Part):
     def leave_as_it_is(self) -> None:
         if self._steps:
             raise InputError("A periodic coordinate needs a continuous prior over one turn.")
-        self.bounds, self.fence, self.scored = self.supports, [FREE] * self.size, False
+        self.bounds, self.safe_limits, self.scored = self.supports, [FREE] * self.size, False
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return (

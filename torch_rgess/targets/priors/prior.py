@@ -81,7 +81,7 @@ class Prior(Box):
         ]
         free = [column for column, value in enumerate(values) if value is None]
         angles = [place for place, column in enumerate(free) if column in self._periodic]
-        bounds, supports, fence, discrete = (
+        bounds, supports, safe_limits, discrete = (
             [each for part in self.parts for each in getattr(part, key)]
             for key in ("bounds", "supports", "fence", "discrete")
         )
@@ -94,9 +94,9 @@ class Prior(Box):
                 0, self.free, self.angle.new_tensor(discrete)
             )
         self.opaque = any(part.opaque for part in parts)
-        if any(math.isfinite(high) for _, high in fence):
-            self.fence = self.low.new_tensor(fence).T
-            self.reach = self.reach.where(self.fence[1].isinf(), 2.0)  # a normal score's
+        if any(math.isfinite(high) for _, high in safe_limits):
+            self.safe_limits = self.low.new_tensor(safe_limits).T
+            self.reach = self.reach.where(self.safe_limits[1].isinf(), 2.0)  # a normal score's
         self._usual = self._parameters(super().forward(self.starts(1, make_generator(0, device)))[0])[0]
 
     @property
@@ -115,8 +115,8 @@ class Prior(Box):
         # The function is called whatever comes of this, and must never see a point outside the prior.
         lost = ~x.isfinite().all(1)
         x = self._support.clamped(torch.where(lost[:, None], self._usual, x))
-        if self.fence is not None:
-            lost = lost | ((z < self.fence[0]) | (z > self.fence[1])).any(1)
+        if self.safe_limits is not None:
+            lost = lost | ((z < self.safe_limits[0]) | (z > self.safe_limits[1])).any(1)
         return self._with_held(x), (log_prior + log_jacobian).masked_fill(lost, -torch.inf)
 
     def _parameters(self, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...kernels.glide import TOLERATED_DIVERGENCES
-from ...kernels.hops import choose_hops
+from ...kernels.independence import choose_batches
+from ...kernels.split_hmc import TOLERATED_DIVERGENCES
 from ...mixtures.fisher import FULL_RANK
 from ...mixtures.mixture import Mixture
-from ...mixtures.tuning import WORKING, Stride, Tuning
+from ...mixtures.tuning import WORKING, HMCSettings, Tuning
 from ...support.randomness import resample
 from ...support.trees import portable
 from ..context import Context
 from ..freeze import MAX_BURN_IN
 from ..refine import GOOD_ACCEPTANCE
-from ..search.census import NOTED, TOLERATED
+from ..search.missing_mass import NOTED, TOLERATED
 from ..stage import Outcome, Population, Stage
-from .heads import MOST_SUMMITS
+from .heads import MOST_MAXIMA
 from .trial import Trial
 from .tune import STUCK, Tune
 
@@ -54,7 +54,7 @@ class Land(Stage):
     @property
     def crowded(self) -> bool:
         party = self.tune.party
-        return party.crowded or (party.searches > 0 and len(party.fit) >= MOST_SUMMITS)
+        return party.crowded or (party.searches > 0 and len(party.fit) >= MOST_MAXIMA)
 
     @property
     def stuck(self) -> bool:
@@ -91,13 +91,13 @@ class Land(Stage):
         everywhere = float(trial.least_acceptance.min()) >= WORKING
         # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
         costly = tune.jump_acceptance < WORKING or (not everywhere and context.row_work > COSTLY_WORK)
-        stride = Stride(tune.angles, tune.leaps, float(trial.log_masses.logsumexp(0)), costly)
+        hmc = HMCSettings(tune.angles, tune.leapfrog_steps, float(trial.log_masses.logsumexp(0)), costly)
         # Where the mixture alone is enough, the slice step is cheaper.
         enough = tune.jump_acceptance >= GOOD_ACCEPTANCE and everywhere
-        mixture, tuning = fit, Tuning(tune.party.centring, stride)
+        mixture, tuning = fit, Tuning(tune.party.centring, hmc)
         if enough and context.dim <= FULL_RANK and not context.sampler.gradients:
-            hops = choose_hops(tune.jump_acceptance, 0.0, stride.log_evidence)
-            mixture, tuning = _dense(context, fit), Tuning(tune.party.centring, hops=hops)
+            batches = choose_batches(tune.jump_acceptance, 0.0, hmc.log_evidence)
+            mixture, tuning = _dense(context, fit), Tuning(tune.party.centring, batches=batches)
             memory = 1 - tune.jump_acceptance
         burn_in = math.log(FORGOTTEN) / math.log(min(max(memory, 0.1), 0.99))
 
@@ -121,7 +121,7 @@ class Land(Stage):
         party = self.tune.party
         if self.crowded:
             yield (
-                f"The search found {MOST_SUMMITS} modes, all that it has room for in {context.dim} dimensions, "
+                f"The search found {MOST_MAXIMA} modes, all that it has room for in {context.dim} dimensions, "
                 "so more may be missing. Break the model's symmetries, or give bounds that hold one mode."
             )
         if self.found_once > TOLERATED:

@@ -1,4 +1,4 @@
-"""Whether there is mass anywhere but where the party is: climbs that cost no dim × dim matrix, and rays."""
+"""Whether there is mass anywhere but where the party is: optimisations that cost no dim × dim matrix, and rays."""
 
 from dataclasses import dataclass, replace
 
@@ -7,16 +7,16 @@ from torch import Tensor
 
 from ...support.trees import portable
 from ..context import Context
-from ..search.scatter import scattered_points
-from ..search.terrain import Region
+from ..search.proposals import Region
+from ..search.random_starts import random_points
 from ..stage import Outcome, Population, Stage
-from .heads import MOST_SUMMITS, Heads, camps, climbed
+from .heads import MOST_MAXIMA, Heads, camps, climbed
 from .homing import homed, without_outliers
 from .party import Party, alone, chains_each
 from .recentring import with_centring
 
 CLIMBS, OWN_CLIMBS = 128, 8  # from the starts, and from the party
-ROUNDS, LONG_ROUNDS = 50, 150  # the steps of every climb, and of the few that go on
+ROUNDS, LONG_ROUNDS = 50, 150  # the steps of every optimisation, and of the few that go on
 RAYS, RADII, WIDENING = 8, 32, 1.2
 
 
@@ -43,15 +43,15 @@ class Lookout(Stage):
         party, others, sizes = camps(context, self.party)
         party, outliers = without_outliers(context, party)
         count = max(round(CLIMBS * context.effort), 8)
-        x = scattered_points(context, Region.of(context, starts), starts, count, first=True)[0]
+        x = random_points(context, Region.of(context, starts), starts, count, first=True)[0]
         x = torch.cat([party.x[:: len(party.x) // OWN_CLIMBS], x])
         own = torch.arange(len(x), device=x.device) < OWN_CLIMBS
         heads, crowded = climbed(context, party, Heads(x, torch.ones_like(own, dtype=torch.long), own, own), ROUNDS)
         if not (heads.summit | heads.own).all() or heads.own.sum() > 1:  # a dip may be only a bend in one ridge
             heads = climbed(context, party, heads, LONG_ROUNDS)[0]
-        # A climb that goes on without end is in a funnel's neck, where there is no mass, and has found nothing.
+        # An optimisation that goes on without end is in a funnel's neck, where there is no mass, and has found nothing.
         heads = Heads(*(field[heads.summit | heads.own] for field in heads))
-        # The party's own summit may be a spike. If it has several, its chains are no yardstick.
+        # The party's own maximum may be a spike. If it has several, its chains are no yardstick.
         split = bool((heads.summit & heads.own).sum() > 1)
         tested = heads.summit & (not split)
         arrived = homed(context, party, torch.cat([outliers, heads.x[tested]]))
@@ -66,8 +66,8 @@ class Lookout(Stage):
         mine, slabs = sizes[:1] + (heads.finds * home).sum(), _slabs(context, party)
         places = torch.cat([slabs, others, heads.x[~home], outliers])
         finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], heads.finds[~home], sizes.new_ones(len(outliers))])
-        crowded |= len(places) > 2 * MOST_SUMMITS or int(sizes.sum()) < len(party.x)
-        party = _with_visitors(context, party, places[: 2 * MOST_SUMMITS], finds[: 2 * MOST_SUMMITS + 1])
+        crowded |= len(places) > 2 * MOST_MAXIMA or int(sizes.sum()) < len(party.x)
+        party = _with_visitors(context, party, places[: 2 * MOST_MAXIMA], finds[: 2 * MOST_MAXIMA + 1])
         return replace(self, party=replace(party, searches=int(sizes.sum() + heads.finds.sum()), crowded=crowded))
 
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ...kernels.trajectory import Places, Trip, travel
+from ...kernels.leapfrog import GradientPoints, Trajectory, leapfrog
 from ...mixtures.low_rank import LowRank
 from ...support import devices
 from ...support.randomness import normal, uniform
@@ -33,20 +33,20 @@ class Party:
 
     x: Tensor  # [K · n, dim]
     log_p: Tensor
-    slope: Tensor
+    gradient: Tensor
     fit: LowRank
     finds: Tensor  # [K] the searches that arrived at each group's mode
     centring: Tensor | None  # of all these coordinates
     searches: int = 0  # that the lookout made
-    crowded: bool = False  # it found more summits than there are groups
+    crowded: bool = False  # it found more maxima than there are groups
 
     @classmethod
     def at(cls, context: Context, x: Tensor, fit: LowRank, finds: Tensor) -> "Party":
         return cls(x, *context.density.with_gradient(x), fit, finds, context.density.target.centring)
 
     @property
-    def places(self) -> Places:
-        return Places(self.x, self.log_p, self.slope)
+    def places(self) -> GradientPoints:
+        return GradientPoints(self.x, self.log_p, self.gradient)
 
     @property
     def groups(self) -> Tensor:
@@ -57,17 +57,19 @@ class Party:
         """With the axis of chains split into ``[K, n]``."""
         return values.unflatten(axis, (len(self.fit), -1))
 
-    def moved(self, places: Places) -> "Party":
-        return replace(self, x=places.x, log_p=places.log_p, slope=places.slope)
+    def moved(self, places: GradientPoints) -> "Party":
+        return replace(self, x=places.x, log_p=places.log_p, gradient=places.gradient)
 
     def copied(self, rows: Tensor) -> "Party":
-        return self.moved(Places(*(field.index_select(0, rows) for field in self.places)))
+        return self.moved(GradientPoints(*(field.index_select(0, rows) for field in self.places)))
 
-    def trip(self, context: Context, steps: tuple[Tensor, Tensor], leaps: int) -> Trip:
+    def trajectory(self, context: Context, steps: tuple[Tensor, Tensor], leapfrog_steps: int) -> Trajectory:
         groups = self.groups
         velocity = self.fit.colour(groups, normal(self.x.shape, self.x, context.generator))
         spread: Callable[[Tensor], Tensor] = lambda force: self.fit.spread(groups, force)  # noqa: E731
-        return travel(context.density.slope, self.places, velocity, spread, steps, leaps, context.generator)
+        return leapfrog(
+            context.density.value_and_gradient, self.places, velocity, spread, steps, leapfrog_steps, context.generator
+        )
 
     def donors(self, context: Context, strays: Tensor) -> Tensor:
         """``[K · n]`` rows: a chain's own, or for one of the ``strays`` a sound chain of its group, if there is one."""

@@ -12,7 +12,9 @@ from ..stage import Population
 from .party import Party
 
 NUDGE = 0.5  # of an effect's sd
-FARTHEST_PEAK = 4.0  # in the likelihood's widths. One that only rises, as for a group with no successes, has no peak.
+FARTHEST_PEAK = (
+    4.0  # in the likelihood's widths. One that only rises, as for a group with no successes, has no maximum.
+)
 
 
 def non_centred(target: Target) -> Tensor | None:
@@ -38,7 +40,7 @@ def recentred(context: Context, party: Party) -> Party:
     value, _, sd = target.conditionals(party.x).unbind(1)
     # Random signs, so that the other effects' nudges cancel over the chains.
     nudge = NUDGE * sd * (uniform(sd.shape, sd, context.generator) - 0.5).sign()
-    here, there = (context.density.effect_slope(party.x, each) for each in (torch.zeros_like(nudge), nudge))
+    here, there = (context.density.effect_gradient(party.x, each) for each in (torch.zeros_like(nudge), nudge))
     precision = _typical((here - there) / nudge, 0.0).clamp_min(0)
     usual, limit = _typical(value, 0.0), FARTHEST_PEAK * precision.rsqrt()
     peak = usual + _typical(value + here / precision - usual, 0.0).clamp(-limit, limit)
@@ -52,7 +54,7 @@ def recentred(context: Context, party: Party) -> Party:
     target.recentre(torch.stack([precision, peak, mean, scale]))
     scales = party.fit.scales * (old_sd / before[3]).where(target.effects, 1.0)
     new = Party.at(context, x, party.fit.replace(scales=scales), party.finds)
-    lost = ~(new.log_p.isfinite() & new.slope.isfinite().all(1))
+    lost = ~(new.log_p.isfinite() & new.gradient.isfinite().all(1))
     if lost.all():
         target.recentre(before)
         return party

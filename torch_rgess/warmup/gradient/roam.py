@@ -1,4 +1,5 @@
-"""From the starts to where the mass is. Chains do this and not climbs, since a funnel's summit holds no mass."""
+"""From the starts to where the mass is. Chains do this and not optimisations, since a funnel's maximum holds no
+mass."""
 
 from dataclasses import dataclass, replace
 
@@ -52,14 +53,14 @@ class Roam(Stage):
         party = self.party or _set_out(context, population)
         if self.rounds > 0 and self.from_starts and party.centring is not None:
             party = recentred(context, party)
-        party, steps, (x, log_p, slope) = wandered(context, party, self.steps)
-        fit = _refitted(context, party, x.diff(dim=0), slope.diff(dim=0))
+        party, steps, (x, log_p, gradient) = wandered(context, party, self.steps)
+        fit = _refitted(context, party, x.diff(dim=0), gradient.diff(dim=0))
         # Steps that suit the new covariance, judged by the gradient's length under each.
         steps = steps * (steepness(party, party.fit) / steepness(party, fit)).nan_to_num(1.0, 1.0)
 
         sd = level_sd(context.dim)
         rise = party.by_group(log_p[-1] - log_p[0]).quantile(0.5, 1).abs()
-        pulls = party.by_group(slope[1:], 1).sign().mean((0, 2)).abs().amax(1)
+        pulls = party.by_group(gradient[1:], 1).sign().mean((0, 2)).abs().amax(1)
         chance = max((MANY / (len(party.x) / len(fit))) ** 0.5, 1.0)
         calm = torch.zeros_like(party.finds) if self.calm is None else self.calm
         calm = (calm + 1) * (((rise < RISE * chance * sd) & (pulls < PULL * chance)) | (calm >= CALM))
@@ -81,7 +82,7 @@ def _set_out(context: Context, population: Population) -> Party:
     near = ((x - centre) / scale.clamp_min(1)).clamp(-2, 2)
     x = near.where((context.density.explore(near) > context.density.explore(x))[:, None], x)
     party = Party.at(context, x, LowRank.diagonal(centre[None], spread(x)[1][None]), rows.new_zeros(1))
-    return party.copied(party.donors(context, ~(party.log_p.isfinite() & party.slope.isfinite().all(1))))
+    return party.copied(party.donors(context, ~(party.log_p.isfinite() & party.gradient.isfinite().all(1))))
 
 
 def _refitted(context: Context, party: Party, moves: Tensor, changes: Tensor) -> LowRank:

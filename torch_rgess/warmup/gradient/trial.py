@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.glide import turns
-from ...kernels.trajectory import Places, jitter, select
+from ...kernels.leapfrog import GradientPoints, jitter, select
+from ...kernels.split_hmc import turns
 from ...mixtures.low_rank import own_rows
 from ...support.randomness import uniform
 from ..context import Context
@@ -23,7 +23,7 @@ class Trial(NamedTuple):
 
     x: Tensor
     log_p: Tensor
-    slope: Tensor
+    gradient: Tensor
     moves: Tensor  # the squared step of each accepted trajectory, summed over n and draws: [K, dim]
     accepted: Tensor
     diverged: Tensor
@@ -75,24 +75,30 @@ class Trial(NamedTuple):
 
 
 def tried(
-    context: Context, party: Party, angles: Tensor, ceilings: Tensor, leaps: int, draws: int
+    context: Context, party: Party, angles: Tensor, ceilings: Tensor, leapfrog_steps: int, draws: int
 ) -> tuple[Party, Tensor, Trial]:
     """Each draw is a trajectory and a jump within the group's mode. The ``[K]`` angles adapt as it goes."""
     fit, groups, generator, rows = party.fit, party.groups, context.generator, []
     moves = torch.zeros_like(party.x)
 
-    def log_ratio(places: Places) -> Tensor:
+    def log_ratio(places: GradientPoints) -> Tensor:
         return places.log_p - own_rows(fit.log_components(fit.distances(places.x))[..., None], groups)[:, 0]
 
     for _ in range(draws):
-        trip = party.trip(context, turns(angles[groups] * jitter(len(groups), angles, generator)), leaps)
-        angles = (angles * (GAIN * (party.by_group(trip.chance).mean(1) - ACCEPTANCE)).exp()).minimum(ceilings)
-        moves += (trip.places.x - party.x).square()
+        trajectory = party.trajectory(
+            context, turns(angles[groups] * jitter(len(groups), angles, generator)), leapfrog_steps
+        )
+        angles = (angles * (GAIN * (party.by_group(trajectory.acceptance).mean(1) - ACCEPTANCE)).exp()).minimum(
+            ceilings
+        )
+        moves += (trajectory.points.x - party.x).square()
         y = fit.draw(groups, generator)[0]
-        offers = Places(y, *context.density.with_gradient(y))
-        log_r, offer_log_r = log_ratio(trip.places), log_ratio(offers)
-        jumped = (offer_log_r - log_r > uniform(log_r.shape, log_r, generator).log()) & offers.slope.isfinite().all(1)
-        party = party.moved(select(jumped, offers, trip.places))
-        rows.append((*party.places, trip.accepted, trip.diverged, log_r, offer_log_r))
-    x, log_p, slope, *rest = (party.by_group(torch.stack(field, 1)) for field in zip(*rows, strict=True))
-    return party, angles, Trial(x, log_p, slope, party.by_group(moves).sum(1), *rest)
+        offers = GradientPoints(y, *context.density.with_gradient(y))
+        log_r, offer_log_r = log_ratio(trajectory.points), log_ratio(offers)
+        jumped = (offer_log_r - log_r > uniform(log_r.shape, log_r, generator).log()) & offers.gradient.isfinite().all(
+            1
+        )
+        party = party.moved(select(jumped, offers, trajectory.points))
+        rows.append((*party.places, trajectory.accepted, trajectory.diverged, log_r, offer_log_r))
+    x, log_p, gradient, *rest = (party.by_group(torch.stack(field, 1)) for field in zip(*rows, strict=True))
+    return party, angles, Trial(x, log_p, gradient, party.by_group(moves).sum(1), *rest)

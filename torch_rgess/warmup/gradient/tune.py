@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ...kernels.glide import TOLERATED_DIVERGENCES
+from ...kernels.split_hmc import TOLERATED_DIVERGENCES
 from ...mixtures.fisher import fit_fisher
 from ...mixtures.low_rank import LowRank
 from ...support.trees import portable
@@ -19,7 +19,7 @@ from .trial import Trial, tried
 DRAWS = 10  # in a round
 LEAST_ROUNDS, MAX_ROUNDS = 3, 16
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
-MOST_LEAPS = 128
+MOST_LEAPFROG_STEPS = 128
 QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
 CORRELATION, SLOW = 0.2, 0.45  # across a trajectory, for the slowest coordinate: the aim, and what calls for a longer
 STUCK = 0.95  # the same, at which gradients are of no use
@@ -54,8 +54,8 @@ class Tune(Stage):
         return cls(party, angles, torch.full_like(angles, QUARTER))
 
     @property
-    def leaps(self) -> int:
-        return min(max(round(self.turn / max(float(self.angles.min()), 1e-9) + 0.2), 1), MOST_LEAPS)
+    def leapfrog_steps(self) -> int:
+        return min(max(round(self.turn / max(float(self.angles.min()), 1e-9) + 0.2), 1), MOST_LEAPFROG_STEPS)
 
     def step(self, context: Context, population: Population) -> Outcome:
         stage, metrics = alone(context, self.party.centring, self._round)
@@ -63,8 +63,8 @@ class Tune(Stage):
 
     def _round(self, context: Context) -> tuple["Tune", dict[str, float]]:
         # Chains that are far from tuned get short trajectories first, since they are about to get a better fit.
-        leaps, draws = min(self.leaps, 16 * 2**self.rounds), self._length(context)
-        party, angles, trial = tried(context, self.party, self.angles, self.ceilings, leaps, draws)
+        leapfrog_steps, draws = min(self.leapfrog_steps, 16 * 2**self.rounds), self._length(context)
+        party, angles, trial = tried(context, self.party, self.angles, self.ceilings, leapfrog_steps, draws)
         masses = trial.log_masses.softmax(0)
         acceptance, correlation = float(masses @ trial.jump_acceptance), float(trial.correlation.max())
         divergent = trial.diverged.to(angles).mean((1, 2))
@@ -73,7 +73,7 @@ class Tune(Stage):
             "jump_acceptance": acceptance,
             "components": len(angles),
             "step": float(angles.min()),
-            "leaps": leaps,
+            "leaps": leapfrog_steps,
             "divergent_share": float(masses @ divergent),
         }
         stage = replace(self, party=party, angles=angles, rounds=self.rounds + 1, draws=self.draws + draws)
@@ -85,19 +85,22 @@ class Tune(Stage):
         retreat = (divergent > TOLERATED_DIVERGENCES) & (self.rounds > 0 and CAUTION**self.retreats > LEAST_CAUTION)
         gain = max(acceptance - self.jump_acceptance, float((angles / self.angles).log().abs().max()) / 2)
         # Gradients for an independent draw. A funnel's scale takes several trajectories, however long they are.
-        price = (leaps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-3)
+        price = (leapfrog_steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-3)
         if self.shorter is not None and price > WASTE * self.shorter[1] and correlation < STUCK:
             stage = replace(stage, turn=self.shorter[0], longest=self.shorter[0])
-        long_enough = correlation < SLOW or leaps == MOST_LEAPS or stage.turn >= stage.longest
+        long_enough = correlation < SLOW or leapfrog_steps == MOST_LEAPFROG_STEPS or stage.turn >= stage.longest
         settled = gain < BETTER and not retreat.any() and long_enough
         if stage._spent(context) or (settled and stage.rounds >= LEAST_ROUNDS and context.warmup_steps is None):
             return replace(stage, pool=[], trial=list(trial)), metrics
 
         # The correlation is about the cosine of the slowest coordinate's own turn.
         longer = min(math.acos(CORRELATION) / math.acos(min(max(correlation, -1), 0.99)), 2)
-        turn = self.turn if self.rounds == 0 else max(leaps * float(angles.min()) * longer, QUARTER)
+        turn = self.turn if self.rounds == 0 else max(leapfrog_steps * float(angles.min()) * longer, QUARTER)
         turn = min(turn, stage.longest)
-        stage = replace(stage, shorter=(self.turn, price) if turn > WASTE * self.turn and leaps == self.leaps else None)
+        stage = replace(
+            stage,
+            shorter=(self.turn, price) if turn > WASTE * self.turn and leapfrog_steps == self.leapfrog_steps else None,
+        )
         ceilings = (CAUTION * angles).where(retreat, self.ceilings)
         stage = replace(stage, turn=turn, angles=angles.minimum(ceilings), ceilings=ceilings)
         return replace(stage._refitted(context, trial), retreats=self.retreats + bool(retreat.any())), metrics
@@ -119,21 +122,21 @@ class Tune(Stage):
         return Tune(party, self.angles[kept], self.ceilings[kept], draws=self.draws)
 
     def _refitted(self, context: Context, trial: Trial) -> "Tune":
-        pool = [trial.x, trial.slope]
+        pool = [trial.x, trial.gradient]
         if self.rounds > 1 and self.pool:  # the first rounds' draws still show where the chains came from
             recent = max(POOL_ELEMENTS // self.party.x.numel(), trial.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
-        x, slope = (each.flatten(1, 2) for each in pool)
-        party = replace(self.party, fit=_fitted(context, x, slope, self.party.fit))
+        x, gradient = (each.flatten(1, 2) for each in pool)
+        party = replace(self.party, fit=_fitted(context, x, gradient, self.party.fit))
         # One chain that sticks in a tail would spoil the fit, and then the run.
         stuck = trial.accepted.sum(2) < trial.accepted.shape[2] / 5
         return replace(self, party=party.copied(party.donors(context, stuck.flatten())), pool=pool)
 
 
-def _fitted(context: Context, x: Tensor, slope: Tensor, before: LowRank) -> LowRank:
+def _fitted(context: Context, x: Tensor, gradient: Tensor, before: LowRank) -> LowRank:
     """To ``[K, n, dim]`` draws. The mean x̄ + Σḡ is exact for a Gaussian, and ḡ is 0 for any target."""
-    mean, pull = x.mean(1), slope.mean(1)
-    fit = fit_fisher(x - mean[:, None], slope - pull[:, None], before, context.generator)
+    mean, pull = x.mean(1), gradient.mean(1)
+    fit = fit_fisher(x - mean[:, None], gradient - pull[:, None], before, context.generator)
     shift = fit.spread(torch.arange(len(fit), device=x.device), pull)
     # At a wall ḡ is not 0, and may be large; the noise that this removes is a small part of an sd.
     limit = 4 * x.std(1) / math.sqrt(x.shape[1] / 4)

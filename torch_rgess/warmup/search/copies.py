@@ -1,4 +1,4 @@
-"""The search's part in a symmetry: it looks for one among its summits, and from then on keeps one copy of each."""
+"""The search's part in a symmetry: it looks for one among its maxima, and from then on keeps one copy of each."""
 
 from dataclasses import dataclass, replace
 
@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 from ...support.trees import portable
-from ...symmetry.cell import Cell
-from ...symmetry.images import folded
+from ...symmetry.fundamental_domain import FundamentalDomain
+from ...symmetry.images import into_domain
 from ..context import Context
 from ..stage import Outcome, Population, Stage
-from ..symmetry.confining import brought_in, cell_around
+from ..symmetry.confining import brought_in, domain_around
 from ..symmetry.discovery import discover, has_several, may_be_symmetric
-from .climbs import Summits, climb
-from .curvature import Dense
-from .laplace import fit_peaks
+from .inverse_hessian import BFGS
+from .laplace import laplace_fits
+from .optimisation import Endpoints, maximise
+from .proposals import Region
+from .random_starts import random_starts
 from .record import Record
-from .scatter import scattered
-from .terrain import Region
 
-PROBE_CLIMBS = 16
+PROBE_OPTIMISATIONS = 16
 
 
 @portable
@@ -34,49 +34,53 @@ class Probe(Stage):
     def step(self, context: Context, population: Population) -> Outcome:
         region = Region.of(context, population)
 
-        def probed() -> tuple[Tensor | None, Cell | None]:
+        def probed() -> tuple[Tensor | None, FundamentalDomain | None]:
             if not may_be_symmetric(context, population.x, population.log_p):
                 return None, None
-            starts = scattered(context, region, population, PROBE_CLIMBS, first=True)
-            ends = climb(context.density, starts.x, Dense(starts.axes), rounds=60 + 6 * context.dim)
+            starts = random_starts(context, region, population, PROBE_OPTIMISATIONS, first=True)
+            ends = maximise(context.density, starts.x, BFGS(starts.axes), rounds=60 + 6 * context.dim)
             return _found(context, Record(), None, ends.x, ends.log_p, population.x, region, guess=True)
 
-        generators, cell = context.group.decide(probed)
-        return Outcome(replace(population, cell=cell), Probe(Record(generators=generators, guessed=True)), True, {})
+        generators, domain = context.group.decide(probed)
+        return Outcome(replace(population, domain=domain), Probe(Record(generators=generators, guessed=True)), True, {})
 
 
 def with_symmetry(
-    context: Context, population: Population, record: Record, summits: Summits, region: Region
-) -> tuple[Population, Record, Summits]:
-    """After a wave's climbs: any larger group that they show, and the summits within its cell."""
-    if not context.may_fold or record.refuted:
-        return population, record, summits
-    x, log_p = summits.x, summits.log_p
-    if record.peaks is not None:
-        x, log_p = torch.cat([x, record.peaks.mixture.means]), torch.cat([log_p, record.peaks.log_p])
+    context: Context, population: Population, record: Record, endpoints: Endpoints, region: Region
+) -> tuple[Population, Record, Endpoints]:
+    """After a round's optimisations: any larger group that they show, and the maxima within its fundamental domain."""
+    if not context.seeks_symmetry or record.refuted:
+        return population, record, endpoints
+    x, log_p = endpoints.x, endpoints.log_p
+    if record.maxima is not None:
+        x, log_p = torch.cat([x, record.maxima.mixture.means]), torch.cat([log_p, record.maxima.log_p])
     if record.guessed or context.group.decide(lambda: has_several(context, x, log_p)):
         before = record
-        generators, cell = context.group.decide(
-            lambda: _found(context, before, population.cell, x, log_p, population.x, region, not before.guessed)
+        generators, domain = context.group.decide(
+            lambda: _found(context, before, population.domain, x, log_p, population.x, region, not before.guessed)
         )
         record = replace(record, generators=generators, guessed=True)
-        if cell is not None:
-            population, record = _within(context, population, record, cell)
-    inside, uneven = brought_in(context, summits.x, summits.log_p)
+        if domain is not None:
+            population, record = _within(context, population, record, domain)
+    inside, uneven = brought_in(context, endpoints.x, endpoints.log_p)
     if not uneven:
-        return population, record, summits._replace(x=inside)
+        return population, record, endpoints._replace(x=inside)
     # It held wherever it was tried, but not here. What was found so far stood for other copies too, so it goes.
     context.density.target.confine(None)
-    return replace(population, cell=None), Record(climbs=record.climbs, refuted=True), summits
+    return replace(population, domain=None), Record(optimisations=record.optimisations, refuted=True), endpoints
 
 
 def about_heaviest(context: Context, population: Population, record: Record) -> tuple[Population, Record]:
-    """With the cell about the heaviest peak, if this wave has found it."""
-    cell, peaks = population.cell, record.peaks
-    if cell is None or peaks is None or peaks.born[heaviest := peaks.log_mass.argmax()[None]] < record.waves:
+    """With the fundamental domain about the heaviest maximum, if this round has found it."""
+    domain, maxima = population.domain, record.maxima
+    if (
+        domain is None
+        or maxima is None
+        or maxima.found_in[heaviest := maxima.log_mass.argmax()[None]] < record.rounds_done
+    ):
         return population, record
-    better = cell_around(cell.chart, cell.generators, peaks.mixture.select(heaviest))
-    if better is None or better.order != cell.order:
+    better = domain_around(domain.chart, domain.generators, maxima.mixture.select(heaviest))
+    if better is None or better.order != domain.order:
         return population, record
     return _within(context, population, record, better)
 
@@ -84,33 +88,35 @@ def about_heaviest(context: Context, population: Population, record: Record) -> 
 def _found(
     context: Context,
     record: Record,
-    cell: Cell | None,
+    domain: FundamentalDomain | None,
     x: Tensor,
     log_p: Tensor,
     starts: Tensor,
     region: Region,
     guess: bool,
-) -> tuple[Tensor | None, Cell | None]:
-    """All generators, and a new cell if there is call for one."""
+) -> tuple[Tensor | None, FundamentalDomain | None]:
+    """All generators, and a new fundamental domain if there is call for one."""
     chart, generators = discover(context, x, log_p, starts, record.generators, guess)
-    if generators is None or (cell is not None and generators is record.generators):
+    if generators is None or (domain is not None and generators is record.generators):
         return generators, None
     top = log_p.argmax()[None]
-    if record.peaks is not None and record.peaks.log_p.max() > log_p.max() - 1:
-        peak = record.peaks.mixture.select(record.peaks.log_mass.argmax()[None])
+    if record.maxima is not None and record.maxima.log_p.max() > log_p.max() - 1:
+        peak = record.maxima.mixture.select(record.maxima.log_mass.argmax()[None])
     else:
-        peak = fit_peaks(context.density, x[top], log_p[top], region.scale).mixture
-    new = cell_around(chart, generators, peak) if peak.factors.isfinite().all() else None
-    # Each peak stands for its copies under the old group, which the new one must therefore hold.
-    return generators, new if new is not None and (cell is None or new.refines(cell)) else None
+        peak = laplace_fits(context.density, x[top], log_p[top], region.scale).mixture
+    new = domain_around(chart, generators, peak) if peak.factors.isfinite().all() else None
+    # Each maximum stands for its copies under the old group, which the new one must therefore hold.
+    return generators, new if new is not None and (domain is None or new.refines(domain)) else None
 
 
-def _within(context: Context, population: Population, record: Record, cell: Cell) -> tuple[Population, Record]:
-    context.density.target.confine(cell)
+def _within(
+    context: Context, population: Population, record: Record, domain: FundamentalDomain
+) -> tuple[Population, Record]:
+    context.density.target.confine(domain)
     record = replace(
         record,
-        peaks=None if record.peaks is None else record.peaks.within(cell),
-        tempered=[folded(mixture, cell) for mixture in record.tempered],
-        dropped=record.dropped and [cell.folded(record.dropped[0]), *record.dropped[1:]],
+        maxima=None if record.maxima is None else record.maxima.within(domain),
+        tempered=[into_domain(mixture, domain) for mixture in record.tempered],
+        dropped=record.dropped and [domain.into_domain(record.dropped[0]), *record.dropped[1:]],
     )
-    return replace(population, cell=cell), record
+    return replace(population, domain=domain), record

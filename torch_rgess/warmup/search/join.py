@@ -10,10 +10,10 @@ from ...support.trees import portable
 from ..context import Context
 from ..stage import Outcome, Population, Stage
 from ..weigh import weigh
-from .census import Origins, take_census
-from .record import CONTENT, PLAIN_WAVES, Record
-from .seams import with_seams_moved
-from .walls import doubts_about
+from .branch_cuts import with_cuts_moved
+from .failures import doubts_about
+from .missing_mass import Origins, missing_mass
+from .record import CONTENT, PLAIN_ROUNDS, Record
 
 MAX_ROUNDS = 3  # of climbing and tempering
 
@@ -24,7 +24,7 @@ class Join(Stage):
     name, title = "join", "weighing"
 
     record: Record
-    # Once finished, either the components by mass, or the places from which another round is to climb.
+    # Once finished, either the components by mass, or the places from which another round is to optimisation.
     found: Mixture | None = None
     leads: Tensor | None = None
 
@@ -35,39 +35,39 @@ class Join(Stage):
         record = self.record
         mixture, origins = _pooled(context, record)
         weighed = weigh(context, mixture)
-        if weighed is not None and population.window is not None:
-            population = with_seams_moved(context, population, weighed)
-            weighed = weigh(context, mixture.replace(means=context.density.target.turned(mixture.means)))
+        if weighed is not None and population.branch_cuts is not None:
+            population = with_cuts_moved(context, population, weighed)
+            weighed = weigh(context, mixture.replace(means=context.density.target.into_branch(mixture.means)))
         if weighed is None:
             population = population.doubting(
-                "No draw from around the summits fell inside the support, so the modes could not be weighed. If the "
+                "No draw from around the maxima fell inside the support, so the modes could not be weighed. If the "
                 "support is a thin set, reparameterise the target to fill its space."
             )
             return Outcome(population, replace(self, found=mixture), True, {})
         origins = Origins(*(column[weighed.kept] for column in origins))
         with context.density.target.unconfined():
-            census = take_census(context, record, weighed, origins)
-        leads = weighed.mixture.means[census.unconfirmed & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
-        # What only tempering found, tempering can confirm, even if the climbs have spent their budget.
+            missing = missing_mass(context, record, weighed, origins)
+        leads = weighed.mixture.means[missing.unconfirmed & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
+        # What only tempering found, tempering can confirm, even if the optimisations have spent their budget.
         worthwhile = not record.exhausted(context) or (len(leads) > 0 and not context.hurry)
-        if census.in_doubt and worthwhile and record.rounds(context) < MAX_ROUNDS:
-            record = replace(record, promised=max(2 * census.newest, record.waves + PLAIN_WAVES))
+        if missing.in_doubt and worthwhile and record.rounds(context) < MAX_ROUNDS:
+            record = replace(record, promised=max(2 * missing.newest, record.rounds_done + PLAIN_ROUNDS))
             return Outcome(population, Join(record, leads=leads if len(leads) else None), True, {})
-        population = replace(population, search=census.figures()).doubting(*census.doubts(context))
-        if record.peaks is not None and record.hidden:
-            population = population.doubting(*doubts_about(context, record.peaks, *record.hidden))
+        population = replace(population, search=missing.figures()).doubting(*missing.doubts(context))
+        if record.maxima is not None and record.hidden:
+            population = population.doubting(*doubts_about(context, record.maxima, *record.hidden))
         return Outcome(population, replace(self, found=weighed.mixture), True, {})
 
 
 def _pooled(context: Context, record: Record) -> tuple[Mixture, Origins]:
-    """The components of every run of tempering, then the peaks."""
+    """The components of every run of tempering, then the maxima."""
     parts = list(record.tempered)
     device = context.density.target.device
     run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], dtype=torch.long, device=device))
     origins = Origins(run, torch.zeros_like(run), torch.zeros_like(run))
-    if record.peaks is not None and (candidates := record.candidates(context)):
+    if record.maxima is not None and (candidates := record.candidates(context)):
         mixture, rows = candidates
         parts.append(mixture)
-        climbed = Origins(torch.full_like(rows, -1), record.peaks.finds[rows], record.peaks.born[rows])
+        climbed = Origins(torch.full_like(rows, -1), record.maxima.finds[rows], record.maxima.found_in[rows])
         origins = Origins(*map(torch.cat, zip(origins, climbed, strict=True)))
     return concatenate(parts, [1.0] * len(parts)), origins

@@ -1,7 +1,7 @@
-"""From the ends of climbs to one Gaussian for each distinct summit.
+"""From the ends of optimisations to one Gaussian for each distinct maximum.
 
 Widths come from how far one can go before the log-density falls by ½, and only the orientation from the Hessian.
-That is the Laplace approximation at a smooth peak, and still sensible on a ridge, a kink, a plateau or a boundary.
+That is the Laplace approximation at a smooth maximum, and still sensible on a ridge, a kink, a plateau or a boundary.
 """
 
 import math
@@ -12,34 +12,35 @@ from torch import Generator, Tensor
 from ...mixtures.linalg import identity, triangular_root
 from ...mixtures.mixture import Mixture
 from ...support.randomness import uniform
-from ...symmetry.images import folded
+from ...symmetry.images import into_domain
 from ...targets.density import Density
 from ..context import Context
-from .climbs import Summits, lowest_summit
-from .peaks import Peaks
-from .slopes import gradient
+from .differences import value_and_gradient
+from .maxima import Maxima
+from .optimisation import Endpoints, largest_fall
 from .widths import resized
 
-FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next peak
+FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next maximum
 FIRST_RANGE, LATER_RANGE = (1e-8, 1e6), (1 / 256, 16.0)  # of a width, as multiples of the guess at it
-LEVEL = 0.2  # sds from its Gaussian's centre, within which a point is a true summit
+LEVEL = 0.2  # sds from its Gaussian's centre, within which a point is a true maximum
 STEP = 0.1  # of a width, over which the curvature is taken
-FIRST_BATCH = 8  # on a GPU, where fitting one summit several times costs less than another pass
-BATCH_ELEMENTS = 2**22  # of the [peaks, dim, dim] matrices that are fitted at once
+FIRST_BATCH = 8  # on a GPU, where fitting one maximum several times costs less than another pass
+BATCH_ELEMENTS = 2**22  # of the [maxima, dim, dim] matrices that are fitted at once
 
 
-def find_peaks(
-    density: Density, summits: Summits, known: Peaks | None, scale: Tensor, generator: Generator
-) -> Peaks | None:
-    """``known``, followed by a peak for each of ``summits`` that none explains and that is high enough to matter."""
-    x, log_p, arrived = summits[:3]
+def find_maxima(
+    density: Density, endpoints: Endpoints, known: Maxima | None, scale: Tensor, generator: Generator
+) -> Maxima | None:
+    """``known``, followed by a maximum for each of ``endpoints`` that none explains and that is high enough to
+    matter."""
+    x, log_p, arrived = endpoints[:3]
     dim = x.shape[1]
-    # The measure is a typical summit: the very highest may be a spike with no mass, such as a funnel's tip.
+    # The measure is a typical maximum: the very highest may be a spike with no mass, such as a funnel's tip.
     best = float(log_p[log_p.isfinite()].quantile(0.75)) if log_p.isfinite().any() else -math.inf
     best = best if known is None else float(known.log_p[known.log_mass.argmax()])
     waiting = (
         log_p.isfinite()
-        & (log_p > best - torch.where(arrived, lowest_summit(dim), 10.0 + dim))
+        & (log_p > best - torch.where(arrived, largest_fall(dim), 10.0 + dim))
         & (x.abs().amax(1) < 1e30)
     )
     batch = FIRST_BATCH if density.graphs.enabled else 1
@@ -48,17 +49,18 @@ def find_peaks(
             waiting &= known.owners(x, log_p) < 0
         if not waiting.any():
             break
-        # The highest, then others at random: the many climbs that share a summit all leave the queue with one of them.
+        # The highest, then others at random: the many optimisations that share a maximum all leave the queue with one
+        # of them.
         keys = (uniform((len(x),), x, generator) + arrived).masked_fill(~waiting, -1)
         keys.index_fill_(0, log_p.masked_fill(~waiting, -torch.inf).argmax(0, keepdim=True), 3)
         chosen = keys.topk(min(batch, int(waiting.sum()))).indices
         waiting.index_fill_(0, chosen, False)
-        known = with_new(known, fit_peaks(density, x[chosen], log_p[chosen], scale))
+        known = with_new(known, laplace_fits(density, x[chosen], log_p[chosen], scale))
         batch = min(2 * batch, max(BATCH_ELEMENTS // dim**2, 1))
     return known
 
 
-def with_new(known: Peaks | None, new: Peaks) -> Peaks | None:
+def with_new(known: Maxima | None, new: Maxima) -> Maxima | None:
     close = new.distances(new.mixture.means) < 1
     keep = (
         ~(close & close.T).triu(1).any(0) & new.mixture.whiteners.isfinite().flatten(1).all(1) & new.log_mass.isfinite()
@@ -70,21 +72,28 @@ def with_new(known: Peaks | None, new: Peaks) -> Peaks | None:
     return new.select(keep) if known is None else known.followed_by(new.select(keep))
 
 
-def fit_peaks(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Peaks:
+def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Maxima:
     axes = first_axes(density, x, log_p, scale)
     # The second pass is well conditioned, whatever the first met. Without autograd a pass costs up to 4d² rows.
     for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):
         axes, rise, newton = quadratic(density, x, log_p, axes)
         higher = density.explore(newton)
         x, log_p = torch.where((higher > log_p)[:, None], newton, x), higher.maximum(log_p)
-    return as_peaks(density, x, log_p, axes, level=rise < LEVEL)
+    return as_maxima(density, x, log_p, axes, level=rise < LEVEL)
 
 
-def as_peaks(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: Tensor) -> Peaks:
+def as_maxima(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: Tensor) -> Maxima:
     mixture = Mixture.from_fields(torch.full_like(log_p, 1 / len(x)), x, triangular_root(axes))
-    none, cell = torch.zeros_like(log_p, dtype=torch.long), density.target.cell
-    return Peaks(
-        mixture if cell is None else folded(mixture, cell), log_p, level, none, none, none, density.target.period, cell
+    none, domain = torch.zeros_like(log_p, dtype=torch.long), density.target.domain
+    return Maxima(
+        mixture if domain is None else into_domain(mixture, domain),
+        log_p,
+        level,
+        none,
+        none,
+        none,
+        density.target.period,
+        domain,
     )
 
 
@@ -95,14 +104,14 @@ def first_axes(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Ten
 
 def quadratic(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Gaussian that fits at each of ``x``: better ``axes``, the sds from ``x`` to its centre, and that centre."""
-    axes, slope = _oriented(density, x, log_p, axes)
+    axes, gradient = _oriented(density, x, log_p, axes)
     axes = resized(density, x, log_p, axes, LATER_RANGE)
-    rise = axes.mT @ slope[..., None]  # the gradient, for each sd
+    rise = axes.mT @ gradient[..., None]  # the gradient, for each sd
     return axes, rise.norm(dim=(1, 2)), x + (axes @ rise)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
 def fits_within(context: Context, work: int) -> int:
-    """How many peaks can be fitted for about ``work`` elements; one at least."""
+    """How many maxima can be fitted for about ``work`` elements; one at least."""
     rows = 20 * context.dim if context.density.differentiable else 8 * context.dim * (context.dim + 2)
     return max(round(work * context.effort / (rows * context.row_work)), 1)
 
@@ -110,20 +119,20 @@ def fits_within(context: Context, work: int) -> int:
 def _oriented(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     """The Hessian's principal axes, and the gradient at ``x``."""
     by_values = density.thrifty and not density.differentiable
-    hessian, slope = _by_values(density, x, log_p, axes) if by_values else _by_slopes(density, x, axes)
+    hessian, gradient = _by_values(density, x, log_p, axes) if by_values else _by_gradients(density, x, axes)
     curvatures, turn = torch.linalg.eigh(torch.where(hessian.isfinite(), hessian, identity(x)))
     # A flat direction, such as along a ring, keeps a finite length for the resizing to correct.
     widths = curvatures.abs().clamp(1e-5, 1e5).rsqrt()
-    return axes @ turn * widths[:, None], slope
+    return axes @ turn * widths[:, None], gradient
 
 
-def _by_slopes(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+def _by_gradients(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     """Minus the Hessian along ``axes``, from gradients a step away on each."""
     count, dim = x.shape
     points = x[:, None] + STEP * torch.cat([axes.mT, -axes.mT], 1)
     local = axes.norm(dim=2)[:, None].expand_as(points)
-    values, slopes = gradient(density, points.flatten(0, 1), local.flatten(0, 1))
-    up, down = slopes.masked_fill(~values.isfinite()[:, None], torch.nan).view(count, 2, dim, dim).unbind(1)
+    values, gradients = value_and_gradient(density, points.flatten(0, 1), local.flatten(0, 1))
+    up, down = gradients.masked_fill(~values.isfinite()[:, None], torch.nan).view(count, 2, dim, dim).unbind(1)
     hessian = (down - up) @ axes / (2 * STEP)
     return (hessian + hessian.mT) / 2, ((up + down) / 2).nanmean(1)
 

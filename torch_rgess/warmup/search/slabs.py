@@ -1,4 +1,4 @@
-"""Wide modes whose summit lies under a narrow one, so that every climb goes on past it.
+"""Wide modes whose maximum lies under a narrow one, so that every optimisation goes on past it.
 
 Such a slab shows only on its flanks. The Gaussian that fits a flank has the slab's centre and widths.
 """
@@ -7,28 +7,28 @@ import torch
 
 from ...support.randomness import normal
 from ..context import Context
-from .climbs import Summits
-from .laplace import as_peaks, first_axes, fits_within, quadratic
-from .peaks import Peaks
+from .laplace import as_maxima, first_axes, fits_within, quadratic
+from .maxima import Maxima
+from .optimisation import Endpoints
+from .proposals import SLIGHT, Region, rank_within
 from .record import UNEQUAL
-from .terrain import SLIGHT, Region, rank_within
 
-FLANK = 0.5  # the share of its predicted fall that a start must lack; a peak twice as wide lacks three quarters
+FLANK = 0.5  # the share of its predicted fall that a start must lack; a maximum twice as wide lacks three quarters
 WORK, BATCH = 2**26, 32
 PROBES = 32  # draws that check a slab, and give its height
 AGREEMENT = 0.5  # for each root of a dimension: how far their log-densities may scatter about the Gaussian's
 
 
-def with_slabs(context: Context, peaks: Peaks, summits: Summits, region: Region) -> Peaks:
-    density, x, log_p = context.density, summits.start_x, summits.start_log_p
-    owner = peaks.owners(summits.x, summits.log_p)
-    predicted = peaks.heights(x).amax(0)
-    flank = peaks.established(owner) & (log_p - predicted > FLANK * (context.dim + peaks.log_p[owner] - predicted))
-    # The highest flank of each summit.
+def with_slabs(context: Context, maxima: Maxima, endpoints: Endpoints, region: Region) -> Maxima:
+    density, x, log_p = context.density, endpoints.start_x, endpoints.start_log_p
+    owner = maxima.owners(endpoints.x, endpoints.log_p)
+    predicted = maxima.heights(x).amax(0)
+    flank = maxima.established(owner) & (log_p - predicted > FLANK * (context.dim + maxima.log_p[owner] - predicted))
+    # The highest flank of each maximum.
     flank &= rank_within(owner, log_p.masked_fill(~flank, -torch.inf)) == 0
     rows = flank.nonzero()[: min(fits_within(context, WORK), BATCH), 0]
     if len(rows) == 0:
-        return peaks
+        return maxima
     x, log_p, owner = x[rows], log_p[rows], owner[rows]
     axes, _, centre = quadratic(density, x, log_p, first_axes(density, x, log_p, region.scale))
     # Again from a draw of that fit, which is where the slab's mass would be.
@@ -36,17 +36,17 @@ def with_slabs(context: Context, peaks: Peaks, summits: Summits, region: Region)
     x = centre + (axes @ noise[..., :1])[..., 0]
     log_p = density.explore(x)
     if not (inside := log_p.isfinite()).any():
-        return peaks
+        return maxima
     x, log_p, owner, noise, axes = (field[inside] for field in (x, log_p, owner, noise, axes))
     axes, _, centre = quadratic(density, x, log_p, axes)
 
     probes = density.explore((centre[..., None] + axes @ noise).mT.flatten(0, 1)).view(len(x), PROBES)
     low, height, high = (probes + noise.square().sum(1) / 2).sort(1).values[:, PROBES // 4 :: PROBES // 4].T
-    new = as_peaks(density, centre, height, axes, inside[inside]).belonging_to(peaks, owner)
+    new = as_maxima(density, centre, height, axes, inside[inside]).belonging_to(maxima, owner)
     keep = (
         (high - low < AGREEMENT * context.dim**0.5)
-        & (new.log_volume > peaks.log_volume[owner] + UNEQUAL)
-        & ((new.log_mass - peaks.log_mass.logsumexp(0)).exp() > SLIGHT)
+        & (new.log_volume > maxima.log_volume[owner] + UNEQUAL)
+        & ((new.log_mass - maxima.log_mass.logsumexp(0)).exp() > SLIGHT)
         & (density.explore(centre) > height - 1)  # or it is a curved ridge, and nothing stands on it
     )
-    return peaks.followed_by(new.select(keep)) if keep.any() else peaks
+    return maxima.followed_by(new.select(keep)) if keep.any() else maxima

@@ -20,8 +20,8 @@ from ..stage import Outcome, Population, Stage
 from ..symmetry.confining import brought_in
 from ..symmetry.trial import UNEVEN
 from ..weigh import RELIABLE, weigh
+from .proposals import SLIGHT, Region
 from .record import Record
-from .terrain import SLIGHT, Region
 
 MAX_STEPS, LIGHT_STEPS = 150, 24  # past these, β goes straight to 1
 
@@ -40,7 +40,7 @@ class Particles:
     x: Tensor  # [draws, particles, dim]
     log_p: Tensor
     beta: float
-    light: bool  # the climbs have explained the target, and this is a cross-check
+    light: bool  # the optimisations have explained the target, and this is a cross-check
     steps: int = 0
 
 

@@ -1,4 +1,4 @@
-"""How far one can go from a summit, along given axes, before the log-density falls by ½."""
+"""How far one can go from a maximum, along given axes, before the log-density falls by ½."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ LEAP = 32.0  # the most that one try changes a width by
 
 
 class Rays(NamedTuple):
-    """One row for each axis of each summit. Lengths are multiples of ``way``."""
+    """One row for each axis of each maximum. Lengths are multiples of ``way``."""
 
     length: Tensor
     low: Tensor  # the bracket on it
@@ -33,8 +33,8 @@ def resized(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, limits: tu
     # Along an angle the density may never fall, yet the width is at most a part of one turn.
     longest = (density.target.reach / ways.abs()).nan_to_num(torch.inf).amin(1).clamp_max(limits[1])
     length, low, high = longest.clamp_max(1), torch.zeros_like(longest), torch.full_like(longest, torch.inf)
-    summits = x.repeat_interleave(dim, 0), log_p.repeat_interleave(dim)
-    rays = Rays(length, low, high, low == 0, *summits, ways, longest.clamp_max(limits[0]), longest)
+    endpoints = x.repeat_interleave(dim, 0), log_p.repeat_interleave(dim)
+    rays = Rays(length, low, high, low == 0, *endpoints, ways, longest.clamp_max(limits[0]), longest)
     if density.graphs.active:
         loop = density.graphs.loop(try_widths, rays, density)
         for _ in range(MAX_TRIES // POLL_TRIES):

@@ -1,31 +1,32 @@
-"""From the ends of climbs to the symmetries that take one mode to another. Those that move no mode are of no use."""
+"""From the ends of optimisations to the symmetries that take one mode to another. Those that move no mode are of no
+use."""
 
 import torch
 from torch import Tensor
 
 from ...mixtures.grouping import DIP
-from ...symmetry.cell import Cell
 from ...symmetry.chart import Chart, acted
+from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.group import Group, TooLarge, whole
 from ..context import Context
 from .layouts import chart_of, guesses
 from .matching import matched
 from .trial import Trial
 
-MOST_SUMMITS = 512  # the highest, among which pairs are looked for
+MOST_MAXIMA = 512  # the highest, among which pairs are looked for
 WITNESSES = 16  # of those, at which a symmetry must hold
-LEVEL = 0.05  # the difference in height that two climbs to copies of one summit may have
-RESEMBLANCE = 0.1  # how much nearer two such summits must be once their entries' sizes are sorted
+LEVEL = 0.05  # the difference in height that two optimisations to copies of one maximum may have
+RESEMBLANCE = 0.1  # how much nearer two such maxima must be once their entries' sizes are sorted
 PATIENCE = 4  # pairs in a row that give nothing
 MOST_GUESSES = 64  # of those that pass at one point, which are tried at all
-MOST_FINDS = 64  # in one wave
+MOST_FINDS = 64  # in one round
 
 
 def discover(
     context: Context, x: Tensor, log_p: Tensor, starts: Tensor, known: Tensor | None, guess: bool
 ) -> tuple[Chart, Tensor | None]:
-    """Generators, ``[m, size]``: the ``known``, and any that these summits show. ``guess`` tries the layouts too."""
-    chart, order = chart_of(context.density.target), log_p.argsort(descending=True, stable=True)[:MOST_SUMMITS]
+    """Generators, ``[m, size]``: the ``known``, and any that these maxima show. ``guess`` tries the layouts too."""
+    chart, order = chart_of(context.density.target), log_p.argsort(descending=True, stable=True)[:MOST_MAXIMA]
     order = order[log_p[order].isfinite() & (x[order].abs().amax(1) < 1e30)]
     if not len(order):
         return chart, known
@@ -51,7 +52,7 @@ def may_be_symmetric(context: Context, x: Tensor, log_p: Tensor) -> bool:
 
 
 def has_several(context: Context, x: Tensor, log_p: Tensor) -> bool:
-    """Whether the climbs ended on more than one summit, going by the farthest of the higher ones."""
+    """Whether the optimisations ended on more than one maximum, going by the farthest of the higher ones."""
     order = log_p.argsort(descending=True, stable=True)[: int(log_p.isfinite().sum())]
     order = order[: max(len(order) // 2, int((log_p > log_p.max() - context.dim - 10).sum()))]
     if len(order) < 2:
@@ -66,7 +67,7 @@ class _Finder:
         self.trial, self.y, self.log_p = trial, y, log_p
         self.generators = torch.zeros(0, y.shape[1], dtype=torch.long, device=y.device)
         self.group = Group([], y.shape[1])
-        self.cell: Cell | None = None
+        self.domain: FundamentalDomain | None = None
 
     def try_layouts(self) -> None:
         pairs = self.generators.new_tensor(guesses(self.trial.context.density.target, self.trial.chart))
@@ -90,10 +91,10 @@ class _Finder:
         y = self._canonical(self.y)
         for _ in range(MOST_FINDS + PATIENCE * MOST_FINDS):
             apart = torch.cdist(y, y, compute_mode="donot_use_mm_for_euclid_dist")
-            pairs = (level & (alike < RESEMBLANCE * apart) & ~tried).triu(1).nonzero()[:MOST_SUMMITS]
+            pairs = (level & (alike < RESEMBLANCE * apart) & ~tried).triu(1).nonzero()[:MOST_MAXIMA]
             if failures >= PATIENCE or not len(pairs):
                 return
-            # The farthest apart, of those that have the highest summit in them.
+            # The farthest apart, of those that have the highest maximum in them.
             pairs = pairs[pairs[:, 0] == pairs[0, 0]]
             first, second = pairs[apart[pairs[:, 0], pairs[:, 1]].argmax()].tolist()
             separate = bool(self._dips(y[first][None], y[second][None], self.log_p[first]))
@@ -102,13 +103,13 @@ class _Finder:
                 self.add(element[None])
                 failures, y = 0, self._canonical(self.y)
             else:
-                # Climbs to one summit are no news, but there may be copies of a lower one.
+                # Optimisations to one maximum are no news, but there may be copies of a lower one.
                 tried |= apart[second] <= (apart[first, second] * (RESEMBLANCE if separate else 2))
                 failures += 1
 
     def _canonical(self, y: Tensor) -> Tensor:
         """With copies under the known group brought together."""
-        return y if self.cell is None else acted(y, self.cell.homing(y))
+        return y if self.domain is None else acted(y, self.domain.canonical_elements(y))
 
     def _is_new(self, element: Tensor) -> bool:
         return whole(element.cpu().numpy()) not in self.group
@@ -122,19 +123,21 @@ class _Finder:
         return bool((stays | ~target.effects).all())
 
     def _moves_a_mode(self, pair: Tensor) -> bool:
-        """Whether it takes the highest summit to a copy that the known group does not."""
+        """Whether it takes the highest maximum to a copy that the known group does not."""
         y = self.y[:1].expand(2, -1)
         return self._commutes(pair) and bool(
             self._dips(self._canonical(y), self._canonical(acted(y, pair)), self.log_p[0]).any()
         )
 
     def _dips(self, first: Tensor, second: Tensor, height: Tensor) -> Tensor:
-        """``[n]``: whether a valley parts two summits. A third may lie half way, so it looks elsewhere too."""
+        """``[n]``: whether a valley parts two maxima. A third may lie half way, so it looks elsewhere too."""
         ways = torch.stack([first.lerp(second, share) for share in (0.27, 0.5)])
         return (self.trial.at(ways.flatten(0, 1)).view(2, -1) < height - DIP).any(0)
 
     def add(self, elements: Tensor) -> None:
         generators, top = torch.cat([self.generators, elements]), self.y[0]
         self.group = Group(whole(generators.cpu().numpy()), generators.shape[1])
-        self.cell = Cell.around(self.trial.chart, generators, top, (0.01 * top.abs().max() + 1e-30).expand_as(top))
+        self.domain = FundamentalDomain.around(
+            self.trial.chart, generators, top, (0.01 * top.abs().max() + 1e-30).expand_as(top)
+        )
         self.generators = generators

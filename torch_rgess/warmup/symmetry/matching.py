@@ -1,7 +1,7 @@
-"""The signed permutation that takes one summit to another, whatever the layout of the parameters.
+"""The signed permutation that takes one maximum to another, whatever the layout of the parameters.
 
 Entries are first matched by size. That leaves ties, as between the weights of equal clusters. To break them, each class
-of entries is given a new value, the same at both summits, and one entry at a time is moved: entries that correspond
+of entries is given a new value, the same at both maxima, and one entry at a time is moved: entries that correspond
 change the log-density alike. This is colour refinement, with the target as the graph.
 """
 
@@ -12,8 +12,8 @@ from torch import Tensor
 from ...support.randomness import uniform
 from .trial import Trial
 
-SLACK = 4.0  # sizes are one class if they differ by less than this many times the summits' own disagreement
-DRIFTS = (0.03, 0.3, 1.0)  # how far the classes' values go from the summit toward a start, in a round's three tries
+SLACK = 4.0  # sizes are one class if they differ by less than this many times the maxima' own disagreement
+DRIFTS = (0.03, 0.3, 1.0)  # how far the classes' values go from the maximum toward a start, in a round's three tries
 MAX_ROUNDS = 64
 
 
@@ -23,7 +23,7 @@ def matched(trial: Trial, first: Tensor, second: Tensor) -> Tensor | None:
     ordered = np.sort(values.reshape(2, -1))
     gaps, error = np.diff(ordered.mean(0)), np.abs(ordered[0] - ordered[1]).max()
     ranks = np.argsort(np.argsort(values.reshape(2, -1), kind="stable"), kind="stable")
-    # [summit, entry of [y, -y]]
+    # [maximum, entry of [y, -y]]
     colours = np.concatenate([[0], np.cumsum(gaps > SLACK * error + 1e-9 * np.abs(ordered).max())])[ranks]
     for _ in range(MAX_ROUNDS):
         element = _pairing(colours, values.reshape(2, -1))
@@ -43,7 +43,7 @@ def matched(trial: Trial, first: Tensor, second: Tensor) -> Tensor | None:
 
 
 def _pairing(colours: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """An entry of the first summit for each of the second, within its class; itself wherever it can be."""
+    """An entry of the first maximum for each of the second, within its class; itself wherever it can be."""
     size, element = colours.shape[1] // 2, np.empty(colours.shape[1], dtype=int)
     moves = colours[0] != colours[1]
     sources, places = (np.lexsort((np.arange(2 * size) % size, moves, each)) for each in colours)

@@ -23,11 +23,11 @@ UNEVEN = (
 
 
 class Trial:
-    """With points of y: at and around ``summits``, on the way to ``starts``, and beyond them. Nothing is confined."""
+    """With points of y: at and around ``maxima``, on the way to ``starts``, and beyond them. Nothing is confined."""
 
-    def __init__(self, context: Context, chart: Chart, summits: Tensor, starts: Tensor) -> None:
+    def __init__(self, context: Context, chart: Chart, maxima: Tensor, starts: Tensor) -> None:
         self.context, self.chart = context, chart
-        self.summits, self.starts = chart.to_y(summits), chart.to_y(starts)
+        self.maxima, self.starts = chart.to_y(maxima), chart.to_y(starts)
 
     def at(self, y: Tensor) -> Tensor:
         return self.context.density.explore(self.chart.to_z(y))
@@ -37,19 +37,19 @@ class Trial:
 
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
-        """The highest that is on no summit comes first."""
+        """The highest that is on no maximum comes first."""
         generator, count = self.context.generator, COSTLY_POINTS if _is_costly(self.context) else POINTS
         rows = torch.arange(count, device=self.starts.device)
         starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
-        summits = self.summits[rows % len(self.summits)]
+        maxima = self.maxima[rows % len(self.maxima)]
         # The starts need not differ from each other, nor be spread along every axis.
-        starts = starts + 0.3 * (starts - summits).abs().mean(0) * normal(starts.shape, starts, generator)
-        y = summits.lerp(starts, log_uniform(1e-4, 3, (count, 1), starts, generator))
+        starts = starts + 0.3 * (starts - maxima).abs().mean(0) * normal(starts.shape, starts, generator)
+        y = maxima.lerp(starts, log_uniform(1e-4, 3, (count, 1), starts, generator))
         y = self.chart.to_y(self.chart.to_z(y))
         log_p = self.at(y)
         order = log_p.argsort(descending=True, stable=True)
-        y = torch.cat([y[order], self.summits])
-        return y, torch.cat([log_p[order], self.at(self.summits)])
+        y = torch.cat([y[order], self.maxima])
+        return y, torch.cat([log_p[order], self.at(self.maxima)])
 
     def plausible(self, elements: Tensor) -> Tensor:
         """``[n, size] -> [n]``, from one evaluation each."""

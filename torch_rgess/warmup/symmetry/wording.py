@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...symmetry.cell import Cell
+from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.group import orbits, whole
 from ...targets.base import Target
 from .layouts import sites_of
@@ -10,9 +10,9 @@ from .layouts import sites_of
 SHOWN = 6
 
 
-def described(target: Target, cell: Cell) -> str:
-    size, names = cell.chart.size, sites_of(target, cell.chart)
-    elements = whole(cell.generators.cpu().numpy())
+def described(target: Target, domain: FundamentalDomain) -> str:
+    size, names = domain.chart.size, sites_of(target, domain.chart)
+    elements = whole(domain.generators.cpu().numpy())
     labels = orbits(elements, np.arange(2 * size))
     kinds = {
         "exchanges within": (elements[:, :size] % size != np.arange(size)).any(0),

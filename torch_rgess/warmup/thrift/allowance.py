@@ -17,7 +17,7 @@ def is_enclosed(context: Context) -> bool:
 
 
 class Shares(NamedTuple):
-    """Of a survey's points, for each of its places."""
+    """Of an importance search's points, for each of its places."""
 
     inside: float
     around: float
@@ -30,7 +30,7 @@ def shares(context: Context) -> Shares:
 
 
 def plain_calls(context: Context) -> float:
-    """About what the search of one smooth mode takes: its climbs, and one survey."""
+    """About what the search of one smooth mode takes: its optimisations, and one importance search."""
     return context.effort * (1000 * context.dim + _first_survey(context.dim) * sum(shares(context)))
 
 
@@ -67,17 +67,18 @@ def effort(context: Context) -> float:
     return context.effort * plain_share(context)
 
 
-def climbs(context: Context, modes: int) -> int:
-    """This rank's number for each way of searching; or with no ``modes`` known, in the whole wave."""
+def optimisations(context: Context, modes: int) -> int:
+    """This rank's number for each way of searching; or with no ``modes`` known, in the whole round."""
     count = min(max(48 / context.dim, 5), 16) if modes == 0 else min(max(modes / 2, 4 if context.dim < 6 else 3), 64)
     return max(round(count * effort(context) / context.group.size), 1)
 
 
-def survey_points(context: Context, first: bool, volume_range: float, late_finds: int) -> float:
+def importance_points(context: Context, first: bool, volume_range: float, late_finds: int) -> float:
     """This rank's, before ``shares``.
 
-    Where the log volumes of the modes differ, a narrower one may hide, so every wave has a large survey. It grows with
-    each of the ``late_finds``: the waves after the first survey that still found a mode.
+    Where the log volumes of the modes differ, a narrower one may hide, so every round has a large importance search.
+    It grows with
+    each of the ``late_finds``: the rounds after the first importance search that still found a mode.
     """
     points = _first_survey(context.dim) * effort(context) / context.group.size
     if volume_range > UNEQUAL[is_enclosed(context)]:

@@ -9,15 +9,15 @@ import torch
 from ...mixtures.mixture import Mixture, concatenate
 from ...mixtures.moments import Fit
 from ...mixtures.size import floored, pruned, with_births
-from ...mixtures.tuning import Hops
+from ...mixtures.tuning import JumpBatches
 from ...mixtures.values import fit_values
 from ...support.ranks import ALONE
 from ...support.trees import portable
 from ..context import Context
-from ..patching import SMALL_HOLES
-from ..refine import LARGE_HOLES, with_lost_modes
+from ..patching import SLIGHT_LACK
+from ..refine import LARGE_LACK, with_lost_modes
 from ..stage import Outcome, Population, Stage
-from .pool import Pool
+from .history import History
 from .scouting import scouted
 
 MAX_ROUNDS = 20
@@ -28,13 +28,16 @@ PART = 0.75  # of a cap, by which the fit must be done
 WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
 # Wide copies of this many components, at least, cost about a hundredth of the jumps.
 GUARDS, GUARD_SHARE, GUARD_WIDTH, GUARD_DF = 16, 0.08, 1.2, 6.0
-THIN_MASS = 0.01  # in holes of any depth, with which the fit may end
+THIN_MASS = 0.01  # in under-covered regions of any depth, with which the fit may end
 JUDGED = 3000  # points, before which a round that gains nothing may be noise
-STICKY = 12.0  # the weight, over the mean, from which a batch of jumps seldom frees a chain
+HIGH_WEIGHT = 12.0  # the weight, over the mean, from which a batch of jumps seldom frees a chain
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
 FAIR_ACCEPTANCE = 0.5  # below it, rounds go on for as long as they gain
 POOR_ACCEPTANCE = 0.25  # below it the weights cannot be trusted, and chains must show where the mass is
-SCOUTED, SCOUTING = 0.88, 1500  # the share of a cap by which scouts must be back, and the calls that they may take
+SCOUTED, SCOUTING = (
+    0.88,
+    1500,
+)  # the share of a cap by which tilted walks must be back, and the calls that they may take
 FEWEST_POINTS = 64  # in a round, under a cap
 
 
@@ -44,11 +47,11 @@ class Learn(Stage):
     name, title = "learn", "refining"
 
     anchors: Mixture  # what the search found, which comes back if a refit leaves it uncovered
-    pool: Pool | None = None
+    pool: History | None = None
     rounds: int = 0
     quiet: int = 0  # rounds in a row that did not repay
     acceptance: float = 1.0  # that jumps are expected to have
-    holed: bool = False  # scouts have found mass that the mixture lacked
+    holed: bool = False  # tilted walks have found mass that the mixture lacked
     failed: bool = False  # once finished: it is not good enough, and the usual refinement must follow
 
     def best_guess(self, context: Context) -> Mixture | None:
@@ -58,15 +61,15 @@ class Learn(Stage):
         mixture = population.mixture or floored(self.anchors)
         mixture = mixture.replace(df=None) if context.sampler.family == "gaussian" else mixture
         size, room = _size(context, len(self.pool or ()), len(mixture)), context.room(PART)
-        pool = Pool.of(context, self.pool, _proposal(mixture), int(min(size, max(room, FEWEST_POINTS))))
+        pool = History.of(context, self.pool, _proposal(mixture), int(min(size, max(room, FEWEST_POINTS))))
         if not pool.log_evidence.isfinite():
             return Outcome(replace(population, mixture=mixture), replace(self, failed=True), True, {})
         mixture, before, after = context.group.decide(partial(self._refitted, context, pool, mixture))
         saved = context.ess * (_calls_each(before) - _calls_each(after))
         quiet, acceptance = self.quiet + 1 if saved < size / 4 else 0, pool.split()[1].acceptance(mixture)
         stage = replace(self, pool=pool, rounds=self.rounds + 1, quiet=quiet, acceptance=acceptance)
-        hops = Hops(_jumps(acceptance), float(pool.log_evidence) + math.log(STICKY))
-        population = replace(population, mixture=mixture, tuning=replace(population.tuning, hops=hops))
+        batches = JumpBatches(_jumps(acceptance), float(pool.log_evidence) + math.log(HIGH_WEIGHT))
+        population = replace(population, mixture=mixture, tuning=replace(population.tuning, batches=batches))
 
         last = context.hurry or room < 2 * size or stage.rounds >= MAX_ROUNDS * max(context.effort, 1)
         if finished := last or stage._settled(context, after, len(pool)):
@@ -75,10 +78,10 @@ class Learn(Stage):
                 population = population.cut_short()
             else:
                 population, pool, thin = scouted(context, population, pool)
-                if (population.uncovered > SMALL_HOLES or thin > THIN_MASS) and not last:
+                if (population.uncovered > SLIGHT_LACK or thin > THIN_MASS) and not last:
                     stage, finished = replace(stage, holed=True, quiet=0), False
         x, log_p = pool.draws(max(context.population, context.group.share_of(context.num_chains)), context.generator)
-        failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_HOLES)
+        failed = finished and (acceptance < POOR_ACCEPTANCE or population.uncovered > LARGE_LACK)
         metrics = {
             "log_density": float(log_p.median()),
             "jump_acceptance": acceptance,
@@ -97,7 +100,7 @@ class Learn(Stage):
         stalled = self.quiet >= patience and points > max(JUDGED, context.ess / 3)
         return stalled or not (repays or self.acceptance < FAIR_ACCEPTANCE)
 
-    def _refitted(self, context: Context, pool: Pool, mixture: Mixture) -> tuple[Mixture, float, float]:
+    def _refitted(self, context: Context, pool: History, mixture: Mixture) -> tuple[Mixture, float, float]:
         """The mixture's refit, with more components while they help; and the misfits before and after."""
         train, held_out = pool.split()
         max_df = 2.0 * context.dim + 10 if self.holed else context.max_df

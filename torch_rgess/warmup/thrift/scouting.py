@@ -1,4 +1,5 @@
-"""Looking for holes in a thrifty fit. The draws that measure them go into the pool, and so serve the next fit too."""
+"""Looking for under-covered regions in a thrifty fit. The draws that measure them go into the pool, and so serve the
+next fit too."""
 
 from dataclasses import replace
 
@@ -7,29 +8,32 @@ import torch
 from ...mixtures.mixture import concatenate
 from ...mixtures.size import floored
 from ..context import Context
-from ..holes import SLIGHT, Coverage, excess_over
 from ..patching import MOST_WEIGHT
-from ..scouts import DEEP, THIN
 from ..stage import Population
-from ..symmetry.confining import across_walls
-from .pool import Pool
+from ..symmetry.confining import across_boundary
+from ..tilted_walks import DEEP, THIN
+from ..undercoverage import SLIGHT, Coverage, excess_over
+from .history import History
 
-STARTS = 2048  # draws of the pool, from which the scouts are picked
+STARTS = 2048  # draws of the pool, from which the tilted walks are picked
 PATCHES, DRAWS_EACH = 12, 64
-GENEROSITY = 4.0  # patches get this many times their holes' mass, since a chain that enters a hole sticks there
+# Patches get this many times their under-covered regions' mass, since a chain that enters an under-covered region
+# sticks there
+GENEROSITY = 4.0
 
 
-def scouted(context: Context, population: Population, pool: Pool) -> tuple[Population, Pool, float]:
-    """With components for any holes, and the mass of the deep ones as ``uncovered``; and that of all."""
+def scouted(context: Context, population: Population, pool: History) -> tuple[Population, History, float]:
+    """With components for any under-covered regions, and the mass of the deep ones as ``uncovered``; and that of
+    all."""
     mixture = population.mixture
     assert mixture is not None
     x, log_p = pool.draws(STARTS, context.generator)
-    if population.cell is not None:
-        more_x, more_log_p = across_walls(context, mixture, population.cell)
+    if population.domain is not None:
+        more_x, more_log_p = across_boundary(context, mixture, population.domain)
         x, log_p = torch.cat([x, more_x]), torch.cat([log_p, more_log_p])
     patches = Coverage(context, mixture, pool.log_evidence).patches_near(x, log_p, PATCHES)
     if patches is not None:
-        pool = Pool.of(context, pool, patches, DRAWS_EACH * len(patches))
+        pool = History.of(context, pool, patches, DRAWS_EACH * len(patches))
     weights = Coverage(context, mixture, pool.log_evidence).log_weight(pool.x, pool.log_p)
     mass, deep = (float((pool.weights * excess_over(weights, level)).mean()) for level in (THIN, DEEP))
     room = (context.sampler.components or context.max_modes) - len(mixture)

@@ -13,24 +13,24 @@ from ...targets.starting import spread
 from ..context import Context
 from ..stage import Population
 from ..thrift import allowance
-from .peaks import Peaks, shortest
+from .maxima import Maxima, shortest
 
 PRIOR_REACH = 2.0  # the widest copy of a prior that is searched
-ORIGINS = 3  # the most peaks that one start is made from
+ORIGINS = 3  # the most maxima that one start is made from
 THRIFTY_WORK = 2**21  # that buys one row for each dimension
-SETTLED = 3  # finds, after which a peak need not be found again
+SETTLED = 3  # finds, after which a maximum need not be found again
 SLIGHT = 1e-4  # the share of the mass below which it need not be either
 
 
 class Starts(NamedTuple):
     x: Tensor  # [n, dim]
     axes: Tensor  # [n, dim, dim] a first guess at the sds there
-    origins: Tensor  # [n, ORIGINS] the peaks that each start is made from, or -1: falling back to one is no find
+    origins: Tensor  # [n, ORIGINS] the maxima that each start is made from, or -1: falling back to one is no find
 
 
-def made_from(count: int, device: torch.device, *peaks: Tensor) -> Tensor:
-    """``Starts.origins``, from up to ``ORIGINS`` tensors of ``[count]`` peaks."""
-    return torch.stack([*peaks, *[torch.full((count,), -1, device=device)] * (ORIGINS - len(peaks))], 1)
+def made_from(count: int, device: torch.device, *maxima: Tensor) -> Tensor:
+    """``Starts.origins``, from up to ``ORIGINS`` tensors of ``[count]`` maxima."""
+    return torch.stack([*maxima, *[torch.full((count,), -1, device=device)] * (ORIGINS - len(maxima))], 1)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Region:
     def of(cls, context: Context, population: Population) -> "Region":
         target = context.density.target
         reach = target.reach
-        if context.thrifty:  # a climb is slow to leave a place where a bounded coordinate has saturated
+        if context.thrifty:  # an optimisation is slow to leave a place where a bounded coordinate has saturated
             reach = reach / 4 if target.period is None else reach.where(target.period.isfinite(), reach / 4)
         if target.from_prior:  # all of it, wherever the user started, and little more
             centre, scale = spread(target.default_starts(1024, make_generator(0, target.device)))
@@ -59,29 +59,29 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Terrain:
+class KnownMaxima:
     context: Context
     region: Region
-    peaks: Peaks
-    rugged: bool  # there are many more summits than have been seen
+    maxima: Maxima
+    rugged: bool  # there are many more maxima than have been seen
 
     @cached_property
     def settled(self) -> Tensor:
-        """The peaks that the searches take as known.
+        """The maxima that the searches take as known.
 
         They act as if the others had never been seen, and so find each again about as often as they would have at
         first. That rate is what tells how much is still unseen. The heaviest serves if there is no other.
         """
-        shares = self.peaks.shares
-        settled = (self.peaks.finds >= SETTLED) | (shares < SLIGHT)
+        shares = self.maxima.shares
+        settled = (self.maxima.finds >= SETTLED) | (shares < SLIGHT)
         return (settled if settled.any() else shares == shares.max()).nonzero()[:, 0]
 
     @cached_property
-    def known(self) -> Peaks:
-        return self.peaks.select(self.settled)
+    def known(self) -> Maxima:
+        return self.maxima.select(self.settled)
 
     def surprise(self, x: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
-        """``[n]`` each: how far the log-density is above what the settled peaks predict, and the likeliest of them.
+        """``[n]`` each: how far the log-density is above what the settled maxima predict, and the likeliest of them.
 
         It is a share of the predicted fall, or the farthest points would win wherever tails are heavy.
         """
@@ -90,14 +90,14 @@ class Terrain:
         return self.surprise_over(predicted, nearest, log_p)
 
     def surprise_over(self, predicted: Tensor, nearest: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
-        """``nearest`` counts among the settled peaks."""
+        """``nearest`` counts among the settled maxima."""
         surprise = (log_p - predicted) / (self.context.dim + self.known.log_p[nearest] - predicted)
         return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
 
     def guess(self, x: Tensor, nearest: Tensor) -> Tensor:
-        """``Starts.axes``: a third of the way to the nearest summit, in its own shape."""
-        mixture = self.peaks.mixture
-        offsets = shortest(x - mixture.means[nearest], self.peaks.period)
+        """``Starts.axes``: a third of the way to the nearest maximum, in its own shape."""
+        mixture = self.maxima.mixture
+        offsets = shortest(x - mixture.means[nearest], self.maxima.period)
         away = (mixture.whiteners[nearest] @ offsets[..., None]).norm(dim=(1, 2))
         return mixture.factors[nearest] * (away / self.context.dim**0.5 / 3)[:, None, None]
 

@@ -1,4 +1,4 @@
-"""What each of a batch of climbs has learned of the inverse Hessian H. Every method changes it in place."""
+"""What each of a batch of optimisations has learned of the inverse Hessian H. Every method changes it in place."""
 
 import torch
 from torch import Tensor
@@ -10,18 +10,18 @@ from ...support.graphs.arguments import Graphable
 MEMORY = 8  # steps
 
 
-class Dense(Graphable):
+class BFGS(Graphable):
     """BFGS, from ``[n, dim, dim]`` axes that are the first guess at the sds."""
 
     def __init__(self, axes: Tensor) -> None:
         self.matrices = axes @ axes.mT
 
-    def times(self, slope: Tensor) -> Tensor:
-        return (self.matrices @ slope[..., None])[..., 0]
+    def times(self, gradient: Tensor) -> Tensor:
+        return (self.matrices @ gradient[..., None])[..., 0]
 
-    def promise(self, slope: Tensor, direction: Tensor) -> Tensor:
+    def promise(self, gradient: Tensor, direction: Tensor) -> Tensor:
         """``[n]``: about what there is left to gain."""
-        return vecdot(slope, direction)
+        return vecdot(gradient, direction)
 
     def sds(self) -> Tensor | None:
         """For finite differences."""
@@ -41,26 +41,26 @@ class Dense(Graphable):
         self.matrices.baddbmm_(torch.stack([move, half], 2), torch.stack([half, move], 1))
 
 
-class Limited:
+class LBFGS:
     """L-BFGS about the covariance of a mixture's first component: linear in the dimension, and for autograd only."""
 
     def __init__(self, guess: Mixture, count: int) -> None:
         self.guess, self.factors = guess, guess.means.new_ones(count)
         self.steps: list[tuple[Tensor, ...]] = []  # s, y and ρ, oldest first
 
-    def times(self, slope: Tensor) -> Tensor:
+    def times(self, gradient: Tensor) -> Tensor:
         shares = []
         for move, change, rho in reversed(self.steps):
-            shares.append(rho * vecdot(move, slope))
-            slope = slope.addcmul(shares[-1][:, None], change, value=-1)
-        direction = self.factors[:, None] * self._spread(slope)
+            shares.append(rho * vecdot(move, gradient))
+            gradient = gradient.addcmul(shares[-1][:, None], change, value=-1)
+        direction = self.factors[:, None] * self._spread(gradient)
         for move, change, rho in self.steps:
             direction = direction.addcmul((shares.pop() - rho * vecdot(change, direction))[:, None], move)
         return direction
 
-    def promise(self, slope: Tensor, direction: Tensor) -> Tensor:
+    def promise(self, gradient: Tensor, direction: Tensor) -> Tensor:
         """By the guess as well: in a funnel's neck a short memory sees only the walls, and expects nothing."""
-        return vecdot(slope, direction).maximum(1e-3 * vecdot(slope, self._spread(slope)))
+        return vecdot(gradient, direction).maximum(1e-3 * vecdot(gradient, self._spread(gradient)))
 
     def sds(self) -> Tensor | None:
         return None
@@ -83,4 +83,4 @@ class Limited:
         return self.guess.spread(torch.zeros_like(vectors[:, 0], dtype=torch.long), vectors)
 
 
-Curvature = Dense | Limited
+InverseHessian = BFGS | LBFGS

@@ -9,7 +9,7 @@ from torch.linalg import vecdot
 
 from ..support.randomness import uniform
 
-Slope = Callable[[Tensor], tuple[Tensor, Tensor]]
+ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 """``[n, dim] -> ([n], [n, dim])``: a log-density and its gradient."""
 
 DIVERGENT = 1000.0  # the error in the energy at which a trajectory is given up, as in Stan
@@ -18,22 +18,24 @@ DIVERGENT = 1000.0  # the error in the energy at which a trajectory is given up,
 USUAL, SHORTEST, SHORT_SHARE = (0.7, 1.15), 1 / 16, 0.1
 
 
-class Places(NamedTuple):
+class GradientPoints(NamedTuple):
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n] log π
-    slope: Tensor  # [n, dim] its gradient
+    gradient: Tensor  # [n, dim] its gradient
 
 
-class Trip(NamedTuple):
-    places: Places  # where each chain is afterwards
-    chance: Tensor  # [n] that its trajectory had of being accepted
+class Trajectory(NamedTuple):
+    points: GradientPoints  # where each chain is afterwards
+    acceptance: Tensor  # [n] that its trajectory had of being accepted
     accepted: Tensor
     diverged: Tensor
 
 
-def select(mask: Tensor, new: Places, old: Places) -> Places:
+def select(mask: Tensor, new: GradientPoints, old: GradientPoints) -> GradientPoints:
     rows = mask[:, None]
-    return Places(new.x.where(rows, old.x), new.log_p.where(mask, old.log_p), new.slope.where(rows, old.slope))
+    return GradientPoints(
+        new.x.where(rows, old.x), new.log_p.where(mask, old.log_p), new.gradient.where(rows, old.gradient)
+    )
 
 
 def jitter(count: int, like: Tensor, generator: Generator | None) -> Tensor:
@@ -43,17 +45,17 @@ def jitter(count: int, like: Tensor, generator: Generator | None) -> Tensor:
     return torch.where(u < 1, USUAL[0] * (SHORTEST / USUAL[0]) ** u, usual)
 
 
-def travel(
-    target: Slope,
-    start: Places,
+def leapfrog(
+    target: ValueAndGradient,
+    start: GradientPoints,
     velocity: Tensor,
     spread: Callable[[Tensor], Tensor],
     steps: tuple[Tensor, Tensor],
-    leaps: int,
+    leapfrog_steps: int,
     generator: Generator | None,
-    tilt: Slope | None = None,
-) -> Trip:
-    """``leaps`` times kick, drift and kick, then a Metropolis test. This leaves π · exp(``tilt``) invariant.
+    tilt: ValueAndGradient | None = None,
+) -> Trajectory:
+    """``leapfrog_steps`` times kick, drift and kick, then a Metropolis test. This leaves π · exp(``tilt``) invariant.
 
     Args:
         velocity: ``[n, dim]``, drawn from N(0, Σ), with each row's own Σ.
@@ -61,13 +63,13 @@ def travel(
         steps: the lengths of a kick and of a drift, ``[n]`` each.
     """
 
-    def field(places: Places) -> tuple[Tensor, Tensor]:
+    def field(points: GradientPoints) -> tuple[Tensor, Tensor]:
         if tilt is None:
-            return places.log_p, places.slope
-        value, slope = tilt(places.x)
-        return places.log_p + value, places.slope + slope
+            return points.log_p, points.gradient
+        value, gradient = tilt(points.x)
+        return points.log_p + value, points.gradient + gradient
 
-    (kick, drift), places = steps, start
+    (kick, drift), points = steps, start
     first, force = field(start)
     push = spread(force)
     # A kick of length h adds h gᵀ(v + hΣg/2) to the kinetic energy vᵀΣ⁻¹v/2, so Σ is never inverted.
@@ -75,19 +77,19 @@ def travel(
     velocity = velocity.addcmul(kick[:, None], push)
     alive, error = work.isfinite(), work
     diverged = torch.zeros_like(alive)
-    for _ in range(leaps):
+    for _ in range(leapfrog_steps):
         # A lost chain waits at its start, so that the target is not given infinities.
-        x = places.x.addcmul(drift[:, None], velocity).where(alive[:, None], start.x)
-        places = Places(x, *target(x))
-        height, force = field(places)
+        x = points.x.addcmul(drift[:, None], velocity).where(alive[:, None], start.x)
+        points = GradientPoints(x, *target(x))
+        height, force = field(points)
         push = spread(force)
         along, own = kick * vecdot(force, velocity), kick.square() * vecdot(force, push)
         error = work + along + own / 2 - (height - first)
         sound = (error.abs() < torch.inf) & (error < DIVERGENT)
         # Leaving the support is a plain rejection: a wall hides no mass, as a place that is too stiff does.
-        alive, diverged = alive & sound, diverged | (alive & ~sound & (places.log_p != -torch.inf))
+        alive, diverged = alive & sound, diverged | (alive & ~sound & (points.log_p != -torch.inf))
         # This leap's second kick and the next one's first.
         work, velocity = work + 2 * (along + own), velocity.addcmul(kick[:, None], push, value=2)
-    chance = (-error).clamp_max(0).exp().where(alive, 0.0)
-    accepted = uniform(chance.shape, chance, generator) < chance
-    return Trip(select(accepted, places, start), chance, accepted, diverged)
+    acceptance = (-error).clamp_max(0).exp().where(alive, 0.0)
+    accepted = uniform(acceptance.shape, acceptance, generator) < acceptance
+    return Trajectory(select(accepted, points, start), acceptance, accepted, diverged)

@@ -8,7 +8,7 @@ from ...targets.density import Density
 FORWARD = 1e-4  # of an sd: long enough for a solver whose values are good to 1e-6
 
 
-def gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+def value_and_gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
     """log π and its gradient, by autograd or else by central differences; ``scale`` is ``[n, dim]``, a local sd."""
     if density.differentiable or scale is None:
         return density.with_gradient(x)
@@ -26,15 +26,15 @@ def gradient(density: Density, x: Tensor, scale: Tensor | None) -> tuple[Tensor,
 def tried(density: Density, x: Tensor, scale: Tensor | None, least: Tensor | float) -> tuple[Tensor, Tensor]:
     """``gradient``. Where it is dear, it is by forward differences, and only at rows whose log π reaches ``least``."""
     if density.differentiable or scale is None or not density.thrifty:
-        return gradient(density, x, scale)
-    log_p, slope = density.explore(x), torch.full_like(x, torch.nan)
+        return value_and_gradient(density, x, scale)
+    log_p, gradient = density.explore(x), torch.full_like(x, torch.nan)
     eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
     step = (max(4 * eps**0.5, FORWARD) * scale).maximum(16 * eps * x.abs())
     wanted = ((log_p >= least) & log_p.isfinite())[:, None]
     for sign in (1, -1):  # backward, beside a hard boundary
-        rows, axes = (wanted & ~slope.isfinite()).nonzero().T
+        rows, axes = (wanted & ~gradient.isfinite()).nonzero().T
         if len(rows):
             moves = sign * step[rows, axes]
             points = x[rows].scatter(1, axes[:, None], (x[rows, axes] + moves)[:, None])
-            slope[rows, axes] = (density.explore(points) - log_p[rows]) / moves
-    return log_p, slope
+            gradient[rows, axes] = (density.explore(points) - log_p[rows]) / moves
+    return log_p, gradient

@@ -10,7 +10,7 @@ import torch_rgess as rg
 from tests.seeds import shifted
 from tests.support import Z, sample, spheres, standard_normal, unit_mixture
 from torch_rgess.diagnostics.evidence import Weights, estimate
-from torch_rgess.diagnostics.ledger import Tally
+from torch_rgess.diagnostics.running import Tally
 from torch_rgess.engine.outliers import probed
 from torch_rgess.engine.plan import make_plan
 from torch_rgess.engine.request import Request
@@ -18,7 +18,7 @@ from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.targets.binding import bind
 from torch_rgess.warmup import refine
-from torch_rgess.warmup.holes import Coverage
+from torch_rgess.warmup.undercoverage import Coverage
 
 
 def started(log_prob):
@@ -31,13 +31,13 @@ def started(log_prob):
 def test_scouts_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():
     context, chains = started(standard_normal)
     log_evidence = torch.tensor(math.log(2 * math.pi))
-    assert Coverage(context, unit_mixture(2), log_evidence).holes_near(chains.x, chains.log_p).mass == 0
+    assert Coverage(context, unit_mixture(2), log_evidence).undercoverage_near(chains.x, chains.log_p).mass == 0
     thin = unit_mixture(2, 0.5)
     x = thin.sample(1024)
-    holes = Coverage(context, thin, log_evidence).holes_near(x, standard_normal(x))
+    undercoverage = Coverage(context, thin, log_evidence).undercoverage_near(x, standard_normal(x))
     # The weight is exp(1.5 r²)/4, so it passes 100 at r² = log(400)/1.5, and the excess is 3/4 of the tail beyond.
     truth = 0.75 * 400 ** (-1 / 3)
-    assert abs(holes.deep - truth / (1 + truth)) < Z * holes.deep_error < truth
+    assert abs(undercoverage.deep - truth / (1 + truth)) < Z * undercoverage.deep_error < truth
 
 
 @pytest.mark.parametrize("mass", [0.2, 0.001])

@@ -1,4 +1,4 @@
-"""The distinct summits that a search knows, and what it has seen of each."""
+"""The distinct maxima that a search knows, and what it has seen of each."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,24 +11,24 @@ from ...mixtures.mixture import Mixture, concatenate
 from ...support.chunks import map_chunks
 from ...support.sums import sum_by
 from ...support.trees import portable
-from ...symmetry.cell import Cell
-from ...symmetry.images import folded
+from ...symmetry.fundamental_domain import FundamentalDomain
+from ...symmetry.images import into_domain
 
 HEAVY = 1e-3  # of the mass
-COLUMNS = ("log_p", "level", "finds", "born", "scans")
+COLUMNS = ("log_p", "level", "finds", "found_in", "scans")
 
 
 @portable
 @dataclass(frozen=True)
-class Peaks:
+class Maxima:
     mixture: Mixture  # a Gaussian for each; the weights mean nothing
     log_p: Tensor  # [K] at the means
-    level: Tensor  # [K] a true summit, as opposed to a place on a slope or a ridge where a climb gave up
-    finds: Tensor  # [K] the climbs that arrived here without having been sent here
-    born: Tensor  # [K] the wave that first found it, counted from 1
+    level: Tensor  # [K] a true maximum, as opposed to a place on a slope or a ridge where an optimisation gave up
+    finds: Tensor  # [K] the optimisations that arrived here without having been sent here
+    found_in: Tensor  # [K] the round that first found it, counted from 1
     scans: Tensor  # [K] how often lines through it have been swept
     period: Tensor | None  # see Target.period
-    cell: Cell | None  # the peaks lie in it, and stand for their copies too
+    domain: FundamentalDomain | None  # the maxima lie in it, and stand for their copies too
 
     def __len__(self) -> int:
         return len(self.log_p)
@@ -40,7 +40,7 @@ class Peaks:
 
     @property
     def log_mass(self) -> Tensor:
-        """``[K]``, if each peak were its Gaussian."""
+        """``[K]``, if each maximum were its Gaussian."""
         return self.log_p + self.log_volume
 
     @property
@@ -49,71 +49,75 @@ class Peaks:
 
     @property
     def volume_range(self) -> float:
-        """The log of the ratio between the widest and the narrowest summit that hold mass."""
+        """The log of the ratio between the widest and the narrowest maximum that hold mass."""
         volumes = self.log_volume[self.level & (self.shares > HEAVY)]
         return float(volumes.max() - volumes.min()) if len(volumes) else 0.0
 
     def distances(self, x: Tensor) -> Tensor:
         """``[K, n]`` squared Mahalanobis distances, the short way round each angle."""
-        x = x if self.cell is None else self.cell.folded(x)
+        x = x if self.domain is None else self.domain.into_domain(x)
         if self.period is None:
             return self.mixture.distances(x)
         return distances_around(x, self.mixture.means, self.mixture.whiteners.mT, self.period, self.mixture.chunk_rows)
 
     def heights(self, x: Tensor) -> Tensor:
-        """``[K, n]``: the log-density that each peak predicts at each point."""
+        """``[K, n]``: the log-density that each maximum predicts at each point."""
         return self.log_p[:, None] - self.distances(x) / 2
 
     def owners(self, x: Tensor, log_p: Tensor) -> Tensor:
-        """``[n]``: the peak that explains each point, by its place and its height, or -1."""
+        """``[n]``: the maximum that explains each point, by its place and its height, or -1."""
         distances = self.distances(x)
         surprise = (self.log_p[:, None] - distances / 2 - log_p).abs()
-        # Half a unit of slack at the summit, more further out where a Gaussian is a worse guide, and none beyond the
-        # bulk of its mass. Nearness alone will not do for a point that is higher: a spike may stand on a wide peak.
+        # Half a unit of slack at the maximum, more further out where a Gaussian is a worse guide, and none beyond the
+        # bulk of its mass. Nearness alone will not do for a point that is higher: a spike may stand on a wide maximum.
         on_slope = (surprise < 0.5 + 0.15 * distances) & (distances < 2 * x.shape[1] + 6)
         near = (distances < 1) & (log_p < self.log_p[:, None] + 0.5)
         nearest = distances.masked_fill(~(on_slope | near), torch.inf).min(0)
         return torch.where(nearest.values.isfinite() & log_p.isfinite(), nearest.indices, -1)
 
     def holds(self, x: Tensor, log_p: Tensor) -> Tensor:
-        """``[n]``: whether each point is near the top of a true summit, and at the height that it predicts."""
+        """``[n]``: whether each point is near the top of a true maximum, and at the height that it predicts."""
         distances = self.distances(x)
         surprise = (self.log_p[:, None] - distances / 2 - log_p).abs()
         return (self.level[:, None] & (distances < 2 + x.shape[1] / 4) & (surprise < 0.1 + 0.05 * distances)).any(0)
 
     def unresolved(self, dtype: torch.dtype) -> Tensor:
-        """``[K]``: peaks that are only some rounding steps wide, with the other coordinates held.
+        """``[K]``: maxima that are only some rounding steps wide, with the other coordinates held.
 
         At the tip of a hierarchical model's funnel, rounding makes an effect equal its mean exactly. The density then
-        grows without limit over a cell that does not shrink, and this artefact would outweigh the whole posterior.
+        grows without limit over a fundamental domain that does not shrink, and this artefact would outweigh the
+        whole posterior.
         """
         steps = torch.finfo(dtype).eps * self.mixture.means.abs() * self.mixture.whiteners.norm(dim=1)
         return (steps > 1 / 32).any(1)
 
     def established(self, owner: Tensor) -> Tensor:
-        """``[n]``: whether each of ``owners``' answers is a peak that was found again, and is worth a closer look."""
+        """``[n]``: whether each of ``owners``' answers is a maximum that was found again, and is worth a closer
+        look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
 
-    def belonging_to(self, peaks: "Peaks", summits: Tensor) -> "Peaks":
-        """As parts of the modes of these ``summits``, and no discoveries."""
-        return replace(self, level=torch.zeros_like(self.level), finds=peaks.finds[summits], born=peaks.born[summits])
+    def belonging_to(self, maxima: "Maxima", endpoints: Tensor) -> "Maxima":
+        """As parts of the modes of these ``endpoints``, and no discoveries."""
+        return replace(
+            self, level=torch.zeros_like(self.level), finds=maxima.finds[endpoints], found_in=maxima.found_in[endpoints]
+        )
 
-    def within(self, cell: Cell) -> "Peaks":
-        """Folded into ``cell``. Of those that turn out to be one, the first gets the finds of all."""
-        peaks = replace(self, mixture=folded(self.mixture, cell), cell=cell)
-        if self.cell is not None and self.cell.order == cell.order:
-            return peaks
-        close = peaks.distances(peaks.mixture.means) < 1
+    def within(self, domain: FundamentalDomain) -> "Maxima":
+        """Folded into ``domain``. Of those that turn out to be one, the first gets the finds of all."""
+        maxima = replace(self, mixture=into_domain(self.mixture, domain), domain=domain)
+        if self.domain is not None and self.domain.order == domain.order:
+            return maxima
+        close = maxima.distances(maxima.mixture.means) < 1
         first = (close & close.T).fill_diagonal_(True).byte().argmax(0)
-        return replace(peaks, finds=sum_by(first, self.finds, len(self))).select(first.unique())
+        return replace(maxima, finds=sum_by(first, self.finds, len(self))).select(first.unique())
 
-    def select(self, which: Tensor) -> "Peaks":
+    def select(self, which: Tensor) -> "Maxima":
         which = which.nonzero()[:, 0] if which.dtype == torch.bool else which
         return replace(
             self, mixture=self.mixture.select(which), **{name: getattr(self, name)[which] for name in COLUMNS}
         )
 
-    def followed_by(self, other: "Peaks") -> "Peaks":
+    def followed_by(self, other: "Maxima") -> "Maxima":
         mixture = concatenate([self.mixture, other.mixture], [len(self), len(other)])
         columns: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in COLUMNS}
         return replace(self, mixture=mixture, **columns)

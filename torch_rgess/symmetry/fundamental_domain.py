@@ -2,8 +2,9 @@
 
 The match is made level by level through the group's chain. For a mixture, the tightest slot of the reference takes the
 component that is likeliest to be its own, as against being one of the rest; the next slot then chooses among those
-left. No later choice alters an earlier score, so all but a null set of points have just one image in the cell. That
-holds whatever the reference is, and wherever copies touch: a poor one only makes the cell harder to fit.
+left. No later choice alters an earlier score, so all but a null set of points have just one image in the fundamental
+domain. That
+holds whatever the reference is, and wherever copies touch: a poor one only makes the fundamental domain harder to fit.
 """
 
 import math
@@ -24,7 +25,7 @@ ALIKE = 1.0  # a choice that scores this near the best leaves the reference with
 
 @portable
 @dataclass(frozen=True)
-class Cell:
+class FundamentalDomain:
     chart: Chart
     generators: Tensor  # [m, size]; elements are given by their first halves
     choices: Tensor  # [all levels' choices, size]
@@ -33,12 +34,12 @@ class Cell:
     scores: Tensor  # [2 size, all levels' choices] of [y, y²] about the origin, over staying put
 
     @classmethod
-    def around(cls, chart: Chart, generators: Tensor, mean: Tensor, sd: Tensor) -> "Cell":
+    def around(cls, chart: Chart, generators: Tensor, mean: Tensor, sd: Tensor) -> "FundamentalDomain":
         """With a reference of this ``[size]`` mean and sd in y."""
         size, elements = chart.size, whole(generators.cpu().numpy())
         mean_, sd_ = (each.cpu().double().numpy() for each in (mean, sd.clamp_min(1e-12 * mean.abs().max() + 1e-100)))
         origin, variance = _pooled(mean_, sd_, orbits(elements, np.arange(2 * size)))
-        # Irrational steps, so that the cell needs no random numbers.
+        # Irrational steps, so that the fundamental domain needs no random numbers.
         mean_ = mean_ - origin + NUDGE * sd_ * (np.arange(1, size + 1) ** 2 * math.sqrt(2) % 2 - 1)
         levels = Group(elements, size, np.argsort(sd_**2 / variance, kind="stable").tolist()).levels
         labels = np.arange(2 * size)
@@ -67,21 +68,21 @@ class Cell:
         """``[n, dim] -> [n]``. No host read."""
         return (self._features(self.chart.to_y(z.detach())) @ self.scores).amax(1) > 0
 
-    def homing(self, y: Tensor) -> Tensor:
-        """``[n, size]``: the element that takes each point of y into the cell."""
+    def canonical_elements(self, y: Tensor) -> Tensor:
+        """``[n, size]``: the element that takes each point of y into the fundamental domain."""
         elements = self.choices[0].expand(len(y), -1)
         for choices, scores in zip(self.choices.split(self.counts), self.scores.split(self.counts, 1), strict=True):
             best = choices.index_select(0, (self._features(y) @ scores).nan_to_num(0.0).argmax(1))
             y, elements = acted(y, best), followed(elements, best)
         return elements
 
-    def folded(self, z: Tensor, all_rows: bool = False) -> Tensor:
-        """``[n, dim]``: each point's image in the cell. Working on ``all_rows`` saves a host read."""
+    def into_domain(self, z: Tensor, all_rows: bool = False) -> Tensor:
+        """``[n, dim]``: each point's image in the fundamental domain. Working on ``all_rows`` saves a host read."""
         if all_rows:
-            return self.chart.moved(z, self.homing(self.chart.to_y(z))).where(self.outside(z)[:, None], z)
+            return self.chart.moved(z, self.canonical_elements(self.chart.to_y(z))).where(self.outside(z)[:, None], z)
         if not len(rows := self.outside(z).nonzero()[:, 0]):
             return z
-        return z.index_copy(0, rows, self.chart.moved(z[rows], self.homing(self.chart.to_y(z[rows]))))
+        return z.index_copy(0, rows, self.chart.moved(z[rows], self.canonical_elements(self.chart.to_y(z[rows]))))
 
     def pick(self, count: int, generator: Generator) -> Tensor:
         """``[levels, count]`` choices, which make elements drawn evenly from the whole group."""
@@ -111,18 +112,18 @@ class Cell:
         scores = (self._features(mean[None]) @ self.scores)[0]
         return math.prod(int((level > level.max() - ALIKE).sum()) for level in scores.split(self.counts))
 
-    def refines(self, other: "Cell") -> bool:
+    def refines(self, other: "FundamentalDomain") -> bool:
         """Whether this group is larger than the other, and holds all of it."""
         group = Group(whole(self.generators.cpu().numpy()), self.chart.size)
         return self.order > other.order and all(each in group for each in whole(other.generators.cpu().numpy()))
 
-    def to(self, like: Tensor) -> "Cell":
+    def to(self, like: Tensor) -> "FundamentalDomain":
         chart, device = self.chart, like.device
         chart = Chart(
             chart.dim, [each.to(device) for each in chart.simplexes], chart.angles.to(device), chart.period.to(like)
         )
         generators, choices = self.generators.to(device), self.choices.to(device)
-        return Cell(chart, generators, choices, self.counts, self.origin.to(like), self.scores.to(like))
+        return FundamentalDomain(chart, generators, choices, self.counts, self.origin.to(like), self.scores.to(like))
 
     def _features(self, y: Tensor) -> Tensor:
         y = y - self.origin

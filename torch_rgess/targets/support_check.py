@@ -18,8 +18,8 @@ NEAREST = 3  # trouble closer than this to the centre is not in a tail, and is l
 SEPARATELY = 8  # a larger site moves as one
 
 
-def fence_off(density: Density, centre: Tensor) -> None:
-    """Set ``Target.fence``, from lines through ``centre``."""
+def find_safe_limits(density: Density, centre: Tensor) -> None:
+    """Set ``Target.safe_limits``, from lines through ``centre``."""
     target = density.target
     if not len(ways := _directions(target)):
         return
@@ -32,16 +32,16 @@ def fence_off(density: Density, centre: Tensor) -> None:
         return
     ways, limits = ways[found], centre + ways[found] * steps[first[found, None] - 1]
     low, high = limits.where(ways < 0, -torch.inf).amax(0), limits.where(ways > 0, torch.inf).amin(0)
-    target.fence = torch.stack([low, high])
+    target.safe_limits = torch.stack([low, high])
     density.traces.clear()
     if len(infinite):
         density.far_infinity = density.show(infinite[:1])
 
 
-def fenced(z: Tensor, log_p: Tensor, fence: Tensor, dtype: torch.dtype) -> Tensor:
+def within_limits(z: Tensor, log_p: Tensor, safe_limits: Tensor, dtype: torch.dtype) -> Tensor:
     """A target that is known to break down may also do so away from the lines that were tried."""
     log_p = log_p.masked_fill(_overflows(log_p, dtype), torch.nan)
-    return log_p.masked_fill(((z < fence[0]) | (z > fence[1])).any(1), -torch.inf)
+    return log_p.masked_fill(((z < safe_limits[0]) | (z > safe_limits[1])).any(1), -torch.inf)
 
 
 def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:

@@ -11,7 +11,7 @@ from ...support.sums import sum_by
 from ..context import Context
 from ..weigh import Weighed
 from .record import Record
-from .vouching import earliest, vouching
+from .validation import earliest, shared_finds
 
 TOLERATED = 0.01  # the share of the mass that may be unseen, late or dropped under a clean verdict
 NOTED = 1e-3  # the lightest mode that can count as the rarest
@@ -21,20 +21,20 @@ COVERED = math.log(30)  # a point with a lower importance weight, over the mean,
 class Origins(NamedTuple):
     """Where each component came from; ``[K]`` each."""
 
-    run: Tensor  # the run of tempering that fitted it, or -1 for a summit
-    finds: Tensor  # by climbs
-    born: Tensor  # the wave that first found it; 0 for tempering's
+    run: Tensor  # the run of tempering that fitted it, or -1 for a maximum
+    finds: Tensor  # by optimisations
+    found_in: Tensor  # the round that first found it; 0 for tempering's
 
 
-class Census(NamedTuple):
-    searches: int  # climbs, and runs of tempering
+class MissingMass(NamedTuple):
+    searches: int  # optimisations, and runs of tempering
     rarest: int  # the fewest of them that arrived at one mode
     # Good and Turing: the mass of the modes that were found once estimates that of those which were never found.
     once: float
     late: float  # the mass of the modes that were first found in the second half of the search
     dropped: float  # the mass that was found, and left uncovered for lack of room
     unconfirmed: Tensor  # [K] the components that were found once
-    newest: int  # the last wave that found a mode with mass
+    newest: int  # the last round that found a mode with mass
     in_doubt: bool  # whether to look again, which takes less than it does to doubt the answer
 
     def figures(self) -> dict[str, float]:
@@ -60,10 +60,10 @@ class Census(NamedTuple):
             )
 
 
-def take_census(context: Context, record: Record, weighed: Weighed, origins: Origins) -> Census:
+def missing_mass(context: Context, record: Record, weighed: Weighed, origins: Origins) -> MissingMass:
     mixture = weighed.mixture
-    modes, vouches = vouching(context, mixture)
-    finds, born = _credited(vouches, record, origins)
+    modes, shared = shared_finds(context, mixture)
+    finds, found_in = _credited(shared, record, origins)
     mass, mode_mass = mixture.weights, sum_by(modes, mixture.weights)[modes]
     # The components that matter to their mode, of the modes that matter.
     noted = mass >= mode_mass / torch.bincount(modes)[modes] / 10
@@ -72,30 +72,31 @@ def take_census(context: Context, record: Record, weighed: Weighed, origins: Ori
     reaches = [torch.full_like(mass, -torch.inf), *(run.log_prob(mixture.means) for run in record.tempered)]
     reach = torch.stack(reaches).amax(0) + weighed.log_evidence
     reached = context.density.explore(mixture.means) < reach + COVERED
-    once, late = finds < 2, record.is_recent(born)
+    once, late = finds < 2, record.is_recent(found_in)
     in_doubt = max(float(mass[once].sum()), float(mass[late].sum())) > TOLERATED
     if in_doubt and not context.thrifty:
-        # Nor is one in a tail that tempering's few particles missed, if scouts can walk there from a well-known place.
-        near_finds, near_born = _credited(vouching(context, mixture, walking=True)[1], record, origins)
+        # Nor is one in a tail that tempering's few particles missed, if tilted walks can walk there from a well-known
+        # place.
+        near_finds, near_born = _credited(shared_finds(context, mixture, walking=True)[1], record, origins)
         reached |= (near_finds >= 2) & ~record.is_recent(near_born)
     ripple = (origins.run < 0) & reached
-    return Census(
-        record.climbs + len(record.tempered),
+    return MissingMass(
+        record.optimisations + len(record.tempered),
         int(finds[noted].min().clamp_min(1)),
         float(mass[once & ~ripple].sum()),
         float(mass[late & ~ripple].sum()),
         _dropped(record, weighed),
         once,
-        int(born[noted].max()),
+        int(found_in[noted].max()),
         in_doubt,
     )
 
 
-def _credited(vouches: Tensor, record: Record, origins: Origins) -> tuple[Tensor, Tensor]:
-    """The searches that count as finds of each component, and the wave of the first."""
-    runs = origins.run[:, None] == torch.arange(len(record.tempered), device=vouches.device)
-    finds = vouches @ origins.finds.to(vouches) + (vouches @ runs.to(vouches) > 0).sum(1)
-    return finds, earliest(vouches, origins.born)
+def _credited(shared: Tensor, record: Record, origins: Origins) -> tuple[Tensor, Tensor]:
+    """The searches that count as finds of each component, and the round of the first."""
+    runs = origins.run[:, None] == torch.arange(len(record.tempered), device=shared.device)
+    finds = shared @ origins.finds.to(shared) + (shared @ runs.to(shared) > 0).sum(1)
+    return finds, earliest(shared, origins.found_in)
 
 
 def _dropped(record: Record, weighed: Weighed) -> float:

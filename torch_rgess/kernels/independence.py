@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import Hops
+from ..mixtures.tuning import JumpBatches
 from ..support.randomness import uniform
 from ..support.sums import running_sum
 from .base import Kernel, Points
@@ -14,17 +14,18 @@ from .exact import RegionalSlice
 from .schedules import Block, Schedule, advance, offered
 from .tick import LogProb
 
-LOOSENING_STEPS, LOOSENING_TRIES = 12, 8
-STICKY = 32.0  # the weight, over the mean, from which a chain would stay put for much of a default run
-# The least acceptance of jumps, the most mass in deep holes, and the jumps for each slice step that those allow.
+EXTRA_STEPS, EXTRA_TRIES = 12, 8
+HIGH_WEIGHT = 32.0  # the weight, over the mean, from which a chain would stay put for much of a default run
+# The least acceptance of jumps, the most mass in deep under-covered regions, and the jumps for each slice step that
+# those allow.
 SCHEDULES = ((0.7, 1e-4, 64), (0.6, 3e-4, 16))
 
 
-def choose_hops(acceptance: float, uncovered: float, log_evidence: float) -> Hops | None:
+def choose_batches(acceptance: float, uncovered: float, log_evidence: float) -> JumpBatches | None:
     """None is a slice step in every draw. That repays under a loose fit, or in a tail where jumps would stick."""
     for least, most, jumps in SCHEDULES:
         if acceptance >= least and uncovered <= most and math.isfinite(log_evidence):
-            return Hops(jumps, log_evidence + math.log(STICKY))
+            return JumpBatches(jumps, log_evidence + math.log(HIGH_WEIGHT))
     return None
 
 
@@ -34,18 +35,22 @@ def alternate(
     x: Tensor,
     log_p: Tensor,
     draws: range,
-    hops: Hops,
+    batches: JumpBatches,
     generator: Generator,
     schedule: Schedule,
 ) -> Block:
-    """Of the ``draws``, by number, one in ``hops.jumps`` is a slice step and a jump, and the others a jump alone."""
-    blocks, number, jumps = [], draws.start, hops.jumps
+    """Of the ``draws``, by number, one in ``batches.jumps`` is a slice step and a jump, and the others a jump alone."""
+    blocks, number, jumps = [], draws.start, batches.jumps
     while number < draws.stop:
         if number % jumps == 0:
-            x, log_p = loosened(kernel.mixture, log_prob, x, log_p, hops.sticky, generator, schedule)
+            x, log_p = slice_within_high_weights(
+                kernel.mixture, log_prob, x, log_p, batches.high_weight, generator, schedule
+            )
             block = advance(kernel, log_prob, x, log_p, 1, generator, schedule)
         else:
-            block = hop(kernel, log_prob, x, log_p, min(-number % jumps, draws.stop - number), generator)
+            block = multiple_proposal_move(
+                kernel, log_prob, x, log_p, min(-number % jumps, draws.stop - number), generator
+            )
         blocks.append(block)
         x, log_p, number = block.x[-1], block.log_p[-1], number + len(block.x)
     x, log_p, rejections, jumped = map(torch.cat, zip(*(block[:4] for block in blocks), strict=True))
@@ -53,7 +58,7 @@ def alternate(
     return Block(x, log_p, rejections, jumped, offers, sum(b.nans for b in blocks), sum(b.capped for b in blocks))
 
 
-def loosened(
+def slice_within_high_weights(
     mixture: Mixture,
     log_prob: LogProb,
     x: Tensor,
@@ -74,12 +79,14 @@ def loosened(
         values = log_prob(y)
         return values.masked_fill(values - mixture.log_prob(y) <= level, -torch.inf)
 
-    kernel = RegionalSlice(mixture, jumps=False, max_tries=LOOSENING_TRIES)
-    block = advance(kernel, within, x[rows], log_p[rows], LOOSENING_STEPS, generator, schedule)
+    kernel = RegionalSlice(mixture, jumps=False, max_tries=EXTRA_TRIES)
+    block = advance(kernel, within, x[rows], log_p[rows], EXTRA_STEPS, generator, schedule)
     return x.index_copy(0, rows, block.x[-1]), log_p.index_copy(0, rows, block.log_p[-1])
 
 
-def hop(kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int, generator: Generator) -> Block:
+def multiple_proposal_move(
+    kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int, generator: Generator
+) -> Block:
     """That many jumps at once, from as many proposals.
 
     A chain's point and its m proposals are laid round a circle, with arcs in proportion to their weights R. Under the

@@ -18,7 +18,7 @@ HELD_OUT = 5  # every so many points judge the fits
 
 @portable
 @dataclass(frozen=True)
-class Pool:
+class History:
     """Each rank holds the points of all."""
 
     x: Tensor
@@ -27,7 +27,7 @@ class Pool:
     counts: list[int]
 
     @classmethod
-    def of(cls, context: Context, earlier: "Pool | None", proposal: Mixture, count: int) -> "Pool":
+    def of(cls, context: Context, earlier: "History | None", proposal: Mixture, count: int) -> "History":
         generator, own = context.generator, max(context.group.share_of(count), 1)
         components = resample(proposal.weights.log(), own, generator)[permutation(own, generator)]
         x = proposal.draw(components, generator)[0]

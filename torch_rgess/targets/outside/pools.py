@@ -27,7 +27,7 @@ SLICE_SECONDS = 30.0
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-class Crew:
+class LocalPool:
     """This process alone."""
 
     size = 1
@@ -46,7 +46,7 @@ class Crew:
         """End any processes. They are started again if there is more to do."""
 
 
-class Workers(Crew):
+class WorkerPool(LocalPool):
     """Each takes its next call as soon as it is free, and one that dies or hangs is replaced alone.
 
     An executor would not do: it cannot stop one task, and one death breaks it for all.
@@ -54,8 +54,8 @@ class Workers(Crew):
 
     def __init__(self, caller: Caller, size: int, timeout: float | None) -> None:
         self.parcel, self.size, self.timeout = _packed(caller), size, timeout or math.inf
-        self._hands: list[_Hand] = []
-        self._watchdog: _Hand | None = None
+        self._hands: list[_Worker] = []
+        self._watchdog: _Worker | None = None
 
     def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
         queue = deque(range(len(calls)))
@@ -76,9 +76,9 @@ class Workers(Crew):
 
     def _hand_out(self, calls: Sequence[np.ndarray], queue: deque[int], ahead: bool) -> None:
         """``ahead``: far from the batch's end each has its next point ready, and does not wait for us."""
-        self._watchdog = self._watchdog or _Hand(worker.watch)
+        self._watchdog = self._watchdog or _Worker(worker.watch)
         for _ in range(self.size - len(self._hands)):
-            self._hands.append(_Hand(worker.serve, self.parcel))
+            self._hands.append(_Worker(worker.serve, self.parcel))
             self._watchdog.tell(self._hands[-1].process.pid)
         for held, least in ((0, 0), (1, 4 * self.size if ahead else math.inf)):
             for hand in self._hands:
@@ -87,7 +87,7 @@ class Workers(Crew):
                     hand.calls.append(queue.popleft())
                     hand.tell(calls[hand.calls[-1]])
 
-    def _heard(self, hand: "_Hand", queue: deque[int]) -> Iterator[tuple[int, Answer]]:
+    def _heard(self, hand: "_Worker", queue: deque[int]) -> Iterator[tuple[int, Answer]]:
         answer: Answer | None
         try:
             if hand.line.poll():
@@ -112,7 +112,7 @@ class Workers(Crew):
         if number is not None and answer is not None:
             yield number, answer
 
-    def _dismiss(self, hand: "_Hand") -> None:
+    def _dismiss(self, hand: "_Worker") -> None:
         self._hands.remove(hand)
         hand.end()
 
@@ -122,7 +122,7 @@ class Workers(Crew):
         self._hands, self._watchdog = [], None
 
 
-class _Hand:
+class _Worker:
     """A process, and the line to it."""
 
     def __init__(self, job: Any, *arguments: Any) -> None:
@@ -148,7 +148,7 @@ class _Hand:
         self.line.close()
 
 
-class Pool(Crew):
+class UserPool(LocalPool):
     """Anything with a ``map``."""
 
     def __init__(self, caller: Caller, pool: Any, timeout: float | None) -> None:

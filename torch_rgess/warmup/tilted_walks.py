@@ -15,13 +15,14 @@ from .context import Context
 LogWeight = Callable[[Tensor, Tensor], Tensor]
 """``(x, log π) -> [n]``: the log of the importance weight π/q, over its mean."""
 
-THIN = math.log(8)  # a hole is where the weight is this large
+THIN = math.log(8)  # an under-covered region is where the weight is this large
 DEEP = math.log(100)  # and a deep one, which a chain enters less than once in a default run
 LEG_STEPS = 8
 LEGS = (THIN, -math.inf, DEEP, DEEP, DEEP, DEEP)  # the weight that some must have reached after each, to go on
-SOME = 0.01  # of the scouts
+SOME = 0.01  # of the tilted walks
 PUSH = 1.0  # beyond ``DEEP``, the lure grows as this power of the log weight
-SPLITTING = 0.25  # between legs, scouts multiply by this power of their lure: gently, so as to stay in many holes
+# Between legs, tilted walks multiply by this power of their lure: gently, so as to stay in many under-covered regions
+SPLITTING = 0.25
 
 
 class Walks(NamedTuple):
@@ -32,11 +33,12 @@ class Walks(NamedTuple):
     course: Tensor
 
 
-def scout(context: Context, mixture: Mixture, x: Tensor, log_p: Tensor, log_weight: LogWeight) -> Tensor | None:
-    """The points in holes that walks from ``x`` passed, under the density π · lure; None if there were next to none.
+def tilted_walks(context: Context, mixture: Mixture, x: Tensor, log_p: Tensor, log_weight: LogWeight) -> Tensor | None:
+    """The points in under-covered regions that walks from ``x`` passed, under the density π · lure; None if there
+    were next to none.
 
     A step has the shape of the nearest component, but unlike an ellipse it is not tied to that one's place. It also
-    keeps some of the scout's recent course, and so follows a ridge beyond where the component's shape fits.
+    keeps some of the walk's recent course, and so follows a ridge beyond where the component's shape fits.
     """
     generator, trail = context.generator, []
     walks = Walks(x, log_p, log_weight(x, log_p), torch.full_like(log_p, context.dim**-0.5), torch.zeros_like(x))
@@ -64,7 +66,7 @@ def walk(
     lengths = (reach * log_uniform(0.5, 4, reach.shape, x, generator))[:, None]
     step = lengths * mixture.colour(nearest, normal(x.shape, x, generator))
     step = step + 0.8 * uniform(lengths.shape, x, generator) * course
-    y = density.target.folded(x + step, all_rows=density.graphs.enabled)
+    y = density.target.into_domain(x + step, all_rows=density.graphs.enabled)
     new_log_p = density.explore(y)
     new_weights = log_weight(y, new_log_p)
     gain = new_log_p + _log_lure(new_weights) - log_p - _log_lure(weights)

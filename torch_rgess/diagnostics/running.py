@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.schedules import Block
-from ..mixtures.tuning import Stride
+from ..mixtures.tuning import HMCSettings
 from ..support.sums import sum_by
 from ..support.trees import portable
 from .bridge import bridge_sums
@@ -38,14 +38,14 @@ class Tally:
     lost: float = 0.0  # the draws that would have been where the function failed
 
     @classmethod
-    def of(cls, block: Block, stride: Stride | None = None, measured: Tensor | None = None) -> "Tally":
+    def of(cls, block: Block, hmc: HMCSettings | None = None, measured: Tensor | None = None) -> "Tally":
         """See ``Weights.of`` for ``measured``."""
         weights = None if block.offers is None else Weights.of(block.offers.log_r, measured)
         tally = cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
-        if stride is None or block.diverged is None or block.log_r is None or block.offers is None:
+        if hmc is None or block.diverged is None or block.log_r is None or block.offers is None:
             return tally
-        sums = bridge_sums(block.log_r, block.offers.log_r.view_as(block.log_r), stride.log_evidence)
-        return replace(tally, divergences=int(block.diverged.sum()), bridge=sums, pivot=stride.log_evidence)
+        sums = bridge_sums(block.log_r, block.offers.log_r.view_as(block.log_r), hmc.log_evidence)
+        return replace(tally, divergences=int(block.diverged.sum()), bridge=sums, pivot=hmc.log_evidence)
 
     def __add__(self, other: "Tally") -> "Tally":
         weights = self.weights + other.weights if self.weights and other.weights else self.weights or other.weights
@@ -65,7 +65,7 @@ class Tally:
 
 @portable
 @dataclass(frozen=True)
-class Ledger:
+class RunningStatistics:
     """Of the kept draws. The columns are the user's coordinates and then the log-density, all less ``origin``."""
 
     origin: Tensor  # [columns] near the draws, so that sums of squares keep their precision
@@ -80,7 +80,7 @@ class Ledger:
     traffic: Tensor  # [modes, modes] moves from one kept draw to the next
 
     @classmethod
-    def empty(cls, origin: Tensor, mode_origins: Tensor, chains: int) -> "Ledger":
+    def empty(cls, origin: Tensor, mode_origins: Tensor, chains: int) -> "RunningStatistics":
         modes, columns = mode_origins.shape
         zeros, counts = origin.new_zeros, torch.zeros((), dtype=torch.long, device=origin.device).new_zeros
         return cls(
@@ -88,7 +88,7 @@ class Ledger:
             zeros(2, modes, columns), mode_origins, counts(chains), counts(modes, modes),
         )  # fmt: skip
 
-    def plus(self, values: Tensor, labels: Tensor, ranks: int) -> "Ledger":
+    def plus(self, values: Tensor, labels: Tensor, ranks: int) -> "RunningStatistics":
         """With ``[draws, chains, columns]`` more values, whose modes are ``[draws, chains]``."""
         count, chains, columns = values.shape
         modes = len(self.mode_origins)
@@ -123,15 +123,15 @@ class Ledger:
         )
 
 
-def joined(ledgers: list[Ledger]) -> Ledger:
-    """All ranks' ledgers as one."""
-    if len(ledgers) == 1:
-        return ledgers[0]
+def joined(of_ranks: list[RunningStatistics]) -> RunningStatistics:
+    """All ranks' statistics as one."""
+    if len(of_ranks) == 1:
+        return of_ranks[0]
     return replace(
-        ledgers[0],
-        sums=torch.cat([ledger.sums for ledger in ledgers], 1),
-        sample=torch.cat([ledger.sample for ledger in ledgers], 1),
-        visits=torch.cat([ledger.visits for ledger in ledgers]),
-        mode_sums=reduce(add, (ledger.mode_sums for ledger in ledgers)),
-        traffic=reduce(add, (ledger.traffic for ledger in ledgers)),
+        of_ranks[0],
+        sums=torch.cat([running.sums for running in of_ranks], 1),
+        sample=torch.cat([running.sample for running in of_ranks], 1),
+        visits=torch.cat([running.visits for running in of_ranks]),
+        mode_sums=reduce(add, (running.mode_sums for running in of_ranks)),
+        traffic=reduce(add, (running.traffic for running in of_ranks)),
     )

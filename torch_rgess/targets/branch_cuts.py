@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Window:
+class BranchCuts:
     """The points at which each angle of ``shear @ z`` lies within one period after ``start``.
 
     Often only the sum or the difference of two angles is well known. The posterior is then a band across their square,
@@ -23,7 +23,7 @@ class Window:
         u = self._sheared(z)
         return (period.isfinite() & ((u < self.start) | (u >= self.start + period))).any(1)
 
-    def turned(self, z: Tensor, period: Tensor) -> Tensor:
+    def into_branch(self, z: Tensor, period: Tensor) -> Tensor:
         """``[n, dim]`` points, moved inside by whole turns."""
         u = self._sheared(z)
         inside = torch.where(period.isfinite(), self.start + (u - self.start) % period, u)

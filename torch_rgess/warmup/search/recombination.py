@@ -1,31 +1,31 @@
-"""Starts put together from parts of known summits.
+"""Starts put together from parts of known maxima.
 
-Where modes multiply, because separate groups of coordinates each have several, a cross of two summits is a summit.
-Where a model has interchangeable parts, so is a summit with two groups of its coordinates exchanged.
+Where modes multiply, because separate groups of coordinates each have several, a cross of two maxima is a maximum.
+Where a model has interchangeable parts, so is a maximum with two groups of its coordinates exchanged.
 """
 
 import torch
 from torch import Tensor
 
 from ...support.randomness import log_uniform, uniform
-from .terrain import Starts, Terrain, made_from
+from .proposals import KnownMaxima, Starts, made_from
 
-WORK = 2**26  # elements for one wave's candidates
+WORK = 2**26  # elements for one round's candidates
 LEAST_ROWS, MOST_ROWS = 128, 4096  # of each kind
 EVENING = 2  # parents are picked by this root of their mass
-NOTABLE = 0.1  # the surprise at which a candidate is not just the flank of a known peak
+NOTABLE = 0.1  # the surprise at which a candidate is not just the flank of a known maximum
 
 
-def crossed(terrain: Terrain, count: int) -> Starts:
-    peaks, context = terrain.peaks, terrain.context
+def recombined_starts(known_maxima: KnownMaxima, count: int) -> Starts:
+    maxima, context = known_maxima.maxima, known_maxima.context
     rows = min(
-        max(terrain.rows_for(WORK) // 3, LEAST_ROWS // (4 if context.thrifty else 1)),
+        max(known_maxima.rows_for(WORK) // 3, LEAST_ROWS // (4 if context.thrifty else 1)),
         MOST_ROWS,
-        4 * context.dim**2 * len(peaks),
+        4 * context.dim**2 * len(maxima),
     )
-    parents = peaks.mixture.reweighted((peaks.log_mass / EVENING).softmax(0)).pick(3 * rows, context.generator)
+    parents = maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0)).pick(3 * rows, context.generator)
     a, b, c = parents.view(3, rows)
-    means, like = peaks.mixture.means, peaks.log_p
+    means, like = maxima.mixture.means, maxima.log_p
     order = _exchanges(rows, context.dim, like, context.generator)
     x = torch.cat(
         [
@@ -41,13 +41,13 @@ def crossed(terrain: Terrain, count: int) -> Starts:
         0, copy_of, torch.arange(3 * rows, device=x.device), "amin", include_self=False
     )
     origins, log_p = origins[first], context.density.explore(x)
-    owner = peaks.owners(x, log_p)
-    new = (terrain.surprise(x, log_p)[0] > NOTABLE) & ((owner < 0) | (owner[:, None] != origins).all(1))
+    owner = maxima.owners(x, log_p)
+    new = (known_maxima.surprise(x, log_p)[0] > NOTABLE) & ((owner < 0) | (owner[:, None] != origins).all(1))
     chosen = log_p.masked_fill(~new, -torch.inf).topk(min(count, int(new.sum()))).indices
     first, origins = first[chosen], origins[chosen]
     # An exchange takes the rows of its parent's shape along.
     moved = torch.where(first[:, None] < rows, order[first % rows], torch.arange(context.dim, device=x.device))
-    return Starts(x[chosen], peaks.mixture.factors[origins[:, :1], moved], origins)
+    return Starts(x[chosen], maxima.mixture.factors[origins[:, :1], moved], origins)
 
 
 def _subsets(rows: int, dim: int, like: Tensor, generator: torch.Generator) -> Tensor:

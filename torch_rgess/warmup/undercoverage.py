@@ -1,7 +1,9 @@
-"""Mass beside what the mixture covers, where it is too thin: a ridge's end, a tail, the far side of a seam.
+"""Mass beside what the mixture covers, where it is too thin: a ridge's end, a tail, the far side of a branch cut.
 
-The exact kernel enters such a hole as seldom as it leaves it, so chains can all agree and still leave it empty. Scouts
-are drawn into the holes instead. Components are fitted to the scouts, and importance sampling from those says how much
+The exact kernel enters such an under-covered region as seldom as it leaves it, so chains can all agree and still
+leave it empty. Tilted walks
+are drawn into the under-covered regions instead. Components are fitted to the tilted walks, and importance sampling
+from those says how much
 mass there is.
 """
 
@@ -18,17 +20,17 @@ from ..mixtures.moments import Fit
 from ..mixtures.size import with_births
 from ..support.randomness import resample
 from .context import Context
-from .scouts import DEEP, THIN, scout
+from .tilted_walks import DEEP, THIN, tilted_walks
 
-SLIGHT = 1e-4  # a hole with less mass gets no component
-PATCH_DF = 8.0  # heavy tails, since a patch has seen only a part of its hole
+SLIGHT = 1e-4  # an under-covered region with less mass gets no component
+PATCH_DF = 8.0  # heavy tails, since a patch has seen only a part of its under-covered region
 LEAST_PATCHES, MOST_PATCHES, DRAWS_PER_PATCH = 16, 32, 96
 
 
-class Holes(NamedTuple):
-    """Shares of the target's mass, as far as the scouts came."""
+class Undercoverage(NamedTuple):
+    """Shares of the target's mass, as far as the tilted walks came."""
 
-    patches: Mixture | None = None  # components that cover the holes
+    patches: Mixture | None = None  # components that cover the under-covered regions
     mass: float = 0.0
     deep: float = 0.0  # the part that is beyond ``DEEP``, where the jumps' proposals seldom fall
     deep_error: float = 0.0  # its standard error
@@ -46,32 +48,32 @@ class Coverage:
         return (log_p - self.mixture.log_prob(x) - self.log_evidence).nan_to_num(-torch.inf, neginf=-torch.inf)
 
     def deep_share(self, x: Tensor, log_p: Tensor) -> float:
-        """``Holes.deep`` as these draws of the chains have it."""
+        """``Undercoverage.deep`` as these draws of the chains have it."""
         return self.context.group.mean(excess_over(self.log_weight(x, log_p), DEEP))
 
-    def holes_near(self, x: Tensor, log_p: Tensor) -> Holes:
+    def undercoverage_near(self, x: Tensor, log_p: Tensor) -> Undercoverage:
         patches = self.patches_near(x, log_p)
-        return Holes() if patches is None else self.weighed(patches)
+        return Undercoverage() if patches is None else self.weighed(patches)
 
     def patches_near(self, x: Tensor, log_p: Tensor, count: int | None = None) -> Mixture | None:
-        """Components for the holes that scouts from these points found, if any."""
+        """Components for the under-covered regions that tilted walks from these points found, if any."""
         context = self.context
-        # By the square of the weight, since the rim of a hole has few chains, and evenly within it.
+        # By the square of the weight, since the rim of an under-covered region has few chains, and evenly within it.
         rows = resample(2 * self.log_weight(x, log_p).clamp(-DEEP, THIN), context.population // 2, context.generator)
-        scouts = scout(context, self.mixture, x[rows], log_p[rows], self.log_weight)
+        visited = tilted_walks(context, self.mixture, x[rows], log_p[rows], self.log_weight)
         count = count or min(max(len(self.mixture) // 2, LEAST_PATCHES), MOST_PATCHES)
-        return None if scouts is None else self._patches(scouts, count)
+        return None if visited is None else self._patches(visited, count)
 
-    def _patches(self, scouts: Tensor, count: int) -> Mixture:
+    def _patches(self, visited: Tensor, count: int) -> Mixture:
         group, known = self.context.group, len(self.mixture)
         grown = with_births(
-            self.mixture.dense(), scouts, torch.zeros_like(scouts[:, 0]), count, self.context.generator, group
+            self.mixture.dense(), visited, torch.zeros_like(visited[:, 0]), count, self.context.generator, group
         )
-        patches = grown.select(torch.arange(known, len(grown), device=scouts.device)).replace(df=None)
-        patches = fit_em(scouts, patches, Fit(group, iterations=3, shrink=True, graphs=self.context.graphs))
+        patches = grown.select(torch.arange(known, len(grown), device=visited.device)).replace(df=None)
+        patches = fit_em(visited, patches, Fit(group, iterations=3, shrink=True, graphs=self.context.graphs))
         return group.decide(lambda: patches.replace(df=torch.full_like(patches.weights, PATCH_DF)))
 
-    def weighed(self, patches: Mixture) -> Holes:
+    def weighed(self, patches: Mixture) -> Undercoverage:
         """Two rounds of importance sampling, each of which refits the patches."""
         context, group, masses, deep = self.context, self.context.group, [], []
         points = []
@@ -97,7 +99,7 @@ class Coverage:
         whole = 1 + mean  # the deep part is missing from the evidence that the shares are measured against
         chosen = group.decide(lambda: patches.select(kept) if mass >= SLIGHT and kept.any() else None)
         x, log_p = map(torch.cat, zip(*points, strict=True))
-        return Holes(chosen, min(mass / whole, 1.0), mean / whole, error / whole, (x, log_p, values))
+        return Undercoverage(chosen, min(mass / whole, 1.0), mean / whole, error / whole, (x, log_p, values))
 
 
 def excess_over(log_weights: Tensor, level: float) -> Tensor:

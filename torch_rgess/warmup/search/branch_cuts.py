@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...mixtures.mixture import Mixture
-from ...targets.window import Window
+from ...targets.branch_cuts import BranchCuts
 from ..context import Context
 from ..stage import Population
 from ..weigh import Weighed
@@ -23,13 +23,13 @@ Judge = Callable[[Tensor], tuple[Tensor, Tensor]]
 """For each column of ``[n, m]`` angles in turns: the log of the mass that its best cut harms, and that cut."""
 
 
-def with_seams_moved(context: Context, population: Population, weighed: Weighed) -> Population:
-    """Cut where there is least mass, so that a mode on the user's seam, or a band, becomes one piece."""
+def with_cuts_moved(context: Context, population: Population, weighed: Weighed) -> Population:
+    """Cut where there is least mass, so that a mode on the user's branch cut, or a band, becomes one piece."""
     heavy = weighed.log_weights.log_softmax(0).topk(min(MAX_DRAWS, len(weighed.x)))
     return _within(context, population, weighed.x[heavy.indices], lambda turns: _emptiest(turns, heavy.values))
 
 
-def with_seams_around(context: Context, population: Population, mixture: Mixture) -> Population:
+def with_cuts_around(context: Context, population: Population, mixture: Mixture) -> Population:
     """The turn that holds a given mixture, which may have been fitted under other cuts than the user's bounds."""
     x = context.group.decide(lambda: mixture.sample(MAX_DRAWS, context.generator))
     return _within(context, population, x, _tightest)
@@ -37,9 +37,13 @@ def with_seams_around(context: Context, population: Population, mixture: Mixture
 
 def _within(context: Context, population: Population, x: Tensor, judge: Judge) -> Population:
     target, period = context.density.target, context.density.target.period
-    assert period is not None and population.window is not None
+    assert period is not None and population.branch_cuts is not None
     turns, angles = x / period, period.isfinite().nonzero()[:, 0].tolist()
-    cuts, start, shear = population.window.cuts.clone(), population.window.cuts.clone(), torch.ones_like(period).diag()
+    cuts, start, shear = (
+        population.branch_cuts.cuts.clone(),
+        population.branch_cuts.cuts.clone(),
+        torch.ones_like(period).diag(),
+    )
     for number, angle in enumerate(angles):
         partners = angles[max(number - MAX_PARTNERS, 0) : number]
         own, others = turns[:, angle, None], turns[:, partners]
@@ -50,8 +54,8 @@ def _within(context: Context, population: Population, x: Tensor, judge: Judge) -
         if best:
             sign, partner = (1 if best <= len(partners) else -1), partners[(best - 1) % len(partners)]
             shear[angle, partner] = sign * period[angle] / period[partner]
-    target.window = Window(cuts, start, shear if shear.tril(-1).any() else None)
-    return replace(population, window=target.window, x=target.turned(population.x))
+    target.branch_cuts = BranchCuts(cuts, start, shear if shear.tril(-1).any() else None)
+    return replace(population, branch_cuts=target.branch_cuts, x=target.into_branch(population.x))
 
 
 def _tightest(turns: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,76 @@
+"""One round of many quasi-Newton optimisations: a trial point for each. Static shapes and no host read, unless
+thrifty."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...targets.density import Density
+from .differences import tried
+from .inverse_hessian import InverseHessian
+
+ARMIJO = 1e-4
+TOLERANCE = 1e-3  # an optimisation has arrived when it expects to gain less log-density than this
+RIDGE_FALL = 5.0  # in log-density
+
+
+class Iterates(NamedTuple):
+    """One row for each."""
+
+    x: Tensor
+    log_p: Tensor
+    arrived: Tensor  # it stays where it is from then on
+    ridge_x: Tensor  # see Maxima
+    ridge_log_p: Tensor
+    gradient: Tensor
+    direction: Tensor
+    step: Tensor
+    failures: Tensor  # rounds in a row with next to no gain
+    inverse: InverseHessian
+
+    @classmethod
+    def at(cls, x: Tensor, log_p: Tensor, gradient: Tensor, inverse: InverseHessian) -> "Iterates":
+        direction = inverse.times(gradient)
+        # The first step is one guessed sd long, so that it stays in the basin where it started.
+        step = (direction * gradient).sum(1).rsqrt().clamp_max(1).nan_to_num(1.0)
+        inverse.rescale(step.clamp_min(1e-6))
+        none = torch.zeros_like(step, dtype=torch.long)
+        return cls(
+            x, log_p, none > 0, x, log_p, gradient, direction * step[:, None], torch.ones_like(step), none, inverse
+        )
+
+    def only(self, rows: Tensor) -> "Iterates":
+        self.inverse.keep(rows)
+        fields: list[Any] = [field.index_select(0, rows) for field in self[:-1]]
+        fields.append(self.inverse)
+        return Iterates(*fields)
+
+
+def bfgs_step(iterates: Iterates, density: Density) -> Iterates:
+    x, log_p, arrived, ridge_x, ridge_log_p, gradient, direction, step, failures, inverse = iterates
+    if density.thrifty:  # a long step would end where a bounded coordinate saturates, and there is no slope back
+        step = step.minimum((density.target.reach / 4 / direction.abs()).amin(1))
+    move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
+    expected, trial = (move * gradient).sum(1), x + move
+    new_log_p, new_gradient = tried(density, trial, inverse.sds(), log_p + ARMIJO * expected)
+    gained = new_log_p - log_p
+    accepted = (gained >= ARMIJO * expected) & new_gradient.isfinite().all(1) & ~arrived
+    change = torch.where(accepted[:, None], gradient - new_gradient, 0.0)
+    curvature = (move * change).sum(1)
+    inverse.update(move, change, curvature)
+    x = torch.where(accepted[:, None], trial, x)
+    log_p, gradient = torch.where(accepted, new_log_p, log_p), torch.where(accepted[:, None], new_gradient, gradient)
+    direction = inverse.times(gradient)
+    # After a failure, the top of the parabola through what was seen. After a step that left most of the slope,
+    # a longer one: down an exponential wall, Newton's steps would cover one unit each.
+    back = (expected / (2 * (expected - gained))).nan_to_num(0.0).clamp(0.1, 0.5)
+    onward = torch.where(curvature < 0.7 * expected, 2 * step.clamp_min(0.5), 1.0)
+    step = torch.where(accepted, onward, step * back).clamp_max(1e3)
+    failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
+    flat = accepted & (inverse.promise(gradient, direction) < TOLERANCE) & (gained < TOLERANCE)
+    flat = flat if density.thrifty else flat & (failures > 0)
+    arrived = arrived | flat | (failures >= 12 + x.shape[1] // 8) | (x.abs().amax(1) > 1e30)
+    risen = log_p > ridge_log_p + RIDGE_FALL
+    ridge = torch.where(risen[:, None], x, ridge_x), torch.where(risen, log_p, ridge_log_p)
+    return Iterates(x, log_p, arrived, *ridge, gradient, direction, step, failures, inverse)

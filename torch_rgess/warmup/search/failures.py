@@ -1,0 +1,44 @@
+"""Optimisations that were stopped by a place where the function fails, on their way to a maximum within it."""
+
+import torch
+from torch import Tensor
+
+from ..context import Context
+from .differences import value_and_gradient
+from .maxima import Maxima
+from .optimisation import Endpoints
+
+TRIED = 8  # the highest ends of a round that are on no true maximum
+FALL = 2.0  # in log-density, between the points that the parabola goes through
+FARTHEST = 100.0  # such steps, to its top
+MATTERS = 6.0  # the fall from the heaviest maximum, within which a hidden one could hold mass
+
+
+def hidden_maxima(context: Context, maxima: Maxima, ends: Endpoints) -> list[Tensor]:
+    """The tops of the parabolas through optimisations' ends, where the function fails: ``[n, dim]``, and their
+    heights."""
+    density, owner = context.density, maxima.owners(ends.x, ends.log_p)
+    rows = (ends.log_p.isfinite() & ((owner < 0) | ~maxima.level[owner])).nonzero()[:, 0]
+    rows = rows[ends.log_p[rows].argsort(descending=True, stable=True)[:TRIED]]
+    x, log_p, factor = ends.x[rows], ends.log_p[rows], maxima.mixture.factors[maxima.log_mass.argmax()]
+    if not len(rows):
+        return [x, log_p]
+    rise = value_and_gradient(density, x, factor.norm(dim=1).expand_as(x))[1].nan_to_num(0.0, 0.0, 0.0) @ factor
+    step = FALL * (rise / rise.square().sum(1, keepdim=True).clamp_min(1)) @ factor.T
+    near, far = density.explore(torch.cat([x - step, x - 2 * step])).view(2, -1)
+    gradient, bend = (3 * log_p - 4 * near + far) / 2, 2 * near - log_p - far
+    reach = (gradient / bend).where(bend > 0, FARTHEST).nan_to_num(0.0).clamp(0, FARTHEST)
+    tops, heights = x + reach[:, None] * step, log_p + reach * (gradient - bend.clamp_min(0) * reach / 2)
+    with density.target.noting() as calls:
+        density.explore(tops)
+    failed = torch.cat([each.failed for each in calls]) & heights.isfinite()
+    return [tops[failed], heights[failed]]
+
+
+def doubts_about(context: Context, maxima: Maxima, tops: Tensor, heights: Tensor) -> list[str]:
+    if not len(tops) or heights.max() < maxima.log_p[maxima.log_mass.argmax()] - MATTERS:
+        return []
+    return [
+        f"The log-density rises toward {context.density.show(tops[heights.argmax()][None])}, where the function fails, "
+        "so a mode may be lost there. Mend the function, or exclude that region by bounds or the prior."
+    ]
