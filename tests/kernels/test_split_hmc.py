@@ -46,7 +46,7 @@ def trajectories(move, target=None):
     def step(x):
         places, generator = GradientPoints(x, *target(x)), torch_generator()
         for _ in range(STEPS):
-            places = move.trajectory(target, places, generator).places
+            places = move.trajectory(target, places, generator).points
         return places.x
 
     return step
@@ -120,7 +120,7 @@ def test_a_draw_has_no_host_read_and_static_shapes(name):
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(32, 2, device="meta")
         places = GradientPoints(x, log_prob(x), -x)
-        assert move.draw(lambda x: (log_prob(x), -x), places, places, places.log_p, None)[0].places.x.shape == (32, 2)
+        assert move.draw(lambda x: (log_prob(x), -x), places, places, places.log_p, None)[0].points.x.shape == (32, 2)
         with pytest.raises(Exception, match="data-dependent|_local_scalar_dense|meta"):
             move.draw(lambda x: (log_prob(x) * bool(x.sum() > 0), -x), places, places, places.log_p, None)
 
