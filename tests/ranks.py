@@ -75,6 +75,7 @@ def a_black_box_is_thrifty_and_keeps_to_a_cap_on_both(group):
     target = rg.NumpyTarget(log_prob, on_error="reject")
     result = sample(target, 2, exploration=0.3, execution=SHARED)
     assert_moments(result.draws, 0, 1)
+    assert len(calls) > 0.4 * result.num_evaluations == 0.4 * group.total(len(calls))[0]  # warm-up's are shared too
     assert result.converged and torch.equal(result.blobs[..., 0], result.draws[..., 0])
     for cap in (20, 300, 1100):
         calls.clear()
@@ -96,10 +97,10 @@ def one_ranks_exception_ends_both(group):
         calls.append(1)
         if group.rank == 1 and len(calls) == 60:
             raise KeyError("the cause")
-        return standard_normal(x)
+        return -(x**2).sum(1) / 2
 
     with pytest.raises(KeyError if group.rank == 1 else RuntimeError, match="the cause"):
-        sample(target, 2, execution=SHARED)
+        sample(rg.NumpyTarget(target, vectorize=True), 2, execution=SHARED)  # while it serves the first rank
 
 
 if __name__ == "__main__":

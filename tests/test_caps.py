@@ -15,7 +15,7 @@ from tests.support import assert_moments, sample, standard_normal, unit_mixture
 from torch_rgess.diagnostics import running
 from torch_rgess.engine import driver
 from torch_rgess.mixtures import grouping
-from torch_rgess.support import budget
+from torch_rgess.support import usage
 
 
 class Counted:
@@ -93,7 +93,7 @@ def test_a_raised_cap_goes_on_with_the_same_chains(tmp_path):
 def test_the_bar_shows_calls_and_time_left(capsys):
     result = rg.sample(rg.NumpyTarget(standard_normal_of_a_point), 1, exploration=0.2, seed=0)
     shown = capsys.readouterr().err
-    assert "climbing" in shown and f"{result.num_evaluations:,} of about {result.num_evaluations:,} calls" in shown
+    assert "searching" in shown and f"{result.num_evaluations:,} of about {result.num_evaluations:,} calls" in shown
     assert " left [" in shown
 
 
@@ -101,7 +101,7 @@ def test_the_bar_shows_calls_and_time_left(capsys):
 def clock(monkeypatch):
     """Time passes only when the test says so."""
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(budget, "time", clock)
+    monkeypatch.setattr(usage, "time", clock)
     return clock
 
 
@@ -131,7 +131,7 @@ def test_work_on_a_large_mixture_keeps_to_a_cap_on_time(seconds, clock, monkeypa
 def test_modes_that_there_is_no_time_to_count_are_listed_as_one_and_the_verdict_says_so(clock, monkeypatch):
     def endless(*_):
         clock.now += 100
-        budget.check_deadline()
+        usage.check_deadline()
 
     monkeypatch.setattr(grouping, "_ridgelines", endless)
     two = rg.Mixture([0.5, 0.5], [[-3.0], [3.0]], [[[1.0]]] * 2)

@@ -26,14 +26,13 @@ from .runs.folder import RunFolder
 from .runs.interrupts import Interrupts
 from .runs.memory import InMemory
 from .runs.progress import Progress
-from .support.budget import Budget
 from .support.memory import out_of_memory_explained
 from .support.ranks import Group
 from .support.threads import exclusively
+from .support.usage import Usage
 from .targets.agreement import StepDown
 from .targets.base import Target
 from .targets.binding import bind
-from .warmup import order
 
 TO_SAVE_MEMORY = "Lower num_chains, exploration or execution.chunk_rows, or store the draws with rg.Output(folder=...)."
 
@@ -101,21 +100,21 @@ def sample(
     group = Group(distributed=request.execution.distributed)
 
     with exclusively(), ExitStack() as stack, torch.no_grad(), group.failing_together():
-        clock = Budget()
+        clock = Usage()
         stack.enter_context(out_of_memory_explained("The run", TO_SAVE_MEMORY))
-        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, dtype, prior=prior)
-        bound = stack.enter_context(closing(binding()))
+        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, prior=prior)
+        bound = stack.enter_context(closing(binding(dtype)))
         group.device = bound.device
         folder = None if request.output.folder is None else stack.enter_context(RunFolder(request.output, group))
         if folder is not None:
             request = request.continuing(folder.earlier_settings())
-            if folder.holds_legacy_run():
-                bound = stack.enter_context(closing(binding(legacy=True)))
+            if dtype is None and bound.draw_dtype != torch.float32 and folder.began_in_float32():
+                bound = stack.enter_context(closing(binding(torch.float32)))
             folder.keep_calls(bound)
         interrupts = stack.enter_context(Interrupts(folder is not None or bound.has_workers))
-        bar = stack.enter_context(Progress(progress and group.rank == 0, bound.budget, group.size))
+        bar = stack.enter_context(Progress(progress and group.rank == 0, bound.usage, group.size))
 
-        bound.budget.seconds = clock.seconds
+        bound.usage.seconds = clock.seconds
         dropped = frozenset[str]() if folder is None else folder.dropped()
         for _ in range(len(bound.shortcuts) + 1):  # each new start is without one more
             bound = bound.without(dropped)
@@ -141,18 +140,17 @@ def _run(
     request: Request, target: Target, group: Group, folder: RunFolder | None, bar: Progress, interrupts: Interrupts
 ) -> tuple[Layout, State, Report, Draws]:
     with ExitStack() as stack:
-        plan, context, starts = make_plan(request, target, group)
-        stack.callback(context.graphs.clear)
-        state = State(*order.begin(context, plan.route, starts), goal=0)
+        plan, density, generator, state = make_plan(request, target, group)
+        stack.callback(density.graphs.clear)
         if folder is not None:
-            state = folder.begin(plan, state, context.density)
+            state = folder.begin(plan, state, density)
 
         keeper = folder or InMemory(group)
         board = _board(folder, plan, target, stack)
-        driver = Driver(plan, context, state)
+        driver = Driver(plan, density, generator, group, state)
         if folder is not None:
-            folder.start_from(driver.state, context.density)
-        bar.begin(driver.state, partial(expected_rows, context))
+            folder.start_from(driver.state, density)
+        bar.begin(driver.state, lambda state: expected_rows(driver.budget, group.size, state))
         report = driver.run([keeper, *board, bar], interrupts.deferred)
         return driver.plan.layout, driver.state, report, keeper.draws(driver.state)
 

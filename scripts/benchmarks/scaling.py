@@ -136,13 +136,13 @@ class Stopwatch:
 
 def inside_target(data: Path, device: str) -> dict[str, Any]:
     log_prob, watch = cases.covtype(data).build(cases.backend("torch", device)), Stopwatch(device)
-    step = Driver._step
+    step = Driver._draw
 
     def restarting(driver: Driver, state: Any) -> Any:
         watch.seconds *= state.transitions > 0  # warm-up does not count
         return step(driver, state)
 
-    with mock.patch.object(Driver, "_step", restarting):
+    with mock.patch.object(Driver, "_draw", restarting):
         result = sample(
             watch(log_prob), 9, num_samples=400, device=device, execution=rg.Execution(schedule="compacted")
         )

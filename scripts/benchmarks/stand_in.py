@@ -44,7 +44,7 @@ class Outside:
 
     def __init__(self, tensor: Tensor) -> None:
         self.memory, self.dtype = StorageWeakRef(tensor.untyped_storage()), tensor.dtype
-        self.layout = tensor.storage_offset(), tensor.shape, tensor.hmc()
+        self.layout = tensor.storage_offset(), tensor.shape, tensor.stride()
 
     def tensor(self) -> Tensor:
         if self.memory.expired():

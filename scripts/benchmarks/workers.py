@@ -17,7 +17,7 @@ from .harness import save
 WORKERS = 2
 
 
-def busy_share(dim: int, seconds: float, cap: int | None, **worker_pool: object) -> list[float]:
+def busy_share(dim: int, seconds: float, cap: int | None, **crew: object) -> list[float]:
     """The calls, and their time as a share of the workers' from the first call to the last."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder) / "calls"
@@ -29,7 +29,7 @@ def busy_share(dim: int, seconds: float, cap: int | None, **worker_pool: object)
                 print(began, time.time(), file=file)
             return -np.square((x - 0.4) / 0.02).sum() / 2
 
-        target = rg.NumpyTarget(log_prob, vectorize=False, **worker_pool)
+        target = rg.NumpyTarget(log_prob, vectorize=False, **crew)
         rg.sample(target, bounds=[(0, 1)] * dim, stop=rg.Stop(evaluations=cap), seed=0, progress=False)
         starts, ends = np.loadtxt(log).T
     return [len(starts), (ends - starts).sum() / (WORKERS * (ends.max() - starts.min()))]

@@ -14,11 +14,11 @@ from tests.support import assert_moments, needs_cuda, sample, standard_normal, u
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.kernels.replay import Replay
 from torch_rgess.kernels.schedules import advance, replayed
-from torch_rgess.support.budget import Budget
 from torch_rgess.support.graphs import cuda
 from torch_rgess.support.graphs.cache import Graphs
 from torch_rgess.support.graphs.graph import Graph
 from torch_rgess.support.randomness import make_generator
+from torch_rgess.support.usage import Usage
 
 SHORT = {"mixture": unit_mixture(2, 1.5), "num_chains": 128, "num_samples": 24, "warmup_steps": 8}
 
@@ -35,7 +35,7 @@ def test_the_stand_in_sees_a_read_of_freed_memory():
 
 def test_a_graph_keeps_what_it_reads_alive(gpu):
     constants, x = [torch.ones(1000, device=gpu)], torch.zeros(1000, device=gpu)
-    graph = Graph(lambda: x + constants[0], gpu, Budget())
+    graph = Graph(lambda: x + constants[0], gpu, Usage())
     graph(), graph(), constants.clear(), gc.collect()
     litter = [torch.full((1000,), 7.0, device=gpu) for _ in range(8)]
     x += litter[0]
@@ -116,6 +116,6 @@ def test_a_capture_that_fails_gives_back_the_stream_and_the_generators():
 @needs_cuda
 def test_so_does_a_real_one():
     device, own = torch.device("cuda", 0), make_generator(0, torch.device("cuda", 0))
-    graph = Graph(lambda: torch.rand(1, device=device, generator=own).item(), device, Budget(), [own], inspects=False)
+    graph = Graph(lambda: torch.rand(1, device=device, generator=own).item(), device, Usage(), [own], inspects=False)
     assert 0 <= graph() < 1 and 0 <= graph() < 1 and graph.refusal is not None
     assert torch.cuda.current_stream() == torch.cuda.default_stream() and torch.rand(1, device=device).item() < 1

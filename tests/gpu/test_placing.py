@@ -13,9 +13,9 @@ from tests.support import assert_moments, needs_cuda, rgess, sample, standard_no
 from torch_rgess.cli import job
 from torch_rgess.models.home import home_of
 from torch_rgess.support import devices
-from torch_rgess.support.budget import Budget
 from torch_rgess.support.devices import DeviceError
 from torch_rgess.support.ranks import Group
+from torch_rgess.support.usage import Usage
 from torch_rgess.targets.placing import CPU, placed
 
 AWAY = torch.device("meta")
@@ -30,7 +30,7 @@ def with_a_gpu(monkeypatch):
 def place(function, named=False):
     def on(device):
         reach = torch.ones(2, device=device)
-        return SimpleNamespace(log_prob=function, reach=reach, dim=2, opaque=False, budget=Budget(), cautions=[])
+        return SimpleNamespace(log_prob=function, reach=reach, dim=2, opaque=False, usage=Usage(), cautions=[])
 
     return placed(on, AWAY, named)
 

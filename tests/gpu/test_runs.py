@@ -58,14 +58,14 @@ def test_a_broken_run_resumes_to_the_same_draws_within_its_cap(gpu, tmp_path, mo
         output, stop = rg.Output(folder=folder, resume="auto", tensorboard=False), rg.Stop(evaluations=600_000)
         return sample(standard_normal, 2, device=gpu, output=output, stop=stop, **SMALL)
 
-    def step(driver, state):
-        if state.count in breaks:
-            breaks.remove(state.count)
+    def step(driver, made):
+        if driver.state.count in breaks:
+            breaks.remove(driver.state.count)
             raise KeyboardInterrupt
-        return whole(driver, state)
+        return whole(driver, made)
 
-    unbroken, whole, breaks = run(tmp_path / "unbroken"), Driver._step, [1, 5]
-    monkeypatch.setattr(Driver, "_step", step)
+    unbroken, whole, breaks = run(tmp_path / "unbroken"), Driver._publish, [1, 5]
+    monkeypatch.setattr(Driver, "_publish", step)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             run(tmp_path / "run")

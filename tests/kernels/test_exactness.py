@@ -7,10 +7,11 @@ from tests.seeds import shifted
 from tests.support import Z, assert_mean, assert_moments, needs_cuda, sample, standard_normal
 from torch_rgess.kernels.catalog import make_kernel
 from torch_rgess.kernels.exact import RegionalSlice
-from torch_rgess.kernels.independence import SCHEDULES, alternate, choose_batches
+from torch_rgess.kernels.independence import alternate
 from torch_rgess.kernels.schedules import advance, compacted, never_waiting
 from torch_rgess.mixtures.tuning import JumpBatches, Tuning
 from torch_rgess.support.randomness import make_generator
+from torch_rgess.warmup.adaptation.method import Method
 
 
 def stepper(kernel, schedule=compacted, exact=BENT):
@@ -49,7 +50,7 @@ def test_the_slice_step_is_invariant_without_jumps_and_under_a_tight_cap(df, exa
 
 
 @pytest.mark.parametrize(("df", "exact"), [(None, BENT), (4.0, BENT), (4.0, FUNNEL)])
-@pytest.mark.parametrize("jumps", [3, 8, 32, *(jumps for *_, jumps in SCHEDULES)])
+@pytest.mark.parametrize("jumps", [3, 8, 32, *(jumps for *_, jumps in Method.batches)])
 def test_several_jumps_for_each_slice_step_are_invariant(df, exact, jumps):
     """Within a batch of jumps, and after the slice step that follows it."""
 
@@ -166,7 +167,8 @@ def test_warm_up_chooses_jumps_where_they_are_accepted_but_not_for_the_papers_sa
     assert named.mixture.tuning.batches is None
 
 
-def test_a_loose_fit_or_a_hole_keeps_a_slice_step_in_every_draw():
+def test_a_loose_fit_or_undercoverage_keeps_a_slice_step_in_every_draw():
+    choose_batches = Method().jump_batches
     assert choose_batches(0.9, 0.0, 0.0).jumps > choose_batches(0.65, 0.0, 0.0).jumps
     assert (
         choose_batches(0.4, 0.0, 0.0) is choose_batches(0.9, 0.01, 0.0) is choose_batches(0.9, 0.0, -torch.inf) is None

@@ -80,7 +80,7 @@ def test_any_changed_bytes_of_a_checkpoint_are_noticed_or_harmless(original, tmp
     shutil.copy(whole, path)
     overwrite(path, int(reach * where * (path.stat().st_size - len(content))), content)
     try:
-        checkpoints.read(path, CPU)
+        checkpoints.read(path, CPU, None)
     except rg.InputError:
         return
     torch.testing.assert_close(files.read_tensors(path), files.read_tensors(whole), rtol=0, atol=0, equal_nan=True)
@@ -100,7 +100,7 @@ def test_a_checkpoint_without_checksums_whose_outline_is_damaged_is_named(tmp_pa
     shutil.copy(newest_checkpoint(Path(__file__).parent / "format_2" / "float32"), path := tmp_path / "old")
     overwrite(path, path.read_bytes().index(b'"progress"') + 1, damage)
     with pytest.raises(rg.InputError, match="damaged"):
-        checkpoints.read(path, CPU)
+        checkpoints.read(path, CPU, None)
 
 
 def test_draws_that_a_resumed_run_does_not_retrace_are_set_aside(folder):

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.support import assert_mean, sample, spheres
+from tests.support import assert_evidence, assert_mean, sample, spheres
 from torch_rgess.engine.driver import Driver
 from torch_rgess.storage import checkpoints
 from torch_rgess.support import trees
@@ -64,15 +64,18 @@ def angle_and_masks():
         pyro.sample("y", dist.Normal(a + pyro.sample("k", dist.Bernoulli(0.5)), 1.0), obs=torch.ones(3))
 
 
-def test_a_model_of_format_1_goes_on_in_its_own_coordinates(tmp_path):
+def test_a_model_of_format_1_goes_on_in_the_present_coordinates(tmp_path):
     shutil.copytree(FORMAT_1 / "model", folder := tmp_path / "model")
     for draws in (40, 200):
         output = rg.Output(folder=folder, resume=True, tensorboard=False)
         result = rg.sample(rg.PyroTarget(angle_and_masks), num_samples=draws, output=output, progress=False)
     a = torch.linspace(-math.pi, math.pi, 2001)
-    weights = (4 * (a - 1).cos() + 2 * torch.logaddexp(-((a - 1) ** 2) / 2, -(a**2) / 2)).softmax(0)
-    assert_mean(result.draws.view(160, 20), weights @ a)
-    assert result.draws[:, :20].equal(rg.load(FORMAT_1 / "model").draws) and "miscounted" in result.log_evidence_note
+    log_p = 4 * (a - 1).cos() + 2 * torch.logaddexp(-((a - 1) ** 2) / 2, -(a**2) / 2)
+    assert_mean(result.draws.view(160, 20), log_p.softmax(0) @ a)
+    assert result.draws[:, :20].equal(rg.load(FORMAT_1 / "model").draws)
+    assert result.converged and any("other inner coordinates" in each for each in result.warnings)
+    constants = torch.special.i0(torch.tensor(4.0)).log() + 2 * math.log(2 * math.pi) + 2 * math.log(2)
+    assert_evidence(result, float(log_p.logsumexp(0) + (a[1] - a[0]).log() - constants))
 
 
 @pytest.mark.parametrize("name", ["tempering", "refining", "burning", "adapting"])
@@ -85,23 +88,23 @@ def test_format_1_starts_its_warm_up_again_and_says_so(tmp_path, name):
     assert restarted(rg.load(tmp_path / name))
 
 
-@pytest.mark.parametrize("change", ["nothing", "the release", "a stage's fields", "a stage's name"])
+@pytest.mark.parametrize("change", ["nothing", "the release", "a class's fields", "a class's name"])
 def test_a_reshaped_warm_up_needs_no_migration(tmp_path, monkeypatch, change):
-    def until_refining(driver, state):
-        if state.stage.name == "refine":
+    def until_adapting(driver, made):
+        if made.stage == "adapt":
             raise KeyboardInterrupt
-        return step(driver, state)
+        return step(driver, made)
 
-    step = Driver._step
+    step = Driver._publish
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Driver, "_step", until_refining)
+        patch.setattr(Driver, "_publish", until_adapting)
         sample(TWO.log_prob, 2, num_chains=16, output=rg.Output(folder=tmp_path, tensorboard=False))
     if change == "the release":
         monkeypatch.setattr(checkpoints, "__version__", "99")
-    elif change == "a stage's fields":
-        monkeypatch.setitem(trees._CLASSES, "Refine", dataclasses.make_dataclass("Refine", ["other"]))
-    elif change == "a stage's name":
-        monkeypatch.delitem(trees._CLASSES, "Refine")
+    elif change == "a class's fields":
+        monkeypatch.setitem(trees._CLASSES, "Adaptation", dataclasses.make_dataclass("Adaptation", ["other"]))
+    elif change == "a class's name":
+        monkeypatch.delitem(trees._CLASSES, "Adaptation")
     result = run(tmp_path)
     assert result.converged and restarted(result) == (change != "nothing")
 

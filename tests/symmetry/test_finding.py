@@ -156,14 +156,14 @@ def test_a_stored_model_is_relabelled_with_its_sites_and_survives_interrupts(tmp
         output = rg.Output(folder=folder, resume="auto" if folder else False, tensorboard=False)
         return sample(rg.PyroTarget(hierarchy), num_chains=256, output=output, **QUICK)
 
-    def stopping(driver, state):
-        if state.count in stops:
-            stops.remove(state.count)
+    def stopping(driver, made):
+        if driver.state.count in stops:
+            stops.remove(driver.state.count)
             raise KeyboardInterrupt
-        return step(driver, state)
+        return step(driver, made)
 
-    unbroken, step, stops = run(None), Driver._step, {1, 2, 5}
-    monkeypatch.setattr(Driver, "_step", stopping)
+    unbroken, step, stops = run(None), Driver._publish, {1, 2, 5}
+    monkeypatch.setattr(Driver, "_publish", stopping)
     for _ in range(3):
         with pytest.raises(KeyboardInterrupt):
             run(tmp_path)

@@ -210,19 +210,19 @@ def test_without_warm_up_a_disagreement_is_a_doubt():
 
 @pytest.mark.parametrize("step", [1, 3, 1000])
 def test_a_run_that_stepped_down_resumes_to_the_same_draws(tmp_path, monkeypatch, step):
-    def until(driver, state):
-        if len(steps) == step or state.draws:
+    def until(driver, made):
+        if len(steps) == step or driver.state.draws:
             raise KeyboardInterrupt
-        steps.append(state)
-        return plain(driver, state)
+        steps.append(made)
+        return plain(driver, made)
 
     def run(folder):
         output = rg.Output(folder=folder, resume="auto", tensorboard=False)
         return sample(rg.PyroTarget(millions), **{**QUICK, "num_samples": 140}, output=output)
 
-    steps, plain = [], Driver._step
+    steps, plain = [], Driver._publish
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Driver, "_step", until)
+        patch.setattr(Driver, "_publish", until)
         run(tmp_path)
     resumed, unbroken = run(tmp_path), run(tmp_path / "unbroken")
     assert resumed.draws.equal(unbroken.draws) and resumed.num_evaluations == unbroken.num_evaluations

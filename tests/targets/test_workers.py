@@ -15,7 +15,7 @@ import torch
 import torch_rgess as rg
 from tests.seeds import shifted
 from tests.support import sample, wait_for
-from torch_rgess.support.budget import Budget
+from torch_rgess.support.usage import Usage
 from torch_rgess.targets.outside.calls import Caller
 from torch_rgess.targets.outside.pools import Workers
 
@@ -83,7 +83,7 @@ def test_a_long_call_holds_up_no_worker_but_its_own(tmp_path):
 
     worker_pool = Workers(Caller(function, (), {}, None), 2, timeout=60)
     try:
-        answers = dict(worker_pool.run(list(np.arange(20.0)[:, None]), Budget()))
+        answers = dict(worker_pool.run(list(np.arange(20.0)[:, None]), Usage()))
     finally:
         worker_pool.close()
     assert [answers[number][0, 0] for number in range(20)] == list(range(20))

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_rgess as rg
 from tests.support import Z, assert_mean, assert_moments, sample, spheres, standard_normal
-from torch_rgess.warmup.gradient import tune
+from torch_rgess.warmup.adaptation import hamiltonian
 
 DIM = 80
 SCALES = torch.logspace(-1, 1, DIM, dtype=torch.float64)
@@ -45,7 +45,7 @@ def test_one_mode_that_no_gaussian_fits_turns_to_gradients_and_its_mixture_can_b
     result = sample(autoregression, DIM, output=rg.Output(folder=tmp_path))
     assert_answers_the_autoregression(result)
     assert len(result.draws) == 64 and result.diagnostics["searches"] >= 64
-    assert "climb" not in {entry["stage"] for entry in result.history}
+    assert "temper" not in {entry["stage"] for entry in result.history}
     loaded = rg.load(tmp_path)
     assert torch.equal(loaded.draws, result.draws) and not loaded.sample_stats["diverging"].any()
     again = sample(autoregression, DIM, mixture=loaded.mixture, num_chains=70, warmup_steps=10, seed=1)
@@ -108,8 +108,8 @@ def test_no_tensor_is_made_without_its_device():
     assert result.draws.isfinite().all() and result.diagnostics["leaps_per_draw"] > 0
 
 
-def test_a_party_that_loses_what_the_search_found_does_not_pass(monkeypatch):
-    monkeypatch.setattr(tune, "mustered", lambda trial, finds: (torch.tensor([0]), finds[:1]))
+def test_hmc_that_loses_what_the_search_found_does_not_pass(monkeypatch):
+    monkeypatch.setattr(hamiltonian, "_kept", lambda draws: torch.zeros(len(draws.x), dtype=torch.long))
     target = spheres([0.7, 0.3], [[0.0, 0.0], [20.0, 0.0]], [1.0, 1.0])
     result = sample(target.log_prob, 2, sampler=rg.Sampler(gradients=True), num_samples=20)
     assert not result.converged and any("does not cover" in each for each in result.warnings)

@@ -8,8 +8,8 @@ import torch
 import torch_rgess as rg
 from tests.seeds import torch_generator
 from tests.support import assert_mean, sample, spheres
-from torch_rgess.warmup import freeze, order
-from torch_rgess.warmup.search.record import Record
+from torch_rgess.warmup import freeze, loop
+from torch_rgess.warmup.search.state import Search
 
 both_moves = pytest.mark.parametrize("gradients", [False, True])
 
@@ -27,18 +27,16 @@ def doubts(result, words):
 def spoil(monkeypatch, change):
     """Once the mixture is frozen it is changed, and the chains are put at its draws, as if warm-up had ended so."""
 
-    def spoilt(stage, context, population):
+    def spoilt(population, left, anchors, density, *rest):
         if not done:
             done.append(mixture := change(population.mixture))
-            x = mixture.sample(len(population.x), torch_generator())
-            hmc = population.tuning.hmc
+            x, hmc = mixture.sample(len(population.x), torch_generator()), population.hmc
             hmc = hmc and replace(hmc, step_sizes=hmc.step_sizes.amin(0, keepdim=True).expand(len(mixture)))
-            tuning = replace(population.tuning, hmc=hmc)
-            population = replace(population, mixture=mixture, x=x, log_p=context.density(x), tuning=tuning)
-        return step(stage, context, population)
+            population = replace(population, mixture=mixture, x=x, log_p=density(x), hmc=hmc)
+        return step(population, left, anchors, density, *rest)
 
-    step, done = freeze.Burn.step, []
-    monkeypatch.setattr(freeze.Burn, "step", spoilt)
+    step, done = freeze.burn_in, []
+    monkeypatch.setattr(freeze, "burn_in", spoilt)
 
 
 def two_modes(dim):
@@ -74,7 +72,7 @@ def test_a_component_that_is_taken_out(monkeypatch, gradients, dim):
 @both_moves
 def test_a_tail_that_is_cut_short(monkeypatch, gradients):
     spoil(monkeypatch, only_the_bulk)
-    monkeypatch.setattr("torch_rgess.warmup.coverage.uncovered", lambda context, mixture, found: found.weights < 0)
+    monkeypatch.setattr("torch_rgess.warmup.coverage.uncovered", lambda mixture, found, _: found.weights < 0)
     result = run(with_a_tail(), 2, gradients, num_samples=50)
     assert (result.draws[..., 0] > 3).double().mean() < 0.03  # of 0.05
     assert doubts(result, "the chains lack much of it")
@@ -84,15 +82,15 @@ def test_a_tail_that_is_cut_short(monkeypatch, gradients):
 def test_a_missed_mode_that_one_proposal_meets(monkeypatch, gradients):
     """Neither the search's modes nor tilted walks tell of it. Heavy tails put a few of the run's proposals there."""
     spoil(monkeypatch, lambda _: rg.Mixture([1.0], [[0.0, 0.0]], torch.eye(2)[None], df=6.0))
-    monkeypatch.setattr(freeze, "checked", lambda context, population, *_: population)
+    monkeypatch.setattr(freeze, "checked", lambda population, *_: population)
     result = run(spheres([0.7, 0.3], [[0.0, 0.0], [9.0, 0.0]], [1.0, 0.5]), 2, gradients, num_samples=600)
     assert doubts(result, "A proposal fell where the mixture is far too thin")
 
 
 @pytest.mark.parametrize(("gradients", "dim"), [(False, 6), (True, 6), (True, 60)])
 def test_a_search_that_is_stopped_early(monkeypatch, gradients, dim):
-    monkeypatch.setattr(Record, "exhausted", lambda record, context: True)
-    monkeypatch.setattr(order, "_can_search", lambda context: False)
+    monkeypatch.setattr(Search, "exhausted", lambda search, budget: True)
+    monkeypatch.setattr(loop, "MOST_WORK", 0)
     target = spheres([1 / 60] * 60, 12 * torch.randn(60, dim), [1.0] * 60)
     result = run(target, dim, gradients, exploration=0.1, num_samples=8, num_chains=256)
     assert len(result.modes) < 55 and doubts(result, "The search is incomplete")

@@ -12,8 +12,8 @@ import torch_rgess as rg
 from tests.seeds import torch_generator
 from tests.support import assert_evidence, assert_mean, sample, spheres, standard_normal, unit_mixture
 from torch_rgess.targets.branch_cuts import BranchCuts
-from torch_rgess.warmup.context import Context
-from torch_rgess.warmup.search import crosses, missing_mass, record
+from torch_rgess.warmup.budget import Budget
+from torch_rgess.warmup.search import missing_mass, recombination, state
 from torch_rgess.warmup.search.proposals import rank_within
 
 
@@ -108,8 +108,8 @@ def test_the_summary_says_how_much_was_searched(tmp_path):
     assert "Search" not in str(sample(standard_normal, 1, mixture=unit_mixture(1), num_samples=4).summary())
 
 
-def test_a_limit_on_waves_reaches_the_verdict_with_the_mass_that_it_lost(monkeypatch):
-    monkeypatch.setattr(record, "MAX_SEARCH_ROUNDS", 2)
+def test_a_limit_on_rounds_reaches_the_verdict_with_the_mass_that_it_lost(monkeypatch):
+    monkeypatch.setattr(state, "MAX_ROUNDS", 2)
     means = 600 * torch.rand(400, 2) - 300
     result = sample(spheres([1 / 400] * 400, means, [0.05] * 400).log_prob, 2, exploration=0.25, num_samples=4)
     assert math.exp(result.log_evidence) < 0.9 and says(result, "search is incomplete") and not result.converged
@@ -117,8 +117,8 @@ def test_a_limit_on_waves_reaches_the_verdict_with_the_mass_that_it_lost(monkeyp
 
 
 def test_a_limit_on_modes_reaches_the_verdict(monkeypatch):
-    monkeypatch.setattr(Context, "max_modes", 8)
-    monkeypatch.setattr(record, "MAX_SEARCH_ROUNDS", 4)
+    monkeypatch.setattr(Budget, "max_modes", 8)
+    monkeypatch.setattr(state, "MAX_ROUNDS", 4)
     # More than tempering's components can cover, or nothing would be left out.
     target = spheres([1 / 60] * 60, 6 * torch.randn(60, 8), [0.5] * 60)
     result = sample(target.log_prob, 8, num_samples=4, warmup_steps=6)
@@ -133,7 +133,7 @@ def test_fine_ripples_are_no_reason_for_doubt():
 
 def test_nor_are_shallow_ones_that_tempering_has_missed(monkeypatch):
     monkeypatch.setattr(missing_mass, "COVERED", -math.inf)
-    monkeypatch.setattr(record, "MAX_SEARCH_ROUNDS", 2)
+    monkeypatch.setattr(state, "MAX_ROUNDS", 2)
     pitch, options = torch.tensor([9.0, 11.0, 13.0]), {"exploration": 0.25, "num_samples": 4, "warmup_steps": 6}
     result = sample(lambda x: standard_normal(x) + 0.8 * (pitch * x + 1).sin().sum(1), 3, **options)
     assert not says(result, "search is incomplete")
@@ -141,7 +141,7 @@ def test_nor_are_shallow_ones_that_tempering_has_missed(monkeypatch):
 
 @given(st.integers(1, 20), st.integers(0, 99))
 def test_an_exchange_undoes_itself(dim, seed):
-    order = crosses._exchanges(64, dim, torch.zeros(()), torch_generator(seed))
+    order = recombination._exchanges(64, dim, torch.zeros(()), torch_generator(seed))
     assert (order.gather(1, order) == torch.arange(dim)).all()
     assert (order != torch.arange(dim)).any(1).all() == (dim > 1)
 
@@ -153,14 +153,14 @@ def test_ranks_within_groups(pairs):
 
 
 @given(st.sampled_from([-1.0, 0.0, 1.0]), st.integers(0, 99))
-def test_a_sheared_window_holds_one_image_of_each_point(sign, seed):
+def test_sheared_branch_cuts_hold_one_image_of_each_point(sign, seed):
     period, generator = torch.tensor([2.0, math.inf, 5.0]), torch_generator(seed)
     shear, start = torch.eye(3), torch.randn(3, generator=generator)
     shear[2, 0] = sign * 5 / 2
-    branch_cuts, z = BranchCuts(start, start, shear), 20 * torch.randn(50, 3, generator=generator)
-    inside = branch_cuts.into_branch(z, period)
+    branch_cuts, z = BranchCuts(period, start, start, shear), 20 * torch.randn(50, 3, generator=generator)
+    inside = branch_cuts.into_branch(z)
     turns = (inside - z) / period
     assert torch.allclose(turns, turns.round()) and torch.allclose(inside[:, 1], z[:, 1])
     steps = torch.cartesian_prod(*[torch.arange(-2.0, 3)] * 2) @ torch.tensor([[2.0, 0, 0], [0, 0, 5.0]])
-    images = ~branch_cuts.outside((inside[:, None] + steps).flatten(0, 1), period).view(50, -1)
+    images = ~branch_cuts.outside((inside[:, None] + steps).flatten(0, 1)).view(50, -1)
     assert (images == (steps == 0).all(1)).all()

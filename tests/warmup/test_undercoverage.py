@@ -17,24 +17,28 @@ from torch_rgess.engine.request import Request
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.targets.binding import bind
-from torch_rgess.warmup import refine
+from torch_rgess.warmup.adaptation import rounds
+from torch_rgess.warmup.moves import move
 from torch_rgess.warmup.undercoverage import Coverage
 
 
 def started(log_prob):
-    """A context, and chains at standard normal draws under the mixture that fits those."""
+    """A density, a budget and a generator; and chains at standard normal draws under the mixture that fits those."""
     given = {field.name: None for field in dataclasses.fields(Request) if field.name != "may_keep_fewer"}
     given |= {"init": torch.randn(1024, 2), "mixture": unit_mixture(2), "exploration": 1, "seed": shifted()}
-    return make_plan(Request.checked(kernel=None, **given), bind(log_prob, 2, *[None] * 6), ALONE)[1:]
+    plan, density, generator, state = make_plan(
+        Request.checked(kernel=None, **given), bind(log_prob, 2, *[None] * 6), ALONE
+    )
+    return (density, plan.budget, generator), state.population
 
 
-def test_scouts_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():
-    context, chains = started(standard_normal)
+def test_tilted_walks_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():
+    run, chains = started(standard_normal)
     log_evidence = torch.tensor(math.log(2 * math.pi))
-    assert Coverage(context, unit_mixture(2), log_evidence).undercoverage_near(chains.x, chains.log_p).mass == 0
+    assert Coverage(*run, unit_mixture(2), log_evidence).search(chains.x, chains.log_p).mass == 0
     thin = unit_mixture(2, 0.5)
     x = thin.sample(1024)
-    undercoverage = Coverage(context, thin, log_evidence).undercoverage_near(x, standard_normal(x))
+    undercoverage = Coverage(*run, thin, log_evidence).search(x, standard_normal(x))
     # The weight is exp(1.5 r²)/4, so it passes 100 at r² = log(400)/1.5, and the excess is 3/4 of the tail beyond.
     truth = 0.75 * 400 ** (-1 / 3)
     assert abs(undercoverage.deep - truth / (1 + truth)) < Z * undercoverage.deep_error < truth
@@ -43,14 +47,14 @@ def test_scouts_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():
 @pytest.mark.parametrize("mass", [0.2, 0.001])
 def test_an_outstanding_weight_is_replaced_by_the_mass_that_is_there(mass):
     target = spheres([1 - mass, mass], [[0.0, 0.0], [7.0, 0.0]], [1.0, 0.5])
-    context, chains = started(target.log_prob)
-    block = context.move(RegionalSlice(chains.mixture), chains.x, chains.log_p, 16)
+    run, chains = started(target.log_prob)
+    block = move(run[0], RegionalSlice(chains.mixture), chains.x, chains.log_p, 16, run[2])
     lucky, offers = torch.tensor([7.0, 0.0]), block.offers
     offers.x[0], offers.log_p[0] = lucky, target.log_prob(lucky)
     offers.log_r[0] = offers.log_p[0] - chains.mixture.log_prob(lucky)
-    population, measured = probed(context, chains, block, Tally())
+    population, measured = probed(chains, block, Tally(), *run, ALONE)
     assert 0.5 * mass < population.uncovered < 2 * mass
-    assert bool(population.doubts) == (mass > 0.02)
+    assert any(each.doubt for each in population.findings) == (mass > 0.02)
     weights = Tally.of(block, None, measured).weights
     assert (estimate(weights).largest_share < 0.01) == (mass < 0.02)
     assert weights.largest.equal(Weights.of(offers.log_r).largest) and weights.largest[0] == offers.log_r[0]
@@ -60,6 +64,8 @@ def test_a_ridge_under_one_component_traps_its_chains_and_the_verdict_says_so(mo
     def banana(x):
         return -x[:, 0].square() / 18 - (x[:, 1] - x[:, 0].square()).square() / 0.02
 
-    monkeypatch.setattr(refine, "with_lost_modes", lambda context, mixture, found: mixture.collapsed())
-    result = sample(banana, 2, sampler=rg.Sampler(components=1), num_samples=200)
-    assert not result.converged and "The chains disagree" in result.warnings[0]
+    monkeypatch.setattr(
+        rounds, "_with_lost_modes", lambda chains, *_: dataclasses.replace(chains, mixture=chains.mixture.collapsed())
+    )
+    result = sample(banana, 2, sampler=rg.Sampler(components=1, gradients=False), num_samples=200)
+    assert not result.converged and any("The chains disagree" in each for each in result.warnings)

@@ -38,4 +38,4 @@ def bridged(sums: Tensor, pivot: float) -> Evidence:
         error, note = math.nan, "unreliable, since the mixture and the draws hardly overlap"
     elif len(shares) < LEAST_BATCHES:
         error, note = math.nan, f"unreliable, since its error cannot be told from under {LEAST_BATCHES} chains"
-    return Evidence(pivot + float(totals[0].log() - totals[1].log()), error, note=note)
+    return Evidence(pivot + float(totals[0].log() - totals[1].log()), error, note=note, unreliable=note is not None)

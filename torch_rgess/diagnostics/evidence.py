@@ -46,6 +46,7 @@ class Evidence:
     pareto_k: float = math.nan
     largest_share: float = math.nan  # of the total weight, held by one proposal
     note: str | None = None  # why it is undefined or unreliable
+    unreliable: bool = False
 
 
 def estimate(weights: Weights) -> Evidence:
@@ -60,7 +61,7 @@ def estimate(weights: Weights) -> Evidence:
     # A steep tail among weights that are all near the mean is harmless; here one weight must stand out as well.
     unreliable = (k > 0.7 and share > max(1e-3, 10 / weights.count)) or concentration > 1 / 100
     note = f"unreliable, since a few proposals hold much of the weight (Pareto k = {k:.2f})" if unreliable else None
-    return Evidence(float(weights.log_sum) - math.log(weights.count), error, k, share, note)
+    return Evidence(float(weights.log_sum) - math.log(weights.count), error, k, share, note, unreliable)
 
 
 def pareto_k(largest: Tensor) -> float:

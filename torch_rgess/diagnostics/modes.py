@@ -12,7 +12,6 @@ from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import choose
 from ..mixtures.starts import overall
-from ..support.ranks import ALONE
 from ..support.trees import portable
 from ..symmetry.copies import Copies
 from .running import RunningStatistics
@@ -57,7 +56,7 @@ def fit_to_draws(draws: Tensor, generator: Generator) -> Mixture:
         if len(train) < 20 * len(mixture) * (mixture.dim + 1):
             break
         mixture, gain = choose(
-            mixture, train, None, held_out, lambda x, start: fit_em(x, start, fit), len(mixture) + 3, generator, ALONE
+            mixture, train, None, held_out, lambda x, start: fit_em(x, start, fit), len(mixture) + 3, generator
         )
         if gain < 0.05:
             break

@@ -31,6 +31,7 @@ class Report:
     doubts: list[str] = field(default_factory=list)  # any of these makes the verdict false
     cautions: list[str] = field(default_factory=list)
     mixed: bool = False  # none of the doubts is one that more draws could lift
+    finished: bool = True  # if not, one of the doubts says so
     symmetry: dict[str, Any] | None = None  # its "order", and "words" for it
     relabelled: "Report | None" = None  # the table and the distinct modes, in one copy
 

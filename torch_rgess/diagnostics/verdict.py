@@ -56,8 +56,10 @@ def assess(running: RunningStatistics, tally: Tally, target: Target, jumps: bool
         )
     if doubts and tally.bridge is not None and report.evidence.note is None:
         note = "unreliable, since bridge sampling rests on the draws, which are in doubt"
-        return replace(report, evidence=replace(report.evidence, note=note), doubts=doubts, mixed=not mixing)
-    if report.evidence.note is not None and report.evidence.note.startswith("unreliable"):
+        return replace(
+            report, evidence=replace(report.evidence, note=note, unreliable=True), doubts=doubts, mixed=not mixing
+        )
+    if report.evidence.unreliable:
         cautions.append(f"The log evidence is {report.evidence.note}. Raise warmup_steps for a closer mixture.")
     return replace(report, doubts=doubts, cautions=cautions, mixed=not mixing)
 

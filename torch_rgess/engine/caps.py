@@ -5,12 +5,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from ..options import Stop
-from ..support.budget import Budget
 from ..support.ranks import Group
+from ..support.usage import Usage
 from .state import State
 
-# Shares of a cap: at the first, warm-up ends as soon as it can; at the second, its step in hand is dropped.
-HURRY, WARMUP = 0.8, 0.9
+WARMUP = 0.9  # the share of a cap at which warm-up's step in hand is dropped
 FIRST_DRAWS = 4  # which measure the rate
 CALLS_EACH = 3  # for a draw, until then
 
@@ -19,7 +18,7 @@ CALLS_EACH = 3  # for a draw, until then
 class Caps:
     stop: Stop
     group: Group
-    budget: Budget
+    usage: Usage
 
     def __bool__(self) -> bool:
         return self.stop.seconds is not None or self.stop.evaluations is not None
@@ -43,7 +42,7 @@ class Caps:
     def keeping(self, rows: float, share: float = 1.0) -> AbstractContextManager:
         """With ``rows`` used by all ranks, each gets an equal part of what is left of that share."""
         left = (share * self.rows - rows) / self.group.size
-        return self.budget.within(self.budget.rows + left, share * self.seconds)
+        return self.usage.within(self.usage.rows + left, share * self.seconds)
 
     def affordable(self, state: State, draws: int, chains: int, thin: int, closing: float) -> int:
         """Of these transitions, as many as the caps allow at the rate so far, with ``closing`` seconds to spare."""

@@ -5,7 +5,6 @@ from pathlib import Path
 import torch
 
 from ..errors import InputError
-from ..kernels.schedules import Schedule, compacted, never_waiting
 from ..options import Execution
 from ..support import devices
 from ..support.memory import check_disk, check_memory, usable_memory
@@ -17,14 +16,12 @@ BLOCK_ELEMENTS = 2**22  # a block's draws, which are held several times over whi
 BLOCK_WORK = 2**31  # elements that the target computes for a block's jumps: seconds on a CPU
 
 
-def eager_schedule(execution: Execution, density: Density) -> Schedule:
-    target = density.target
+def compacts(execution: Execution, density: Density) -> bool:
+    """Whether to leave finished chains out of a block's later ticks, for a host read in each. That is free on a CPU."""
     if execution.schedule != "auto":
-        return never_waiting if execution.schedule == "never_waiting" else compacted
-    cheap = target.traceable and not density.thrifty and density.cost.work < COSTLY_ON_GPU
-    return (
-        never_waiting if devices.is_accelerator(target.device) and cheap else compacted
-    )  # a host read is free on a CPU
+        return execution.schedule == "compacted"
+    cheap = density.target.traceable and not density.few_calls and density.cost.work < COSTLY_ON_GPU
+    return not (devices.is_accelerator(density.target.device) and cheap)
 
 
 def compiling_repays(density: Density, chains: int, draws: int, cap: float) -> bool:

@@ -1,26 +1,28 @@
-"""The loop that every run goes through: warm-up stages, then blocks of draws, with observers told of each step."""
+"""What every run goes through: the steps of warm-up, then blocks of draws, with observers told of each."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+
+from torch import Generator
 
 from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.copies import of_whole
 from ..diagnostics.report import Report, build
 from ..diagnostics.running import RunningStatistics, Tally, joined
 from ..diagnostics.verdict import assess
-from ..kernels.schedules import compacted
-from ..support.budget import Spent
+from ..findings import Doubt
+from ..support.ranks import Group
+from ..support.usage import Spent
+from ..targets.density import Density
+from ..targets.sharing import on_first_rank
 from ..targets.shortcuts import SORTED_CUBE
-from ..warmup.context import Context
-from ..warmup.freeze import salvaged
-from ..warmup.order import following
-from ..warmup.stage import Stage
+from ..warmup.budget import Budget
+from ..warmup.loop import Warmup, salvaged, warm_up, warm_up_as_published
 from ..warmup.symmetry.wording import described
 from . import failures
-from .audit import checked_before_sampling
-from .caps import HURRY, WARMUP, Caps
+from .caps import WARMUP, Caps
 from .drawing import Drawer
 from .observer import Observer, Step
 from .plan import Plan, for_sampling
@@ -31,73 +33,106 @@ MAX_TRACKED = 64  # numbers in the components' means, for the history to follow 
 
 
 class Driver:
-    def __init__(self, plan: Plan, context: Context, state: State) -> None:
-        self.plan, self.context, self.length = plan, context, plan.length
-        self.drawer = Drawer(plan, context)
+    """Runs the steps within the caps. ``state`` is always the last whole one."""
+
+    def __init__(self, plan: Plan, density: Density, generator: Generator, group: Group, state: State) -> None:
+        self.plan, self.density, self.generator, self.group = plan, density, generator, group
+        self.length, self.budget = plan.length, plan.budget
+        self.drawer = Drawer(plan, density, generator, group)
+        self.caps = Caps(plan.length.stop, group, density.usage)
         self._report: tuple[int, Report] | None = None
-        self._report_cost = 0.0, 1  # the last one's seconds, and the values in the running statistics's sample then
-        self.caps = Caps(plan.length.stop, context.group, context.density.budget)
+        self._report_cost = 0.0, 1  # the last one's seconds, and the values in the statistics' sample then
+        self._observers: Sequence[Observer] = ()
+        self._uninterrupted: Callable[[], AbstractContextManager] = nullcontext
         if state.generator is not None:
             self._restore(state)
-        self.state = self._sealed(state if state.stage is not None else self._begin_sampling(state))
-        self._plan_within_caps(self.state)
+        self.state = self._sealed(state if state.warmup is not None else self._begin_sampling(state))
+        self._plan_within_caps()
 
     def _restore(self, state: State) -> None:
         assert state.generator is not None
-        density, target = self.context.density, self.context.density.target
-        self.context.generator.set_state(state.generator.cpu())
-        target.budget.rows, target.faults, target.first_fault = state.evaluations, state.faults, state.first_fault
-        target.budget.seconds = state.seconds
-        density.count_nans(state.nans - density.nans)
-        density.failure, density.far_infinity = state.failure, state.far_infinity
+        incidents, target = self.density.incidents, self.density.target
+        self.generator.set_state(state.generator.cpu())
+        target.usage.rows, target.faults, target.first_fault = state.evaluations, state.faults, state.first_fault
+        target.usage.seconds = state.seconds
+        incidents.count_nans(state.nans - incidents.nans)
+        incidents.failure, incidents.far_infinity = state.failure, state.far_infinity
 
     def _begin_sampling(self, state: State) -> State:
-        self.context.density.graphs.clear()
-        self.plan = for_sampling(self.plan, self.context, state.population)
-        self.length, self.drawer = self.plan.length, Drawer(self.plan, self.context)
-        return replace(state, goal=state.goal or max(self.length.first, state.draws))
+        self.density.graphs.clear()
+        density = self.density.under(state.population.coordinates)
+        self.plan = for_sampling(self.plan, state.population, density, self.group)
+        self.length, self.drawer = self.plan.length, Drawer(self.plan, density, self.generator, self.group)
+        return replace(state, warmup=None, goal=state.goal or max(self.length.first, state.draws))
 
     def run(self, observers: Sequence[Observer], uninterrupted: Callable[[], AbstractContextManager]) -> Report:
-        """``uninterrupted`` holds signals back while the observers write."""
-        context = self.context
+        """Run to the end. ``uninterrupted`` holds signals back while the observers write."""
+        self._observers, self._uninterrupted = observers, uninterrupted
         try:
-            while not self.state.finished:  # every stage has a cap on its steps, and sampling has Length.most
-                step = self._step(self.state)
-                wishes = context.group.total(*(observer.wants_report(step) for observer in observers))
-                due = [bool(wish) or step.state.finished for wish in wishes]
-                with uninterrupted():
-                    for observer in observers:
-                        observer.keep(step)
-                    self.state = step.state
-                report = self.report(self.state) if any(due) else None
-                with uninterrupted():
-                    for observer, wanted in zip(observers, due, strict=True):
-                        observer.observe(step, report if wanted else None)
+            if self.state.warmup is not None:
+                self._warm_up(self.state.warmup)
+            while not self.state.finished:  # Length.most caps the draws
+                self._plan_within_caps()
+                self._publish(self._draw(self.state))
         except BaseException:
             with uninterrupted():
                 for observer in observers:
-                    observer.abort(self.state, lambda: self.report(self.state) if context.group.size == 1 else None)
+                    observer.abort(self.state, lambda: self.report(self.state) if self.group.size == 1 else None)
             raise
         return self.report(self.state)
 
-    def _step(self, state: State) -> Step:
-        self._face(state)
-        self._plan_within_caps(state)
-        step = self._draw(state) if state.stage is None else self._warm_up(state, state.stage)
-        return step._replace(state=replace(step.state, count=state.count + 1, history=self._history(step)))
+    def _warm_up(self, warmup: Warmup) -> None:
+        try:
+            (warm_up_as_published if self.plan.route == "paper" else warm_up)(warmup, self)
+        except Spent:
+            assert self.state.warmup is not None
+            self._advance(salvaged(self.state.warmup, self.budget, self.generator, self.group))
 
-    def _face(self, state: State) -> None:
-        """Put the target into the coordinates that the state is in."""
-        target, population = self.context.density.target, state.population
-        target.branch_cuts = population.branch_cuts
-        target.confine(population.domain)
-        target.recentre(population.tuning.centring)
+    def first_rank(self, step: Callable[[Warmup, Density, Budget, Generator], Warmup], state: Warmup) -> Warmup:
+        """Make a step of warm-up on the first rank, with the others sharing its evaluations."""
 
-    def _plan_within_caps(self, state: State) -> None:
+        def led(state: Warmup, density: Density, budget: Budget, generator: Generator, group: Group) -> Warmup:
+            return on_first_rank(group, density, lambda shared: step(state, shared, budget, generator))
+
+        return self.all_ranks(led, state)
+
+    def all_ranks(self, step: Callable[[Warmup, Density, Budget, Generator, Group], Warmup], state: Warmup) -> Warmup:
+        """Make a step of warm-up in which each rank moves its own chains."""
+        self._plan_within_caps()
+        with self._capped(WARMUP):
+            state = step(
+                state, self.density.under(state.population.coordinates), self.budget, self.generator, self.group
+            )
+        if self.budget.hurry:
+            state = replace(state, population=state.population.noting(Doubt.CUT_SHORT()))
+        self._advance(state)
+        return state
+
+    def _advance(self, warmup: Warmup) -> None:
+        state = self._sealed(replace(self.state, population=warmup.population, warmup=warmup))
+        state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
+        if warmup.finished:
+            state = self._begin_sampling(replace(state, goal=0))
+        self._publish(Step(warmup.stage, state, None, None, warmup.metrics))
+
+    def _publish(self, step: Step) -> None:
+        """Take the step's state as the run's, once every observer has kept what it must."""
+        step = step._replace(state=replace(step.state, count=self.state.count + 1, history=self._history(step)))
+        wishes = self.group.total(*(observer.wants_report(step) for observer in self._observers))
+        due = [bool(wish) or step.state.finished for wish in wishes]
+        with self._uninterrupted():
+            for observer in self._observers:
+                observer.keep(step)
+            self.state = step.state
+        report = self.report(self.state) if any(due) else None
+        with self._uninterrupted():
+            for observer, wanted in zip(self._observers, due, strict=True):
+                observer.observe(step, report if wanted else None)
+
+    def _plan_within_caps(self) -> None:
         if self.caps:
-            context, (rows, seconds) = self.context, self.caps.used(state)
-            context.spent, context.allowed = rows, self.caps.allowed(rows, seconds)
-            context.hurry = rows >= HURRY * context.allowed
+            rows, seconds = self.caps.used(self.state)
+            self.budget = replace(self.budget, spent=rows, allowed=self.caps.allowed(rows, seconds))
 
     @contextmanager
     def _capped(self, share: float) -> Iterator[None]:
@@ -105,27 +140,8 @@ class Driver:
         if not self.caps:
             yield
             return
-        with self.caps.keeping(self.context.spent, share), self.context.group.spending_together():
+        with self.caps.keeping(self.budget.spent, share), self.group.spending_together():
             yield
-
-    def _warm_up(self, state: State, stage: Stage) -> Step:
-        context = self.context
-        try:
-            with self._capped(WARMUP):
-                population, advanced, finished, metrics = stage.step(context, state.population)
-                population = population.cut_short() if context.hurry else population
-                upcoming = following(context, advanced, population) if finished else advanced
-                if upcoming is None and not context.hurry:
-                    self._face(replace(state, population=population))
-                    population = checked_before_sampling(context, population)
-        except Spent:
-            self._face(state)
-            population, upcoming, metrics = salvaged(context, stage, state.population), None, {}
-        state = self._sealed(replace(state, population=population, stage=upcoming))
-        state = replace(state, warmup_seconds=state.seconds, warmup_evaluations=state.evaluations)
-        if upcoming is None:
-            state = self._begin_sampling(replace(state, goal=0))
-        return Step(stage.name, state, None, None, metrics)
 
     def _draw(self, state: State) -> Step:
         block, record, room, thin = None, None, self.plan.room, self.drawer.thin
@@ -168,35 +184,34 @@ class Driver:
         return [*(history[::2] if len(history) >= MAX_HISTORY else history), entry]
 
     def _sealed(self, state: State) -> State:
-        density = self.context.density
+        density = self.density
         return replace(
             state,
-            generator=self.context.generator.get_state(),
-            seconds=density.budget.seconds,
+            generator=self.generator.get_state(),
+            seconds=density.usage.seconds,
             evaluations=density.rows,
-            nans=density.nans,
-            failure=density.failure,
-            far_infinity=density.far_infinity,
+            nans=density.incidents.nans,
+            failure=density.incidents.failure,
+            far_infinity=density.far_infinity(),
             faults=density.target.faults,
             first_fault=density.target.first_fault,
         )
 
     def report(self, state: State) -> Report:
         """The diagnostics and the verdict over all ranks' chains."""
-        context = self.context
         if state.running is None:
             report = Report()
         elif self._report is not None and self._report[0] == state.transitions:
             report = self._report[1]
         else:
-            began = context.density.budget.seconds
-            gathered = context.group.gather((state.running, state.relabelled, state.tally))
-            report = context.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
+            began = self.density.usage.seconds
+            gathered = self.group.gather((state.running, state.relabelled, state.tally))
+            report = self.group.decide(lambda: self._assessed(state, *map(list, zip(*gathered, strict=True))))
             self._report = state.transitions, report
-            self._report_cost = context.density.budget.seconds - began, state.running.sample.numel()
-        counts = context.group.total(state.evaluations, state.warmup_evaluations, state.nans)
-        hmc, (failed, about_failures) = state.population.tuning.hmc, failures.counted(state, context.group)
-        compacting = self.drawer.replay is None and context.schedule is compacted and hmc is None
+            self._report_cost = self.density.usage.seconds - began, state.running.sample.numel()
+        counts = self.group.total(state.evaluations, state.warmup_evaluations, state.nans)
+        hmc, (failed, about_failures) = state.population.hmc, failures.counted(state, self.group)
+        compacting = self.drawer.replay is None and self.density.compacts and hmc is None
         facts = {
             **dict(zip(("num_evaluations", "warmup_evaluations", "nan_evaluations"), map(int, counts), strict=True)),
             "failed_evaluations": failed,
@@ -207,8 +222,8 @@ class Driver:
             "schedule": "compacted" if compacting else "never_waiting",
             "compiled": self.drawer.replay is not None,
             "graphed": self.drawer.graphed,
-            "thrifty": context.thrifty,
-            "dropped_shortcuts": sorted(context.density.target.dropped - {SORTED_CUBE}),
+            "thrifty": self.density.few_calls,
+            "dropped_shortcuts": sorted(self.density.target.dropped - {SORTED_CUBE}),
             "leaps_per_draw": 0 if hmc is None else hmc.leapfrog_steps,
         }
         doubts, cautions = self._circumstances(state, report)
@@ -217,6 +232,7 @@ class Driver:
             diagnostics={**report.diagnostics, **facts},
             # The proposals' own scatter cannot show mass that they hardly ever reach.
             evidence=replace(report.evidence, error=math.hypot(report.evidence.error, state.population.uncovered)),
+            finished=state.finished,
             doubts=[*doubts, *report.doubts],
             cautions=[*report.cautions, *cautions, *about_failures],
         )
@@ -224,8 +240,8 @@ class Driver:
     def _assessed(
         self, state: State, of_ranks: list[RunningStatistics], relabelled: list[RunningStatistics], tallies: list[Tally]
     ) -> Report:
-        target, domain = self.context.density.target, state.population.domain
-        rest = sum(tallies, Tally()), target, self.context.sampler.kernel == "rgess"
+        target, domain = self.density.target, state.population.coordinates.domain
+        rest = sum(tallies, Tally()), target, self.budget.sampler.kernel == "rgess"
         if domain is None:
             return assess(joined(of_ranks), *rest)
         assert state.mode_map is not None and state.mode_map.copies is not None
@@ -234,9 +250,10 @@ class Driver:
 
     def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""
-        context, length = self.context, self.length
-        doubts = list(state.population.doubts)
-        cautions = [*context.density.target.cautions, *state.population.cautions, *self.drawer.cautions]
+        length = self.length
+        findings = state.population.findings
+        doubts, noted = ([each.text for each in findings if each.doubt == doubt] for doubt in (True, False))
+        cautions = [*self.density.target.cautions, *noted, *self.drawer.cautions]
         if not state.finished:
             doubts.append(f"The run is unfinished, with {state.draws} draws for each chain. Wait for it, or resume it.")
         elif length.stop.ess is not None and not report.diagnostics["ess_bulk"] >= length.stop.ess:
@@ -248,9 +265,9 @@ class Driver:
             cautions.append(
                 f"A cap on time or evaluations ended the run at {state.draws} of {length.num_samples} draws."
             )
-        if self.plan.request.execution.compile and state.population.tuning.hmc is not None:
+        if self.plan.request.execution.compile and state.population.hmc is not None:
             cautions.append("The run turned to the gradient move, which is not compiled, so it ran eagerly.")
-        if refusals := context.density.graphs.refusals:
+        if refusals := self.density.graphs.refusals:
             reason = next(iter(refusals.values()))
             cautions.append(f"Part of the work could not be captured as a CUDA graph, and ran eagerly: {reason}.")
         if state.failure is not None:

@@ -7,7 +7,7 @@ from ..diagnostics.chains import MIN_DRAWS
 from ..diagnostics.report import Report
 from ..options import Stop
 
-THRIFTY_ESS, THRIFTY_DRAWS = 2000, 2**18  # means to 0.02 sd; and the most draws of all chains together
+FEW_CALLS_ESS, FEW_CALLS_DRAWS = 2000, 2**18  # means to 0.02 sd; and the most draws of all chains together
 MASS_ERROR = 0.03  # in total variation, which the modes' masses should stay within
 FEW_GRADIENTS = 900  # for each of a few chains: about what their warm-up took
 
@@ -21,7 +21,7 @@ class Length:
     chains: int
     costly: bool
     leapfrog_steps: int = 0  # of the gradient move, for each draw
-    thrifty: bool = False
+    few_calls: bool = False
     demand: int = 0  # draws of all chains together that the caller will use
 
     @property
@@ -35,16 +35,16 @@ class Length:
             return self.stop.ess
         if self.uses_hmc:
             return min(max(15 * self.chains, 1000), 4000)
-        if self.thrifty:
-            return min(max(20 * self.chains, THRIFTY_ESS), 20_000)
+        if self.few_calls:
+            return min(max(20 * self.chains, FEW_CALLS_ESS), 20_000)
         return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
 
     @property
     def most(self) -> int:
         if self.num_samples is not None:
             return self.num_samples
-        if self.stop.ess is None and self.thrifty:
-            return max(256, THRIFTY_DRAWS // self.chains, self._demanded)
+        if self.stop.ess is None and self.few_calls:
+            return max(256, FEW_CALLS_DRAWS // self.chains, self._demanded)
         if self.stop.ess is None:
             return max(256 if self.costly and not self.uses_hmc else 1000, 50_000 // self.chains, self._demanded)
         capped = self.stop.seconds is not None or self.stop.evaluations is not None
@@ -55,10 +55,10 @@ class Length:
         if self.ess is None:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
-        least = 32 if self.costly or self.thrifty or self.stop.ess is not None or self.chains > 4096 else 100
+        least = 32 if self.costly or self.few_calls or self.stop.ess is not None or self.chains > 4096 else 100
         if self.uses_hmc:  # its draws are nearly independent, and each costs several gradients
             few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 128)
-            least = few if self.chains <= 256 else 16 if self.costly else 32
+            least = few if self.chains <= 256 else 16
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains), self._demanded), self.most)
 
     @property
@@ -72,7 +72,7 @@ class Length:
         if self.ess is None:
             return self.most
         reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
-        wanted = max(self.ess, _for_masses(report)) if self.thrifty and self.stop.ess is None else self.ess
+        wanted = max(self.ess, _for_masses(report)) if self.few_calls and self.stop.ess is None else self.ess
         if reached >= wanted and report.mixed:
             return None
         # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.
@@ -81,7 +81,7 @@ class Length:
         growth = 1.1 * wanted / reached if reached > 0 else 4.0
         if self.uses_hmc:  # a look costs less than a draw, and a short run's ESS is too low
             return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
-        if self.thrifty:  # the same; and the ESS is noisy, so it is approached by halves
+        if self.few_calls:  # the same; and the ESS is noisy, so it is approached by halves
             shortfall = math.sqrt(wanted / reached) if 0 < reached < wanted / 1.1 else wanted / max(reached, 1)
             return min(math.ceil(draws * min(max(shortfall, 1.02 if report.mixed else 1.3), 2.0)), self.most)
         growth = max(growth, 1.25 if report.mixed else 2.0)

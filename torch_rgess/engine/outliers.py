@@ -5,16 +5,22 @@ difference is that between a wrong answer and a false alarm, so the place is mea
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..diagnostics.running import Tally
+from ..findings import Doubt
 from ..kernels.schedules import Block
 from ..mixtures.tuning import WORKING
-from ..warmup.context import SEARCHABLE, Context
-from ..warmup.coverage import TOLERATED, unreached
-from ..warmup.stage import Population
+from ..support.ranks import Group
+from ..targets.density import Density
+from ..targets.sharing import on_first_rank
+from ..warmup.budget import MOST_WORK, Budget
+from ..warmup.coverage import TOLERATED, recent_draws, unreached
+from ..warmup.population import Population
 from ..warmup.undercoverage import Coverage
 
 OUTSTANDING = 0.02  # of all the weight so far
@@ -22,13 +28,27 @@ LEAST_WEIGHT = 1000  # over the mean; short runs have larger shares by chance
 MOST_PROBES = 3  # for a block
 
 
-def probed(context: Context, population: Population, block: Block, earlier: Tally) -> tuple[Population, Tensor | None]:
-    """With what was found; and the proposals' log weights, with the outstanding ones corrected."""
-    offers, group = block.offers, context.group
-    if offers is None or population.mixture is None or group.mean(block.jumped) < WORKING:
+def probed(
+    population: Population,
+    block: Block,
+    earlier: Tally,
+    density: Density,
+    budget: Budget,
+    generator: Generator,
+    group: Group,
+) -> tuple[Population, Tensor | None]:
+    """Measure the mass around outstanding proposals. Also returns the log weights, with those corrected."""
+    offers, mixture, hmc = block.offers, population.mixture, population.hmc is not None
+    if offers is None or mixture is None or group.mean(block.jumped) < WORKING:
         return population, None
-    if population.tuning.hmc is not None and context.dim > SEARCHABLE:  # tilted walks need full covariances
+    if hmc and not budget.affords_covariances(MOST_WORK):  # the walks need them
         return population, None
+
+    def measure(start: tuple, recent: tuple, log_evidence: Tensor, density: Density) -> tuple[float, ...]:
+        coverage = Coverage(density, budget, generator, mixture, log_evidence)
+        regions = coverage.search(*start)
+        return regions.deep, regions.deep_error, *unreached(coverage, regions, recent[0], recent[1], hmc)
+
     log_r = offers.log_r.nan_to_num(-torch.inf, neginf=-torch.inf)
     before = log_r.new_full((1,), -torch.inf) if earlier.weights is None else earlier.weights.log_sum[None]
     (count,) = group.total(len(log_r) + (0 if earlier.weights is None else earlier.weights.count))
@@ -41,21 +61,13 @@ def probed(context: Context, population: Population, block: Block, earlier: Tall
         share = float((tops.max() - log_rest).exp())
         if not max(OUTSTANDING, LEAST_WEIGHT / count) < share < math.inf:
             break
-        coverage = Coverage(context, population.mixture, log_rest - math.log(count))
-        undercoverage = coverage.undercoverage_near(x[rank], log_p[rank])
-        population, least = unreached(coverage, population, undercoverage, block)
+        work = partial(measure, (x[rank], log_p[rank]), recent_draws(block, group), log_rest - math.log(count))
+        mass, error, lacking, least = on_first_rank(group, density, work)
+        population = replace(population, uncovered=max(population.uncovered, lacking))
         if least > TOLERATED:
-            doubt = (
-                f"A proposal fell where the mixture is far too thin, at {context.density.show(x[rank])}, and about "
-                f"{undercoverage.deep:.0%} of the mass is there: a missed mode, a funnel's neck or an "
-                "improper tail. Raise "
-                "exploration or warmup_steps, put a row of init there, or reparameterise."
-            )
-            repeats = any(each.startswith(doubt[:20]) for each in population.doubts)
-            return population if repeats else population.doubting(doubt), log_r
-        most = undercoverage.deep + 2 * undercoverage.deep_error
-        if not 0 < most < share:
+            return population.noting(Doubt.OUTLYING_WEIGHT(point=density.show(x[rank]), mass=mass)), log_r
+        if not 0 < mass + 2 * error < share:
             break
         if int(rank) == group.rank:
-            log_r = log_r.index_fill(0, top, log_rest + math.log(most))
+            log_r = log_r.index_fill(0, top, log_rest + math.log(mass + 2 * error))
     return population, log_r

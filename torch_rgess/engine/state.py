@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ..diagnostics.modes import ModeMap
 from ..diagnostics.running import RunningStatistics, Tally
-from ..warmup.stage import Population, Stage
+from ..warmup.loop import Warmup
+from ..warmup.population import Population
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class State:
     """A step makes a new one, so the last is always whole and can be saved."""
 
     population: Population
-    stage: Stage | None  # of warm-up, which takes the next step; None once sampling has begun
+    warmup: Warmup | None  # with the same population; None once sampling has begun
     goal: int  # the kept draws at which to decide whether to stop; 0 leaves the first such number to the plan
     count: int = 0  # steps taken
     transitions: int = 0  # of each chain since warm-up, thinned ones included

@@ -1,7 +1,5 @@
 """Several jumps for each slice step. Where most jumps are accepted, each evaluation is then nearly a new draw."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
 
@@ -15,18 +13,6 @@ from .schedules import Block, Schedule, advance, offered
 from .tick import LogProb
 
 EXTRA_STEPS, EXTRA_TRIES = 12, 8
-HIGH_WEIGHT = 32.0  # the weight, over the mean, from which a chain would stay put for much of a default run
-# The least acceptance of jumps, the most mass in deep under-covered regions, and the jumps for each slice step that
-# those allow.
-SCHEDULES = ((0.7, 1e-4, 64), (0.6, 3e-4, 16))
-
-
-def choose_batches(acceptance: float, uncovered: float, log_evidence: float) -> JumpBatches | None:
-    """None is a slice step in every draw. That repays under a loose fit, or in a tail where jumps would stick."""
-    for least, most, jumps in SCHEDULES:
-        if acceptance >= least and uncovered <= most and math.isfinite(log_evidence):
-            return JumpBatches(jumps, log_evidence + math.log(HIGH_WEIGHT))
-    return None
 
 
 def alternate(

@@ -8,12 +8,12 @@ import torch
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from ..support.budget import Budget
 from ..support.chunks import map_chunks
 from ..support.graphs import cuda
 from ..support.graphs.graph import Graph
 from ..support.graphs.inspection import Inspection
 from ..support.randomness import borrowed, make_generator
+from ..support.usage import Usage
 from ..support.validation import validation_restored
 from .base import Kernel
 from .schedules import blank_tape, run_until_done
@@ -43,7 +43,7 @@ class Replay:
             self._log_prob = _compiled(log_prob, x.clone())[0] if kernel.jumps else log_prob
             self._step: Callable[[], None] = partial(run, self._chains, self._tape)
             if cuda.can_capture(x.device) and self.refusal is None:
-                self._step = Graph(self._step, x.device, Budget(), inspects=False)
+                self._step = Graph(self._step, x.device, Usage(), inspects=False)
             _copy(self._chains, chains)
             for _ in range(4):
                 self._step()

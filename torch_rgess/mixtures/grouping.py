@@ -1,6 +1,7 @@
-"""Which components make one mode."""
+"""The clustering of modes: two places are in one mode unless the log-density dips on the way between them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..support.chunks import map_chunks
 from ..support.sums import sum_by
-from .linalg import identity
+from .low_rank import LowRank, own_rows
 from .mixture import CPU_CHUNK, Mixture
 
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
@@ -19,7 +20,27 @@ FAR = 30.0  # sds: components further apart than this, by the measure of each, c
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
 PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
+# Where a line between two points is tried, as shares of the way. A narrow mode's valley is near its own end.
+COARSE, FINE = (0.1, 0.3, 0.5, 0.7, 0.9), tuple(1 / (1 + math.exp(0.8 * step)) for step in range(5, -6, -1))
+
 LogProb = Callable[[Tensor], Tensor]
+
+
+def lowest_between(log_prob: LogProb, first: Tensor, second: Tensor, *, shares: Sequence[float] = COARSE) -> Tensor:
+    """The lowest log-density on the line between each two of ``[n, dim]`` points."""
+    lines = torch.lerp(first, second, first.new_tensor(shares)[:, None, None])
+    return log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(0)
+
+
+def group_points(log_prob: LogProb, x: Tensor, log_p: Tensor, most: int, dip: float) -> Tensor:
+    """Cluster points that have no Gaussians: ``[n]``, the first row of each one's mode, or -1 after ``most``."""
+    firsts = torch.full_like(log_p, -1, dtype=torch.long)
+    for _ in range(most):
+        if not len(rows := (firsts < 0).nonzero()[:, 0]):
+            break
+        joined = lowest_between(log_prob, x[rows], x[rows[:1]]) > log_p[rows].minimum(log_p[rows[0]]) - dip
+        firsts[rows[joined | (rows == rows[0])]] = rows[0]
+    return firsts
 
 
 def group_modes(
@@ -65,9 +86,7 @@ def _merge_by_target(
     apart = apart.minimum(apart.T) + torch.full_like(apart, torch.inf).triu()
     near = apart[1:].topk(min(2, len(tops) - 1), largest=False)
     links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
-    along = torch.linspace(-4, 4, 11, dtype=heights.dtype, device=heights.device).sigmoid()[:, None]
-    lines = torch.lerp(mixture.means[links[:, :1]], mixture.means[links[:, 1:]], along)
-    _merge(labels, links, log_prob(lines.flatten(0, 1)).view(lines.shape[:2]).amin(1), heights, dip)
+    _merge(labels, links, lowest_between(log_prob, *mixture.means[links].unbind(1), shares=FINE), heights, dip)
 
     # Then the best ridgeline between each two modes that are left, with each point free to move across it.
     best: dict[frozenset[int], int] = {}
@@ -78,10 +97,10 @@ def _merge_by_target(
         return
     rows = pairs.new_tensor(list(best.values())[:crossings])
     (first, second), paths = pairs[rows].T, paths[rows][:, ::2]
-    gap = (mixture.whiteners[first] @ (mixture.means[second] - mixture.means[first])[..., None]).mT
-    gap = torch.nn.functional.normalize(gap, dim=2)
+    gap = torch.nn.functional.normalize(own_rows(mixture.whiten(mixture.means[second]).mT, first), dim=1)[:, None]
     # Fixed directions, so that grouping needs no random numbers: the whitened axes, less their part along the gap.
-    across = (identity(gap)[:8] - gap[..., :8].mT * gap) @ mixture.factors[first].mT
+    across = torch.eye(min(mixture.dim, 8), mixture.dim, dtype=gap.dtype, device=gap.device) - gap[..., :8].mT * gap
+    across = mixture.colour(first.repeat_interleave(across.shape[1]), across.flatten(0, 1)).view_as(across)
     across = torch.cat([torch.zeros_like(across[:, :1]), across, -across], 1)
     for reach in (1.5, 0.75, 0.4, 0.2):
         tries = paths[:, :, None] + reach * across[:, None]
@@ -95,8 +114,12 @@ def _merge_by_target(
 def _ridgelines(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:
     """``[pairs, steps, dim]``: the curves on which the saddles of two Gaussians lie (Ray and Lindsay 2005).
 
-    x(a) = (P₁ + a P₂)⁻¹ (P₁ μ₁ + a P₂ μ₂) for precisions P, solved where P₁ = I and P₂ is diagonal.
+    x(a) = (P₁ + a P₂)⁻¹ (P₁ μ₁ + a P₂ μ₂) for precisions P, solved where P₁ = I and P₂ is diagonal. Without full
+    covariances, the straight line between the means serves.
     """
+    if isinstance(mixture, LowRank):
+        along = torch.linspace(-4, 4, 21, dtype=mixture.means.dtype, device=first.device).sigmoid()[:, None]
+        return torch.lerp(mixture.means[first, None], mixture.means[second, None], along)
     _, values, axes = torch.linalg.svd(mixture.whiteners[second] @ mixture.factors[first])
     gap = axes @ mixture.whiteners[first] @ (mixture.means[second] - mixture.means[first])[..., None]
     # Steps of 0.5 near the middle resolve a dip; the wide ends cover components of very different widths.

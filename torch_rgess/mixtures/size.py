@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from ..support.logs import relative_exp
 from ..support.randomness import uniform
-from ..support.ranks import Group
 from ..support.sums import sum_by
 from .mixture import Mixture, concatenate
 
@@ -26,14 +25,10 @@ def floored(mixture: Mixture) -> Mixture:
     return mixture.reweighted(mixture.weights.clamp_min(min(0.002, 0.05 / len(mixture))))
 
 
-def with_births(
-    mixture: Mixture, points: Tensor, log_need: Tensor, count: int, generator: Generator, group: Group
-) -> Mixture:
+def with_births(mixture: Mixture, points: Tensor, log_need: Tensor, count: int, generator: Generator) -> Mixture:
     """Add ``count`` components at points drawn in proportion to exp(``log_need``), each shaped like its parent."""
     keys = log_need - (-uniform((len(points),), points, generator).log()).log()  # Gumbel keys: no replacement
-    best = keys.topk(min(count, len(keys)))
-    keys, seeds = group.join(best.values, points[best.indices])
-    seeds = seeds[keys.topk(min(count, len(keys))).indices]
+    seeds = points[keys.topk(min(count, len(keys))).indices]
     parent = mixture.assign(seeds)
     distance = mixture.distances(seeds).gather(0, parent[None])[0]
     # In many dimensions a typical point is far from all others, so a child that is to win points must sit nearer its
@@ -50,11 +45,11 @@ def with_births(
     return concatenate([mixture, children], [len(mixture), len(seeds) / 2])
 
 
-def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
+def pruned(mixture: Mixture, points: Tensor) -> Mixture:
     """Drop components, singly unless there are many, while the others make up for the loss to within ``PRICE``."""
     log_f = mixture.log_components(mixture.distances(points))
     f, weights = relative_exp(log_f - log_f.amax(0)), mixture.weights
-    count, overlap = group.sum(points.new_full((), len(points)), (f / (weights @ f)) @ (f / (weights @ f)).T)
+    overlap = (f / (weights @ f)) @ (f / (weights @ f)).T
     likeness = (overlap / overlap.diagonal().clamp_min(1e-30).sqrt()).fill_diagonal_(-1)
     rows = torch.arange(len(mixture), device=weights.device)
     for _ in range(len(mixture)):
@@ -64,7 +59,7 @@ def pruned(mixture: Mixture, points: Tensor, group: Group) -> Mixture:
         heir, ratio = likeness.max(1).indices, f / (weights @ f)
         left = 1 - weights[:, None] * ratio
         kept = torch.stack([left + weights[:, None] * ratio[heir], left / (1 - weights).clamp_min(1e-6)[:, None]])
-        loss, shared = (-group.sum(kept.clamp_min(1e-12).log().sum(2))[0] / count).min(0)
+        loss, shared = (-kept.clamp_min(1e-12).log().mean(2)).min(0)
         cheapest = loss.topk(max(len(rows) // 4 * (len(rows) > MANY), 1), largest=False).indices
         cheapest = cheapest[loss[cheapest] <= PRICE]
         if len(cheapest) == 0:
@@ -88,20 +83,19 @@ def choose(
     refit: Callable[[Tensor, Mixture], Mixture],
     births: int,
     generator: Generator,
-    group: Group,
 ) -> Choice:
     """The best on ``held_out`` of: the current mixture, its refit, and a refit with ``births`` more components.
 
     Births go where the target's density ``log_p`` at ``train`` most exceeds q's, or without it, where q is low.
     """
-    sparse = train[:: max(len(train) * group.size // 4096, 1)]  # enough to price a component
-    candidates = [current, pruned(refit(train, current), sparse, group)]
+    sparse = train[:: max(len(train) // 4096, 1)]  # enough to price a component
+    candidates = [current, pruned(refit(train, current), sparse)]
     if births > 0:
         log_need = -candidates[1].log_prob(train) + (0 if log_p is None else log_p)
         # Uncapped, the few points of one stuck chain would get every birth.
-        log_need = log_need.clamp_max(group.mean(log_need.quantile(0.98)))
-        grown = with_births(candidates[1], train, log_need, births, generator, group)
-        candidates.append(pruned(refit(train, grown), sparse, group))
-    scores = [group.mean(candidate.log_prob(held_out)) for candidate in candidates]
+        log_need = log_need.clamp_max(log_need.quantile(0.98))
+        grown = with_births(candidates[1], train, log_need, births, generator)
+        candidates.append(pruned(refit(train, grown), sparse))
+    scores = [float(candidate.log_prob(held_out).mean()) for candidate in candidates]
     best = max(range(len(candidates)), key=lambda index: scores[index] - PRICE * len(candidates[index]))
     return Choice(candidates[best], scores[best] - scores[0])

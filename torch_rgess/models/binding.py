@@ -27,9 +27,8 @@ def bind_joint(
     kwargs: Mapping[str, Any],
     device: torch.device | None,
     dtype: torch.dtype | None,
-    legacy: bool,
 ) -> tuple[Joint, torch.device]:
-    """The joint density, and where its data are. See ``Target.legacy``."""
+    """The joint density, and where its data are."""
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
     if device is not None:
         args, kwargs = tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, (args, kwargs))
@@ -44,7 +43,7 @@ def bind_joint(
             return source(*args, **kwargs)
 
     def joint_of(model: Callable[[], Any], dtype: torch.dtype | None) -> Joint:
-        joint = Joint(model, dissect(model, dtype, like.to(widest(floats)), legacy))
+        joint = Joint(model, dissect(model, dtype, like.to(widest(floats))))
         return Joint(model, without_idle(joint, like)) if joint.anatomy.masks else joint
 
     with unvalidated(), borrowed(make_generator(0, home)), torch.no_grad(), NanForFailure(), Batching():
@@ -59,7 +58,7 @@ def bind_joint(
                 f"The model raised {first_line(error)}. Its data include {kind} values. {AS_TENSOR}"
             ) from error
         far = joint.anatomy.far or any(map(loses_digits, [*tensors, *joint.anatomy.data.values()]))
-        if far and not legacy and dtype != torch.float32:
+        if far and dtype != torch.float32:
             # It may multiply by float32 matrices of its own. The verdict then says if float32 was too coarse.
             with contextlib.suppress(RuntimeError):
                 joint = joint_of(in_double(model), torch.float64)

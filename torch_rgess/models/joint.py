@@ -240,7 +240,7 @@ class Joint:
         keep = [name for name, site in sites.items() if name in discretes or not is_masked_out(site)]
         log_probs = {name: self._site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
         # A masked discrete element is still summed over. With 1/K for each of its K states, that sum is 1.
-        for name in () if self.anatomy.legacy else discretes:
+        for name in discretes:
             if (mask := mask_of(sites[name])) is not True:
                 values, share = log_probs[name], -math.log(len(discretes[name].values))
                 log_probs[name] = values + share if mask is False else values.where(mask, share)

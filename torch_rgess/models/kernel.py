@@ -213,8 +213,8 @@ class _Started:
         self.demand: int | None = None
         self._used = False
 
-    def bind_model(self, device: torch.device | None, dtype: torch.dtype | None, legacy: bool = False) -> ModelTarget:
-        target = self.source.bind_model(device, dtype, legacy) if self._used or legacy else self.bound
+    def bind_model(self, device: torch.device | None, dtype: torch.dtype | None) -> ModelTarget:
+        target = self.source.bind_model(device, dtype) if self._used else self.bound
         target.starts.hints, self._used = self.hints and self.hints(target), True  # a run leaves its tuning on it
         target.demand = self.demand
         return target

@@ -6,14 +6,14 @@ from itertools import takewhile
 from typing import Any
 
 import torch
-from pyro.distributions import Delta, ImproperUniform, Unit, VonMises
+from pyro.distributions import Delta, ImproperUniform, Unit
 from torch import Tensor
 from torch.distributions import StickBreakingTransform
 
 from ..errors import InputError
 from ..support.precision import needs_double
 from ..targets.base import Site
-from ..warmup.context import MANY_DIMENSIONS
+from ..warmup.budget import affords_covariances
 from . import bounded_priors
 from .centring import prior_scale
 from .handler import Message, as_value, execute
@@ -63,8 +63,7 @@ class Anatomy:
     cautions: list[str] = field(default_factory=list)
     batch_dims: int = 0  # enumeration goes to the left of these
     far: bool = False  # some prior lies too far from zero for float32
-    legacy: bool = False  # see Target.legacy
-    miscounted: bool = False  # as a legacy target does with masked discrete sites
+    masked: bool = False  # some latent site has a mask
 
     @property
     def dtype(self) -> torch.dtype:
@@ -75,9 +74,9 @@ def widest(dtypes: list[torch.dtype]) -> torch.dtype:
     return max(dtypes, key=lambda dtype: dtype.itemsize)
 
 
-def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor, legacy: bool) -> Anatomy:
+def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor) -> Anatomy:
     """``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device."""
-    anatomy = Anatomy(legacy=legacy)
+    anatomy = Anatomy()
 
     def filler(shift: float, state: int | None) -> Callable[[Message], Tensor]:
         """With no ``state``, each discrete site takes its first value, its last, or any."""
@@ -117,7 +116,7 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
         value_dims = as_value(site["value"]).dim() - site["fn"].event_dim
         anatomy.batch_dims = max(anatomy.batch_dims, len(site["fn"].batch_shape), value_dims)
     anatomy.effects = _effects(anatomy, first, second)
-    _cut_angles(anatomy, first)
+    _cut_angles(anatomy)
     return anatomy
 
 
@@ -127,8 +126,8 @@ def _probe(latent: Latent, site: Message, shift: float) -> Tensor:
 
 def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
     name, mask = site["name"], mask_of(site)
+    anatomy.masked |= mask is not True
     if name not in anatomy.latents:
-        anatomy.miscounted |= anatomy.legacy and name in anatomy.discretes and mask is not True
         return
     if not _same(site["value"], site["given"]):
         raise InputError(
@@ -141,7 +140,7 @@ def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
     inner = innermost(site["fn"])
     if isinstance(inner, ImproperUniform) or is_masked_out(site):
         anatomy.flat_priors.append(name)
-    if isinstance(mask, Tensor) and not anatomy.legacy:
+    if isinstance(mask, Tensor):
         if not _same(mask, mask_of(again)):  # wherever it is masked, it has no prior
             anatomy.flat_priors.append(name)
         elif not mask.all():
@@ -166,14 +165,11 @@ def _add_observed(anatomy: Anatomy, site: Message, again: Message | None) -> Non
             anatomy.gappy |= {name} if has_gaps(site) else set()
 
 
-def _cut_angles(anatomy: Anatomy, sites: dict[str, Message]) -> None:
-    """A trajectory cannot go round a circle, and a large model cannot do without trajectories."""
-    large = sum(latent.free.size for latent in anatomy.latents.values()) > MANY_DIMENSIONS
+def _cut_angles(anatomy: Anatomy) -> None:
+    """Bound the angles of a model that needs HMC, whose trajectories cannot go round a circle."""
+    small = affords_covariances(sum(latent.free.size for latent in anatomy.latents.values()))
     for name, latent in anatomy.latents.items():
-        if latent.angle is None or not (large or anatomy.legacy):
-            continue
-        if anatomy.legacy and not isinstance(innermost(sites[name]["fn"]), VonMises):
-            anatomy.latents[name] = replace(latent, angle=None)
+        if latent.angle is None or small:
             continue
         anatomy.latents[name] = replace(latent, angle="cut", bounded=True)
         anatomy.cautions.append(

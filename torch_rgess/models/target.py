@@ -42,21 +42,22 @@ class PyroTarget:
         self.model, self.args, self.kwargs = model, args, kwargs
 
     @exclusively()
-    def bind_model(self, device: torch.device | None, dtype: torch.dtype | None, legacy: bool = False) -> "ModelTarget":
-        return ModelTarget(self, device, dtype, legacy)
+    def bind_model(self, device: torch.device | None, dtype: torch.dtype | None) -> "ModelTarget":
+        return ModelTarget(self, device, dtype)
 
 
 class ModelTarget(Target):
-    def __init__(
-        self, source: PyroTarget, device: torch.device | None, dtype: torch.dtype | None, legacy: bool
-    ) -> None:
+    checks_tails = True
+
+    def __init__(self, source: PyroTarget, device: torch.device | None, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.joint, home = bind_joint(source.model, source.args, source.kwargs, device, dtype, legacy)
+        self.joint, home = bind_joint(source.model, source.args, source.kwargs, device, dtype)
         anatomy, latents = self.joint.anatomy, list(self.joint.anatomy.latents.values())
         self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), home)
         self.dtype = self.value_dtype = self.draw_dtype = anatomy.dtype
         self.sites, self.observed, self.data = self.joint.sites, anatomy.observed, anatomy.data
-        self.free_sites, self.legacy = self.joint.free_sites, legacy
+        self.free_sites = self.joint.free_sites
+        self.recoded = "masks" if anatomy.masked else "angles" if any(latent.angle for latent in latents) else None
         # e^±10 spans nine decades; further out, a scale's square is soon lost to rounding.
         self.reach = self._each(lambda each: 2.0 if each.angle == "whole" else 10.0 if each.bounded else torch.inf)
         self.dim = len(self.reach)
@@ -68,8 +69,6 @@ class ModelTarget(Target):
         self.simplexes = {each.site.name: each.site.shape[-1] for each in latents if each.simplex and each.free.size}
         if anatomy.flat_priors:
             self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
-        elif anatomy.miscounted:
-            self.no_evidence = "the release that began this run miscounted masked discrete sites"
         if anatomy.effects:
             self.effects = self._each(lambda each: each.site.name in anatomy.effects).bool()
         if any(latent.angle == "whole" for latent in latents):
@@ -78,7 +77,7 @@ class ModelTarget(Target):
         self._identity = not any(latent.bounded or latent.live is not None for latent in latents)
         unused = {CENTRING: not anatomy.effects, ENUMERATION: not anatomy.discretes}
         self.shortcuts = tuple(name for name in OF_MODELS if not unused.get(name))
-        self.runner, self.checks_tails = Runner(self.joint, Distribution._validate_args), not legacy
+        self.runner = Runner(self.joint, Distribution._validate_args)
         self.starts = Starts(self.runner, self.reach)
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
             self._probes, states = 2 * uniform((2, self.dim), self.reach, None) - 1, self.joint.random_states()
@@ -121,7 +120,7 @@ class ModelTarget(Target):
             runner.joint, runner.dropped, runner.helped = joint, self.dropped | dropped, True
 
         def at(point: Tensor) -> float:
-            self.budget.charge(1)
+            self.usage.charge(1)
             for runner in (in_float64, as_given):
                 try:
                     return reference.log_density(runner, point)
@@ -137,8 +136,7 @@ class ModelTarget(Target):
     def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
         if self.centring is None:
             return super().uncentred(z)
-        exact = self.without(self.dropped | {FLOAT32})
-        exact.recentre(self.centring)
+        exact = self.without(self.dropped | {FLOAT32}).centred(self.centring)
         plain, _, sd = exact.conditionals(z).unbind(1)
         return plain.where(sd.abs() > RESOLVED * plain.abs(), torch.nan), exact.reported(z)[1]
 
@@ -148,15 +146,18 @@ class ModelTarget(Target):
         return torch.tensor(values, dtype=torch.float64, device=self.device)
 
     def _add_angles(self, latents: list[Latent]) -> None:
-        self.period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)
-        self.branch_cuts = BranchCuts(-self.period / 2, -self.period / 2)
+        period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)
+        self.branch_cuts = BranchCuts(period, -period / 2, -period / 2)
         flags = [latent.angle == "whole" for latent in latents for _ in range(latent.site.size)]
         idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
         self._angles = torch.tensor(flags, device=self.device) & ~idle  # of x
-        self._columns = self._angles.nonzero()[:, 0], self.period.isfinite().nonzero()[:, 0]  # of x and of z
+        self._columns = self._angles.nonzero()[:, 0], period.isfinite().nonzero()[:, 0]  # of x and of z
 
-    def recentre(self, centring: Tensor | None) -> None:
-        self.centring = self.joint.centring = centring
+    def centred(self, centring: Tensor | None) -> "ModelTarget":
+        twin = copy.copy(self)
+        twin.joint = copy.copy(self.joint)
+        twin.centring = twin.joint.centring = centring
+        return twin
 
     def log_prob(self, z: Tensor) -> Tensor:
         log_p = self.nudged(z, None)
@@ -206,7 +207,7 @@ class ModelTarget(Target):
             return self._map(self.joint.unconstrain, self.wrap(x.to(self.reach)), helped=True)
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
-        return self.into_branch(self.starts.draw(count, generator))
+        return self._between_cuts(self.starts.draw(count, generator))
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         return self._values(x, None, self.derived) if self.derived else {}

@@ -44,7 +44,7 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
             "damaged or the run is being extended. Resume the run, which writes both again, or wait for it."
         )
         report = replace(report, doubts=[doubt, *report.doubts])
-    if not finished and not any("unfinished" in doubt for doubt in report.doubts):
+    if not finished and report.finished:
         report = replace(report, doubts=["The run is unfinished. Wait for it, or resume it.", *report.doubts])
     if draws.damage is not None:
         report = replace(report, doubts=[f"Only {len(draws)} draws were read: {draws.damage}", *report.doubts])

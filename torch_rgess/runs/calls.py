@@ -31,13 +31,13 @@ class SavedCalls:
         """Once there is a checkpoint, by which a later sitting can tell that the function is still the same."""
         self.journal.keep_so_far()
         self.target.use_journal(self.journal)
-        self.target.budget.listeners.append(self._pulse)
+        self.target.usage.listeners.append(self._pulse)
         self.write()
 
     def end(self) -> None:
         self.target.use_journal(None)
-        if self._pulse in self.target.budget.listeners:
-            self.target.budget.listeners.remove(self._pulse)
+        if self._pulse in self.target.usage.listeners:
+            self.target.usage.listeners.remove(self._pulse)
 
     def _pulse(self) -> None:
         if time.monotonic() - self._saved_at >= self._seconds:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..diagnostics.report import Report
@@ -25,6 +26,7 @@ from ..targets.density import Density
 from ..targets.shortcuts import Dropped
 from . import resuming
 from .calls import SavedCalls
+from .conversion import converted
 from .locking import FolderLock
 
 KEPT_CHECKPOINTS = 2  # the older one serves if the newer is damaged
@@ -73,8 +75,10 @@ class RunFolder(Observer):
     def earlier_settings(self) -> dict[str, Any]:
         return {} if self._earlier is None else self._earlier["settings"]
 
-    def holds_legacy_run(self) -> bool:
-        return self._earlier is not None and self._earlier["settings"].get("legacy", True)
+    def began_in_float32(self) -> bool:
+        """Whether release 0.1 began the stored run in float32. It did so however far from zero the target lay."""
+        settings = self.earlier_settings()
+        return settings.get("legacy", True) and settings.get("dtype") == str(torch.float32)
 
     def dropped(self) -> Dropped:
         return frozenset() if self._earlier is None else records.read_dropped(self._earlier)
@@ -100,19 +104,23 @@ class RunFolder(Observer):
         self._request, self._run, saved = run["request"], run, None
         density.target.use_journal(None)  # what tells a changed function must come from the function
         if self._earlier is not None and not self._restarted:
+            legacy = run["settings"]["legacy"] = self._earlier["settings"].get("legacy", True)
             resuming.check_settings(self.path, self._earlier, run)
             run["layout"] = self._earlier["layout"]
             # With no checkpoint it has no draws either, and the same seed retraces it.
-            if (saved := resuming.latest_checkpoint(self.path, self.group, density.target.device)) is not None:
-                resuming.check_target(self.path, saved, density, older="dropped" not in self._earlier)
+            if (saved := resuming.latest_checkpoint(self.path, self.group, density.target)) is not None:
+                if legacy and saved.format < 3 and density.target.recoded:
+                    saved = converted(self.path, saved, density, self.group)
+                else:
+                    resuming.check_target(self.path, saved, density, older="dropped" not in self._earlier)
                 state = resuming.continued(self.path, saved, state, plan.length, self._request)
                 self._probe = saved.probe
         self._lock.check()
         for number in files.checkpoint_numbers(self.path, self.group.rank):
             if number > state.count:  # damaged, or never matched by the other ranks
                 files.checkpoint_path(self.path, number, self.group.rank).unlink()
-        if saved is None:
-            with Caps(plan.length.stop, self.group, density.budget).keeping(self.group.total(density.rows)[0]):
+        if saved is None or not saved.probe:
+            with Caps(plan.length.stop, self.group, density.usage).keeping(self.group.total(density.rows)[0]):
                 self._probe = resuming.probe(state.population, density)
         if self.leads:
             if self._earlier is None and density.target.data:
@@ -124,7 +132,7 @@ class RunFolder(Observer):
     def start_from(self, state: State, density: Density) -> None:
         """Write a first checkpoint, so that no draw is ever stored without one. Dear calls are saved from here on."""
         self._write_checkpoint(state)
-        if self._calls is not None and density.target.opaque and (density.thrifty or density.target.pointwise):
+        if self._calls is not None and density.target.opaque and (density.few_calls or density.target.pointwise):
             self._calls.begin()
         else:
             self._calls = None

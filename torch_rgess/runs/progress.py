@@ -7,24 +7,24 @@ from tqdm.auto import tqdm
 from ..diagnostics.report import Report
 from ..engine.observer import Observer, Step
 from ..engine.state import State
-from ..support.budget import Budget
+from ..support.usage import Usage
 
 PLANNED = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of about {total:,} calls, {remaining} left [{elapsed}{postfix}]"
 UNPLANNED = "{desc}: {n:,} calls [{elapsed}{postfix}]"
 
 
 class Progress(Observer):
-    def __init__(self, shown: bool, budget: Budget, ranks: int) -> None:
-        self.budget, self.ranks = budget, ranks
+    def __init__(self, shown: bool, usage: Usage, ranks: int) -> None:
+        self.usage, self.ranks = usage, ranks
         self.bar = tqdm(desc="starting", bar_format=UNPLANNED, miniters=0, smoothing=0.05) if shown else None
         self._expected: Callable[[State], float | None] = lambda _: None
 
     def __enter__(self) -> "Progress":
-        self.budget.listeners.append(self._count)
+        self.usage.listeners.append(self._count)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.budget.listeners.remove(self._count)
+        self.usage.listeners.remove(self._count)
         if self.bar is not None:
             self.bar.close()
 
@@ -39,7 +39,7 @@ class Progress(Observer):
 
     def _count(self) -> None:
         if self.bar is not None:
-            done = (self.budget.rows - self.budget.waiting) * self.ranks
+            done = (self.usage.rows - self.usage.waiting) * self.ranks
             if self.bar.total is not None and done > self.bar.total:
                 self.bar.total = done
             self.bar.update(max(done - self.bar.n, 0))
@@ -47,12 +47,12 @@ class Progress(Observer):
     def _show(self, state: State, metrics: dict[str, float]) -> None:
         if self.bar is None:
             return
-        facts = [f"{state.draws:,} of {state.goal:,} draws"] if state.stage is None else []
+        facts = [f"{state.draws:,} of {state.goal:,} draws"] if state.warmup is None else []
         if "inverse_temperature" in metrics:
             facts.append(f"β={metrics['inverse_temperature']:.2g}")
         if "components" in metrics:
             facts.append(f"{metrics['components']:.0f} components")
-        total, title = self._expected(state), "sampling" if state.stage is None else state.stage.title
+        total, title = self._expected(state), "sampling" if state.warmup is None else state.warmup.title
         self.bar.total = None if total is None else max(round(total * self.ranks), self.bar.n, 1)
         self.bar.bar_format = UNPLANNED if total is None else PLANNED
         self.bar.set_postfix_str(", ".join(facts), refresh=False)

@@ -11,16 +11,18 @@ from torch import Tensor
 from ..engine.length import Length
 from ..engine.state import State
 from ..errors import InputError, SamplingWarning
+from ..findings import Caution
 from ..storage import checkpoints, files, records
 from ..storage.checkpoints import Checkpoint
-from ..support.budget import Spent
 from ..support.ranks import Group
+from ..support.usage import Spent
 from ..targets.agreement import check_draws
+from ..targets.base import Target
+from ..targets.coordinates import Coordinates
 from ..targets.density import Density
-from ..warmup.stage import Population
+from ..warmup.population import Population
 
 PROBES, DEAR_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
-RESTARTED = "The run was saved within the warm-up of another release of torch_rgess, so its warm-up started again."
 
 
 def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
@@ -46,14 +48,13 @@ def _changed_target(path: Path, how: str) -> InputError:
 
 
 def probe(population: Population, density: Density) -> list[Tensor]:
-    """Some points and their log-densities, always on the plain coordinates. Each step sets its own."""
+    """Some points and their log-densities on the plain coordinates, by which a changed target is noticed."""
     target, x, log_p = density.target, population.x[:PROBES], population.log_p[:PROBES]
     if target.pointwise and target.opaque:
         return [x[:DEAR_PROBES], log_p[:DEAR_PROBES]]
-    target.recentre(None)
-    target.confine(None)
+    density = density.under(Coordinates())
     try:
-        with density.budget.within(density.budget.limit):
+        with density.usage.within(density.usage.limit):
             return [x, density(x)]
     except Spent:
         return [x[:0], log_p[:0]]
@@ -65,19 +66,18 @@ def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
     count = len(saved.probe[0])
-    chains, target.branch_cuts = (population.x[:count], population.log_p[:count]), None  # each step sets its own
-    target.confine(None)
+    chains, centred = (population.x[:count], population.log_p[:count]), population.coordinates.centring
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
-    for (x, before), centring, slack in ((saved.probe, None, 32), (chains, population.tuning.centring, 1e4)):
+    for (x, before), centring, slack in ((saved.probe, None, 32), (chains, centred, 1e4)):
         if centring is not None and target.effects is None:
             raise _changed_target(path, "no site's scale depends on another any more")
-        target.recentre(centring)
+        density = density.under(Coordinates(centring=centring))
         change = ((density(x) if len(x) else before) - before).abs().nan_to_num(torch.inf)
         if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
             how = f"its log-density at saved points differs by up to {change.max():.3g}"
             raise _changed_target(path, how + ", unless this release has corrected that log-density" * older)
-    if older and saved.state.draws and check_draws(density, population.x, screened=True)[0]:
+    if older and saved.state.draws and any(each.doubt for each in check_draws(density, population.x, screened=True)):
         raise InputError(
             f"The run in {path} cannot go on: the release that began it sampled a log-density that differs from the "
             "target as it is written, and this release corrects that. Its draws still load. Start a new run in another "
@@ -89,9 +89,10 @@ def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, reque
     """The state to go on from, given the ``fresh`` one that a new run would start with."""
     state = saved.state
     if saved.stale:
-        population = replace(fresh.population, cautions=[*fresh.population.cautions, RESTARTED])
+        population = fresh.population.noting(Caution.RESTARTED())
+        warmup = fresh.warmup and replace(fresh.warmup, population=population)
         # Steps go on counting, so that new checkpoints follow the old ones. The abandoned work counts toward no cap.
-        return replace(fresh, population=population, count=state.count)
+        return replace(fresh, population=population, warmup=warmup, count=state.count)
     if length.num_samples is not None and length.num_samples < state.draws:
         raise InputError(f"The run in {path} already has {state.draws} draws for each chain. Ask for no fewer.")
     if saved.request != request:
@@ -100,7 +101,7 @@ def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, reque
     return replace(state, finished=False)
 
 
-def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpoint | None:
+def latest_checkpoint(path: Path, group: Group, target: Target) -> Checkpoint | None:
     """The newest that every rank has whole, with all the draws that it counts; None only if there are no draws."""
     rank = group.rank
     common = sorted(set.intersection(*map(set, group.gather(files.checkpoint_numbers(path, rank)))), reverse=True)
@@ -108,7 +109,7 @@ def latest_checkpoint(path: Path, group: Group, device: torch.device) -> Checkpo
     for number in common:
         saved, fault = None, None
         try:
-            saved = checkpoints.read(files.checkpoint_path(path, number, rank), device)
+            saved = checkpoints.read(files.checkpoint_path(path, number, rank), target.device, target.period)
             for block in range(saved.state.blocks):
                 with files.open_tensors(files.block_path(path, block, rank)) as file:
                     file.verify()

@@ -1,13 +1,29 @@
 """Older checkpoints' outlines in the present format. A folder may hold several formats, so each file names its own.
 
-Format 3 added checksums to the files, and the weights' ``log_most``, which is filled in as the tensors are read.
+Format 3 added typed warnings, checksums to the files, and the weights' ``log_most``, which is filled in as the
+tensors are read.
 """
 
 from typing import Any
 
 
 def migrated(outline: dict[str, Any]) -> dict[str, Any]:
-    return outline if "format" in outline else _from_1(outline)
+    outline = outline if "format" in outline else _from_1(outline)
+    return outline if "findings" in outline["chains"] else _with_findings(outline)
+
+
+def says_finished(summary: dict[str, Any]) -> bool:
+    """Whether a summary is of a finished run. Formats 1 and 2 say so only by lacking a doubt in these words."""
+    return summary.get("finished", not any(each.startswith("The run is unfinished") for each in summary["doubts"]))
+
+
+def _with_findings(outline: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept its warnings as bare text."""
+    chains = outline["chains"]
+    findings = [
+        {"kind": "", "text": text, "doubt": key == "doubts"} for key in ("doubts", "cautions") for text in chains[key]
+    ]
+    return {**outline, "chains": {**chains, "findings": findings}}
 
 
 def _from_1(outline: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Site, Target
 from ..targets.shortcuts import SORTED_CUBE, Dropped
 from .files import FORMAT
+from .migrations import says_finished
 
 # The stored keys. Each is read from, and given to, the attribute of its name; to rename an attribute, map it here.
 SITE = ("name", "shape", "dims")
@@ -55,12 +56,12 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
         "settings": {
             "num_chains": layout.num_chains,
             "may_keep_fewer": request.may_keep_fewer,
-            "thrifty": plan.length.thrifty,
+            "thrifty": plan.length.few_calls,
             "seed": layout.seed,
             "ranks": ranks,
             "device": target.device.type,
             "dtype": str(target.draw_dtype),
-            "legacy": target.legacy,
+            "legacy": False,  # true in a run that release 0.1 began
             "sampler": asdict(request.sampler),
             "fixed_mixture": plan.route == "given",
             "warmup_steps": request.warmup_steps,
@@ -146,6 +147,7 @@ def read_domain(record: dict[str, Any]) -> FundamentalDomain | None:
 def summary_record(report: Report, draws: int, history: list[dict]) -> dict[str, Any]:
     return {
         "converged": not report.doubts,
+        "finished": report.finished,
         "draws": draws,
         **fields(report, REPORT),
         **_modes_record(report),
@@ -164,6 +166,7 @@ def read_summary(record: dict[str, Any]) -> tuple[Report, list[dict]]:
         **_numbers(picked(record, REPORT)),
         **_read_modes(record),
         evidence=evidence,
+        finished=says_finished(record),
         symmetry=record.get("symmetry"),
         relabelled=one and Report(_numbers(one["table"]), **_read_modes(one)),
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from .budget import check_deadline
+from .usage import check_deadline
 
 Output = TypeVar("Output")
 

@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import InputError, first_line
-from .budget import Spent
 from .trees import flatten, unflatten
+from .usage import Spent
 
 Tree = TypeVar("Tree")
 PIECE_BYTES = 2**26  # from all ranks together

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..support.ranks import Group
+from ..findings import Caution, Doubt, Finding
+from ..support.ranks import ALONE, Group
 from ..support.sums import middle
 from .base import Target
+from .coordinates import Coordinates
 from .density import Density
 from .shortcuts import BY_COLUMN, ENUMERATION, FLOAT32, RECORDING, UNCHECKED, Disproved, Dropped
 from .vetting import NOISE, check_steady, unsteady
@@ -26,11 +28,6 @@ SCREENED, FEW_SCREENED, SCREEN_WORK = 256, 8, 2**21  # points at the most and th
 COMPARED, BY_STATE, REJECTED = 2, 4, 6
 MANY_CALLS = 1000  # of torch, in one evaluation
 RARE = 0.01  # the share of the kept draws at which the two may differ
-UNCOMPARED = "The target could not be evaluated plainly at the draws, so its rounding and batching are unchecked."
-MISSUMMED = (
-    "The sum over the model's discrete sites differs from plain executions of it. Use each element only within its own "
-    "plate. If the run had no warm-up, give it one, which finds another way to sum them."
-)
 NEARLY_PLAIN = frozenset([UNCHECKED, FLOAT32, BY_COLUMN, RECORDING])
 
 
@@ -56,7 +53,7 @@ class Comparison(NamedTuple):
         return _gaps(values, self.reference + self.added, self.floor)
 
 
-def check_during_warm_up(density: Density, group: Group, typical: Tensor, others: Tensor | None = None) -> bool:
+def check_during_warm_up(density: Density, typical: Tensor, others: Tensor | None = None, group: Group = ALONE) -> bool:
     """Whether the target agrees with its reference. Raises ``StepDown``, on every rank, if a plainer evaluation would.
 
     ``typical`` points hold mass. ``others`` lie around and beyond them, the nearest first, and show a support that is
@@ -68,13 +65,13 @@ def check_during_warm_up(density: Density, group: Group, typical: Tensor, others
     return agrees
 
 
-def check_draws(density: Density, z: Tensor, screened: bool) -> tuple[list[str], list[str]]:
-    """Doubts and cautions, where it is too late to step down. ``screened``: look for a rare disagreement too."""
+def check_draws(density: Density, z: Tensor, screened: bool) -> list[Finding]:
+    """Compare with the reference when it is too late to step down. ``screened``: look for a rare disagreement too."""
     z = _spread(z, _screened(density) if screened else FEW_SCREENED)
     fast = density(z)
     check_steady(density, z, fast)
     if density.target.is_plain:
-        return [], []
+        return []
     rows = _spread(torch.arange(len(z), device=z.device), _compared_count(density))
     floor = _floor(density.target, fast)
     if screened:  # the difference that only a rare share of the draws passes
@@ -82,17 +79,12 @@ def check_draws(density: Density, z: Tensor, screened: bool) -> tuple[list[str],
     try:
         comparison = _compared(density.target, z[rows], floor)
     except Disproved:
-        return [MISSUMMED], []
+        return [Doubt.MISSUMMED()]
     gaps = comparison.gaps(fast[rows])
     # One draw that was not chosen may be the rare exception.
     if (gap := float(gaps[-1] if screened else gaps.min())) <= NOISE:
-        return [], [UNCOMPARED] * bool(comparison.reference.isnan().all())
-    doubt = (
-        f"The log-density that was sampled differs by {gap:.2g} from a plain evaluation of the target in float64, at "
-        f"{density.show(comparison.z[-1:])}. Its value there may be mostly rounding error: centre the parameters, or "
-        "avoid subtracting large terms. If the run had no warm-up, give it one, which mends what it can."
-    )
-    return [doubt], []
+        return [Caution.UNCOMPARED()] * bool(comparison.reference.isnan().all())
+    return [Doubt.DISAGREES(gap=gap, point=density.show(comparison.z[-1:]))]
 
 
 def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[bool, list[str] | None]:
@@ -101,7 +93,7 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
     if target.is_plain or not len(typical):
         return True, None
     typical = _spread(typical, count)
-    z = target.into_domain(typical if others is None else torch.cat([typical, _spread(others, count)]))
+    z = density.coordinates.into_domain(typical if others is None else torch.cat([typical, _spread(others, count)]))
     fast, rows = _rejected_for_nan(density(z)), torch.arange(len(z), device=z.device)
     floor = _floor(target, fast[: len(typical)])
     if others is not None:
@@ -163,11 +155,13 @@ class _Paths:
         return self._values[dropped]
 
     def _evaluated(self, target: Target) -> Tensor:
-        comparison, density = self.comparison, Density(target, self.chunk_rows if target.uniform else None)
-        if comparison.centring is None or target.effects is None:
-            return density(comparison.plain_z) + comparison.added
-        target.recentre(comparison.centring)
-        return density(comparison.z)
+        comparison, centred = self.comparison, target.effects is not None
+        density = _unrestricted(target, comparison.centring if centred else None, self.chunk_rows * target.uniform)
+        return density(comparison.z) if centred else density(comparison.plain_z) + comparison.added
+
+
+def _unrestricted(target: Target, centring: Tensor | None, chunk_rows: int) -> Density:
+    return Density(target, chunk_rows or None).under(Coordinates(centring=centring))
 
 
 def _check_rows(density: Density, comparison: Comparison, batched: Tensor) -> None:
@@ -185,10 +179,11 @@ def _ranked(density: Density, z: Tensor, fast: Tensor, floor: float) -> Tensor:
     """The rows, those most likely to disagree first."""
     target, gaps = density.target, torch.zeros_like(fast)
     if target.shortcuts and not target.pointwise:
-        nearly_plain = target.without(target.dropped | NEARLY_PLAIN)
-        nearly_plain.recentre(target.centring)
+        nearly_plain = _unrestricted(
+            target.without(target.dropped | NEARLY_PLAIN), target.centring, max(density.chunk_rows // 4, 1)
+        )
         with suppress(Exception):  # the reference still gets its points
-            gaps = _gaps(fast, _rejected_for_nan(Density(nearly_plain, max(density.chunk_rows // 4, 1))(z)), floor)
+            gaps = _gaps(fast, _rejected_for_nan(nearly_plain(z)), floor)
     return gaps.argsort(descending=True, stable=True)
 
 
@@ -224,7 +219,7 @@ def _compared_count(density: Density) -> int:
 
 
 def _screened(density: Density) -> int:
-    if density.thrifty or not density.target.traceable:
+    if density.few_calls or not density.target.traceable:
         return 2 * FEW_SCREENED
     return min(max(SCREEN_WORK // max(density.cost.work, 1), FEW_SCREENED), SCREENED)
 

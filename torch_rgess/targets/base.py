@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..support.budget import Budget
 from ..support.precision import resolved
-from ..symmetry.fundamental_domain import FundamentalDomain
+from ..support.usage import Usage
 from .branch_cuts import BranchCuts
 from .outside.journal import Journal
 from .shortcuts import BATCHING, RECORDING, Dropped
@@ -73,11 +72,7 @@ class Target:
     from_prior = False  # the default starts are draws of a prior, and so show all that there is to search
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
     by_column: bool | None = None  # whether a function gets its batch stored column by column; None: it has no say
-    period: Tensor | None = None  # [dim] of z, with inf where it is not an angle
-    branch_cuts: BranchCuts | None = (
-        None  # the turn of each angle in which the density is not zero; None lifts the limit
-    )
-    domain: FundamentalDomain | None = None  # the one copy of a symmetric posterior in which the density is not zero
+    branch_cuts: BranchCuts | None = None  # of the angles, where the user's bounds put them
     prior: Any = None  # a Gaussian prior, as a Mixture
     # A model's effects are the elements θ whose prior's scale is a latent too. z may hold them in another form.
     effects: Tensor | None = None  # [dim] which they are
@@ -93,9 +88,7 @@ class Target:
     discrete: Tensor | None = None  # [size] those that take separate values, so that a mode may have no width in them
     exact_tails: Tensor | None = None  # [dim] whose prior is right however near a bound their value is
     idle: Tensor | None = None  # [size] those of them that are masked out of the model, and so are not listed
-    # A run of release 0.1 goes on under that release's z and log-density: in the dtype that it was given, with a
-    # model's angles cut at ±π, and with its masks taken as they stand.
-    legacy = False
+    recoded: str | None = None  # a model's "angles" or "masks", to which release 0.1 gave another z or constant
 
     def __init__(self) -> None:
         self.derived: list[Site] = []  # functions of x that are kept beside it
@@ -103,12 +96,15 @@ class Target:
         self.data: dict[str, Tensor] = {}  # the observed sites' values
         self.cautions: list[str] = []
         self.simplexes: dict[str, int] = {}  # the sites whose z breaks a stick, and into how many pieces
-        self._confined = True
-        self._own_effects: Tensor | None = None
-        self.budget = Budget()
+        self.usage = Usage()
         self.faults: dict[str, int] = {}  # the calls that were rejected, by how they failed
         self.first_fault: str | None = None
         self.singles: list[float] = []  # of a float64 target: the largest size in each float32 tensor that it uses
+
+    @property
+    def period(self) -> Tensor | None:
+        """``[dim]``: the period of each coordinate of z, inf where it is not an angle; None if none is."""
+        return None if self.branch_cuts is None else self.branch_cuts.period
 
     @property
     def traceable(self) -> bool:
@@ -126,7 +122,7 @@ class Target:
         return not self.shortcuts and not self.takes_batches
 
     def without(self, dropped: Dropped) -> "Target":
-        """The target as it was bound, less these shortcuts. A run changes only such a copy. They share one budget."""
+        """The target as it was bound, less these shortcuts. Its evaluations count with the original's."""
         origin = self._origin or self
         twin = copy.copy(origin)
         twin._origin, twin.dropped, twin.cautions = origin, dropped, list(origin.cautions)
@@ -144,10 +140,6 @@ class Target:
         """The plain coordinates, NaN where float64 cannot resolve them; and what ``centring`` adds to the density."""
         return z, z.new_zeros(len(z))
 
-    def setting(self) -> tuple[Any, ...]:
-        """All that a run changes in the log-density as it goes."""
-        return self.branch_cuts, self.domain if self._confined else None, self.centring, self.safe_limits
-
     def labels(self) -> list[str]:
         """Of the columns of x."""
         return [label for site in self.sites for label in site.labels()]
@@ -162,7 +154,7 @@ class Target:
         return ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in pairs) + ", ..." * (len(x) > 12)
 
     def log_prob(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``, Jacobian included, and not yet ``restricted``."""
+        """``[n, dim] -> [n]``, the log-density of z, with its Jacobian, beyond the branch cuts too."""
         raise NotImplementedError
 
     def terms(self, z: Tensor) -> Tensor:
@@ -185,29 +177,6 @@ class Target:
     def use_journal(self, journal: Journal | None) -> None:
         """Write a black box's calls there, and make none that it holds."""
 
-    def restricted(self, z: Tensor, log_p: Tensor) -> Tensor:
-        """With -inf outside the angles' window and the symmetry's fundamental domain."""
-        if self.period is not None and self.branch_cuts is not None:
-            log_p = log_p.masked_fill(self.branch_cuts.outside(z, self.period), -torch.inf)
-        if self.domain is not None and self._confined:
-            log_p = log_p.masked_fill(self.domain.outside(z), -torch.inf)
-        return log_p
-
-    def confine(self, domain: FundamentalDomain | None) -> None:
-        """A centring treats each effect in its own way, so effects that a symmetry moves must go without one."""
-        effects = self._own_effects = self.effects if self._own_effects is None else self._own_effects
-        moved = domain is not None and effects is not None and bool((domain.moves[: self.dim] & effects).any())
-        self.domain, self.effects = domain, None if moved else effects
-
-    @contextmanager
-    def unconfined(self) -> Iterator[None]:
-        """A climb may cross the domain's boundary, and is folded back afterwards."""
-        before, self._confined = self._confined, False
-        try:
-            yield
-        finally:
-            self._confined = before
-
     def constrain(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the branch cut is in one piece."""
         raise NotImplementedError
@@ -216,8 +185,9 @@ class Target:
         """``constrain``, and ``[n]``: what ``centring`` adds to the log-density, which the user is not shown."""
         return self.constrain(z), z.new_zeros(len(z))
 
-    def recentre(self, centring: Tensor | None) -> None:
-        self.centring = centring
+    def centred(self, centring: Tensor | None) -> "Target":
+        """The same target, with its effects in the coordinates of ``centring``."""
+        return self
 
     def nudged(self, z: Tensor, nudges: Tensor | None) -> Tensor:
         """``log_prob``, with ``[n, dim]`` added to the effects as all but their own priors see them."""
@@ -243,31 +213,12 @@ class Target:
         """``[count, dim]``."""
         raise NotImplementedError
 
+    def _between_cuts(self, z: Tensor) -> Tensor:
+        return z if self.branch_cuts is None else self.branch_cuts.into_branch(z)
+
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         """The ``derived`` sites at ``[n, size]``."""
         return {}
-
-    def into_branch(self, z: Tensor, branch_cuts: BranchCuts | None = None) -> Tensor:
-        """``z`` with its angles moved by whole turns into ``branch_cuts``, by default the target's own."""
-        branch_cuts = self.branch_cuts if branch_cuts is None else branch_cuts
-        if self.period is None or branch_cuts is None:
-            return z
-        return branch_cuts.into_branch(z, self.period)
-
-    def into_domain(self, z: Tensor, all_rows: bool = False) -> Tensor:
-        """``z`` brought into the symmetry's fundamental domain and the angles' window."""
-        return self.into_branch(z if self.domain is None else self.domain.into_domain(z, all_rows))
-
-    def imaged(self, z: Tensor, picks: Tensor) -> Tensor:
-        """``z`` in the copies of the fundamental domain that ``FundamentalDomain.pick`` chose."""
-        assert self.domain is not None
-        return self.into_branch(self.domain.chart.moved(z, self.domain.elements(picks)))
-
-    def between_cuts(self, z: Tensor) -> Tensor:
-        """``z`` with each angle within one turn after its own cut, where its mean and sd make sense."""
-        if self.branch_cuts is None or self.branch_cuts.shear is None:
-            return z
-        return self.into_branch(z, BranchCuts(self.branch_cuts.cuts, self.branch_cuts.cuts))
 
     def close(self) -> None:
         """Release any workers."""

@@ -32,10 +32,9 @@ def bind(
     names: Sequence[str] | None,
     device: str | torch.device | None,
     dtype: torch.dtype | None,
-    legacy: bool = False,
     prior: Any = None,
 ) -> Target:
-    """See ``Target.legacy``."""
+    """Check the arguments of ``sample`` that describe the target, and build it on a device."""
     check_dtype(dtype)
     check_count("dim", dim, optional=True, most=MAX_DIM)
     chosen = None if device is None else check_device(device)
@@ -44,7 +43,7 @@ def bind(
             raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
         if prior is not None:
             raise InputError("A Pyro model holds its own priors. Drop prior.")
-        target = source.bind_model(chosen, dtype, legacy)
+        target = source.bind_model(chosen, dtype)
         size = sum(site.size for site in target.sites)
         check_count("the model's dimension", size, most=MAX_DIM)
         if dim not in (None, size):
@@ -55,7 +54,7 @@ def bind(
         check_count("dim", dim, most=MAX_DIM)
         make = partial(_function, source, dim, bounds, periodic, _sites(names, dim, parts), parts)
         seen = init if parts is None else _draws_of(parts, periodic)
-        far = not legacy and dtype != torch.float32 and _is_far(check_bounds(bounds, dim), seen)
+        far = dtype != torch.float32 and _is_far(check_bounds(bounds, dim), seen)
 
         def on(device: torch.device) -> Target:
             doubled = _doubled(make(device, torch.float64)) if far else None
@@ -64,7 +63,6 @@ def bind(
         device = chosen or (CPU if isinstance(source, NumpyTarget) else preferred(_example(seen)))
         target = placed(on, device, named=chosen is not None)
     _check_init(init, sum(site.size for site in target.sites))
-    target.legacy = legacy
     return target
 
 
@@ -178,7 +176,7 @@ def _doubled(target: FunctionTarget) -> Target | None:
         return target
     target.function = in_double(target.function)
     try:
-        target.budget.charge(2)
+        target.usage.charge(2)
         target.log_prob(target.reach.new_zeros(2, target.dim))
     except Exception as error:  # any other fault is left for the first real call
         return None if ABOUT_DTYPES.search(str(error)) else target

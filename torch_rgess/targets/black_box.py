@@ -71,7 +71,7 @@ class BlackBoxTarget(FunctionTarget):
             raise InputError("as_dict=True needs names. Give prior= as a dict by name, or give names=.")
         caller = Caller(source.fn, source.args, source.kwargs, _columns(self.sites) if source.as_dict else None)
         worker_pool = _worker_pool(source, caller)
-        self._batches = Batches(worker_pool, self.budget, source.vectorize, source.on_error == "reject", self._shown)
+        self._batches = Batches(worker_pool, self.usage, source.vectorize, source.on_error == "reject", self._shown)
         self._calls: list[Calls] | None = None
         self._last: tuple[Tensor, Tensor]  # the blobs of the last batch, and which of its rows failed
         self.pointwise, self.has_workers = not source.vectorize, isinstance(worker_pool, WorkerPool)
@@ -85,7 +85,7 @@ class BlackBoxTarget(FunctionTarget):
         self.function = self._call
 
     def reference(self, z: Tensor) -> list[float]:
-        self.budget.charge(len(z))
+        self.usage.charge(len(z))
         return [float(self.log_prob(point[None]).nan_to_num(-math.inf, math.inf, -math.inf)) for point in z]
 
     def close(self) -> None:

@@ -1,11 +1,14 @@
-"""The one turn of each angle that the sampler works in."""
+"""The branch cuts of angles: the one turn of each that the sampler works in."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..support.trees import portable
 
+
+@portable
 @dataclass(frozen=True)
 class BranchCuts:
     """The points at which each angle of ``shear @ z`` lies within one period after ``start``.
@@ -14,22 +17,27 @@ class BranchCuts:
     which any cut along the axes breaks into pieces. A shear by whole turns lets one cut run beside the band.
     """
 
+    period: Tensor  # [dim] with inf where z is not an angle
     cuts: Tensor  # [dim] where each angle's own circle is cut, for its statistics
     start: Tensor  # [dim]
     shear: Tensor | None = None  # [dim, dim] lower triangular with a unit diagonal; None is the identity
 
-    def outside(self, z: Tensor, period: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``."""
+    def outside(self, z: Tensor) -> Tensor:
+        """Whether each of ``[n, dim]`` points lies beyond a cut."""
         u = self._sheared(z)
-        return (period.isfinite() & ((u < self.start) | (u >= self.start + period))).any(1)
+        return (self.period.isfinite() & ((u < self.start) | (u >= self.start + self.period))).any(1)
 
-    def into_branch(self, z: Tensor, period: Tensor) -> Tensor:
-        """``[n, dim]`` points, moved inside by whole turns."""
+    def into_branch(self, z: Tensor) -> Tensor:
+        """Move ``[n, dim]`` points between the cuts, by whole turns."""
         u = self._sheared(z)
-        inside = torch.where(period.isfinite(), self.start + (u - self.start) % period, u)
+        inside = torch.where(self.period.isfinite(), self.start + (u - self.start) % self.period, u)
         if self.shear is None:
             return inside
         return torch.linalg.solve_triangular(self.shear.T, inside, upper=True, left=False, unitriangular=True)
+
+    def unsheared(self, z: Tensor) -> Tensor:
+        """Move each angle to within one turn after its own cut, where its mean and sd make sense."""
+        return z if self.shear is None else BranchCuts(self.period, self.cuts, self.cuts).into_branch(z)
 
     def _sheared(self, z: Tensor) -> Tensor:
         return z if self.shear is None else z @ self.shear.T

@@ -1,7 +1,11 @@
 """Evaluating a target safely: in chunks, with a count, and with one row's failure kept to that row."""
 
 import contextlib
+import copy
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,11 +13,13 @@ from torch import Tensor
 
 from ..errors import InputError, first_line
 from ..support import devices
-from ..support.budget import Spent
 from ..support.chunks import map_chunks
 from ..support.graphs.cache import Graphs
+from ..support.usage import Spent
 from ..tracing.traced import Traced
 from .base import Target
+from .coordinates import Coordinates
+from .incidents import Incidents
 from .interceptors import FusedLogistic, Meter, NanForFailure
 from .shortcuts import BATCHING, RECORDING, REWRITES
 
@@ -23,43 +29,75 @@ ELEMENTS_PER_CALL = 2**13  # each torch call costs about as much as this many el
 MIN_ROWS = 8  # with fewer, a large data matrix is read from memory once for each row
 FIRST_ROWS = 4  # for a model, until its size is known
 CPU_ROWS = 2**14  # more is no faster
+KEPT_VIEWS = 16
 # On a GPU: the work and the rows that take no longer than one row does; and the work that outlasts its launches.
 FREE_ELEMENTS, FREE_ROWS, GRAPHED_ELEMENTS = 2**20, 2**13, 2**25
 
 
+Dispatch = Callable[["Density", Tensor, bool], Tensor | None]
+"""Does ``Density.computed`` on several ranks, or declines with None."""
+
+
 class Density:
+    """The target's log-density in given coordinates. ``under`` gives it in others, with the same counts and caches."""
+
     def __init__(self, target: Target, chunk_rows: int | None = None) -> None:
-        self.target = target
+        self.target, self.coordinates = target, Coordinates(target.branch_cuts, centring=target.centring)
         self.chunk_rows = chunk_rows or (FIRST_ROWS if target.uniform else Meter.ROWS)
         self._chunk_is_fixed = chunk_rows is not None
         self._recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
-        self.budget = target.budget
-        self.thrifty = False  # each evaluation counts, so slopes and curvatures are taken from as few as will do
-        self.graphs = Graphs(self.budget, target.setting)
-        # On the device, so that a graph can keep them: the NaNs, and the first point at which +inf was met.
-        self._nans, self._infinite_at = target.reach.new_zeros((), dtype=torch.long), target.reach * torch.nan
-        self.failure: str | None = None  # the first exception that was taken for a rejection
-        self._far_infinity: str | None = None
-        self.last_error: Exception | None = None
-        self.cost = Meter()
+        self.usage, self.graphs, self.cost = target.usage, Graphs(target.usage), Meter()
+        self.few_calls = False  # evaluations are the only cost that counts
+        self.compacts = True  # chains that have finished a block are left out of its later batches
         self.differentiable = not target.opaque
         self.vetted = True  # unless a cap left no room for it
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
         # A model that is not recorded always needs it, or one row's failure would send all into its except block.
         eager_model = target.uniform and RECORDING in target.dropped
-        self._guarded = (devices.is_accelerator(target.device) or eager_model) and BATCHING not in target.dropped
+        guarded = (devices.is_accelerator(target.device) or eager_model) and BATCHING not in target.dropped
+        self.incidents = Incidents(target.reach, guarded)
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
+        self._dispatch: Dispatch | None = None
+        self._views: dict[tuple, Density] = {}
+
+    def under(self, coordinates: Coordinates) -> "Density":
+        """The same density in other coordinates. The same ones give the same object, which keeps its CUDA graphs."""
+        key = tuple(map(id, vars(coordinates).values()))
+        if key not in self._views:
+            if len(self._views) >= KEPT_VIEWS:
+                del self._views[next(iter(self._views))]
+            view = self._views[key] = copy.copy(self)
+            view.coordinates, view.target = coordinates, self.target.centred(coordinates.centring)
+        return self._views[key]
+
+    def changed(self, **changes: Any) -> "Density":
+        """The same density, with these fields of its coordinates replaced."""
+        return self.under(replace(self.coordinates, **changes))
+
+    def shared_by(self, dispatch: Dispatch | None) -> "Density":
+        """The same density, with its batches offered to other ranks."""
+        if dispatch is self._dispatch or self.graphs.enabled:  # a graph cannot hold an exchange
+            return self
+        view = copy.copy(self)
+        view._dispatch, view._views = dispatch, {}
+        return view
 
     def __call__(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``, with NaN left in place. No host read."""
+        """The log-density at ``[n, dim]`` points, with NaN left in place. No host read."""
+        return self._dispatched(z, gradient=False)
+
+    def _dispatched(self, z: Tensor, gradient: bool) -> Tensor:
         self.afford(len(z))
-        return self._replayed(self._values, z)
+        shared = None if self._dispatch is None else self._dispatch(self, z, gradient)
+        return self.computed(z, gradient) if shared is None else shared
+
+    def computed(self, z: Tensor, gradient: bool) -> Tensor:
+        """Evaluate on this rank: ``[n]`` values, or ``[n, 1 + dim]`` unrestricted values and their gradients."""
+        return self._replayed(self._values_and_gradients if gradient else self._values, z)
 
     def _values(self, z: Tensor) -> Tensor:
-        function = self._fast(self.target.log_prob)
-        return map_chunks(
-            lambda rows: self.target.restricted(rows, self._isolating(function, rows)), z, rows=self._fast_rows
-        )
+        function, restricted = self._fast(_value), self.coordinates.restricted
+        return map_chunks(lambda rows: restricted(rows, self._isolating(function, rows)), z, rows=self._fast_rows)
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """A small batch on a GPU is filled up to one of a few sizes, each of which has a graph."""
@@ -67,36 +105,29 @@ class Density:
             return function(z)
         work = max(self.cost.work, 1)
         rows = max(1 << (len(z) - 1).bit_length(), min(1 << (FREE_ELEMENTS // work).bit_length(), FREE_ROWS))
-        if rows * work > GRAPHED_ELEMENTS or self.budget.rows + 64 * rows > self.budget.limit:
+        if rows * work > GRAPHED_ELEMENTS or self.usage.rows + 64 * rows > self.usage.limit:
             return function(z)
         return self.graphs.call(function, torch.cat([z, z[:1].expand(rows - len(z), -1)]))[: len(z)]
 
     @property
     def rows(self) -> int:
         """Evaluated so far."""
-        return self.budget.rows
+        return self.usage.rows
 
     @property
-    def nans(self) -> int:
-        return int(self._nans)
+    def dim(self) -> int:
+        return self.target.dim
 
-    def count_nans(self, count: Tensor | int) -> None:
-        self._nans.add_(count)
-
-    @property
     def far_infinity(self) -> str | None:
-        """The first +inf that exploration met."""
-        if self._far_infinity is None and self.graphs.enabled and not self._infinite_at[0].isnan():
-            self._far_infinity = self.show(self._infinite_at[None])
-        return self._far_infinity
-
-    @far_infinity.setter
-    def far_infinity(self, shown: str | None) -> None:
-        self._far_infinity = shown
+        """The first point at which exploration met +inf, in words."""
+        incidents = self.incidents
+        if incidents.far_infinity is None and self.graphs.enabled and not incidents.infinite_at[0].isnan():
+            incidents.far_infinity = self.show(incidents.infinite_at[None])
+        return incidents.far_infinity
 
     def afford(self, rows: int) -> None:
         """A batch is charged chunk by chunk, but none is begun that cannot be ended."""
-        if self.budget.rows + rows > self.budget.limit:
+        if self.usage.rows + rows > self.usage.limit:
             raise Spent
 
     def blobs(self, z: Tensor) -> Tensor:
@@ -104,7 +135,7 @@ class Density:
         self.afford(len(z))
 
         def charged(rows: Tensor) -> Tensor:
-            self.budget.charge(len(rows))
+            self.usage.charge(len(rows))
             return self.target.blobs_at(rows)
 
         return map_chunks(charged, z, rows=self.chunk_rows)
@@ -119,7 +150,7 @@ class Density:
         """The same values by torch calls alone: nothing is counted or caught."""
         with NanForFailure():
             return map_chunks(
-                lambda rows: self.target.restricted(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
+                lambda rows: self.coordinates.restricted(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
             )
 
     def evaluate(self, z: Tensor) -> Tensor:
@@ -133,12 +164,9 @@ class Density:
         log_p = self(z)
         infinite = log_p.isposinf()
         if self.graphs.enabled and len(z):
-            found, row = infinite.max(0, keepdim=True)
-            self._infinite_at.copy_(
-                z.index_select(0, row)[0].where(found & self._infinite_at.isnan(), self._infinite_at)
-            )
-        elif self._far_infinity is None and infinite.any():
-            self.far_infinity = self.show(z[infinite][:1])
+            self.incidents.note_infinity(z, infinite)
+        elif self.incidents.far_infinity is None and infinite.any():
+            self.incidents.far_infinity = self.show(z[infinite][:1])
         return log_p.masked_fill(infinite, -torch.inf)
 
     def explore(self, z: Tensor) -> Tensor:
@@ -152,17 +180,16 @@ class Density:
 
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The same, with the values left as they are. No host read."""
-        self.afford(len(z))
-        both = self._replayed(self._values_and_gradients, z)
-        return self.target.restricted(z, both[:, 0]), both[:, 1:]
+        both = self._dispatched(z, gradient=True)
+        return self.coordinates.restricted(z, both[:, 0]), both[:, 1:]
 
     def _values_and_gradients(self, z: Tensor) -> Tensor:
-        function = self._fast(self._value_and_gradient)
+        function = self._fast(_value_and_gradient)
         return map_chunks(lambda rows: self._isolating(function, rows, z.shape[1] + 1), z, rows=self._fast_rows)
 
     def effect_gradient(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
-        self.budget.charge(len(z))
+        self.usage.charge(len(z))
 
         def gradient(rows: Tensor, nudge: Tensor) -> Tensor:
             with torch.enable_grad(), NanForFailure():
@@ -189,7 +216,7 @@ class Density:
         if self.target.traceable:
             # Under vmap the meter sees each row's own sizes, and a large model's eager temporaries take much memory.
             metered = z[:1] if self.target.uniform else z
-            self.budget.charge(len(metered))
+            self.usage.charge(len(metered))
             with NanForFailure(), self.cost:
                 self.target.log_prob(metered)
             self.cost.work, self.cost.width = (each * self.target.fan_out for each in (self.cost.work, self.cost.width))
@@ -200,7 +227,7 @@ class Density:
                 sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
                 self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
             stubby = z.device.type == "cpu" and 2 * self.cost.stubby > self.cost.work
-            if stubby and self.target.by_column is not None and not self.target.legacy:
+            if stubby and self.target.by_column is not None:
                 self._try_by_column(z)
         if not self._chunk_is_fixed:
             # Nothing is known of an opaque function's memory, so it gets no more than a default population.
@@ -254,60 +281,60 @@ class Density:
     def _fast_rows(self) -> int:
         return max(self.chunk_rows, self._recorded_rows * (self.target.centring is None))
 
-    def _fast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """Without a model's Python, which costs as much as a hundred rows; and with constants that a graph can hold."""
+    def _fast(self, function: Callable[[Target, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A recording of ``function``, if one may stand in: it spares a model's Python, and suits a CUDA graph."""
         target, centring = self.target, self.target.centring
         if not (target.uniform or self.graphs.enabled) or not target.may_record:
-            return function
+            return partial(function, target)
 
         def at(z: Tensor, centring: Tensor | None = None) -> Tensor:
-            before = target.centring
-            target.recentre(centring)
-            try:
-                with NanForFailure(), FusedLogistic():
-                    return function(z)
-            finally:
-                target.recentre(before)
+            with NanForFailure(), FusedLogistic():
+                return function(target.centred(centring), z)
 
         key = function.__name__, centring is not None
         if key not in self.traces:
             # The value is checked against the reference, where the mass is. Nothing else would check the gradient.
-            self.traces[key] = Traced(at, REWRITES not in target.dropped, function == self._value_and_gradient)
+            self.traces[key] = Traced(at, REWRITES not in target.dropped, function is _value_and_gradient)
         traced = self.traces[key]
         return traced if centring is None else lambda z: traced(z, centring)
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
         nan = log_p.isnan()
-        self.count_nans(nan.sum())
+        self.incidents.count_nans(nan.sum())
         return log_p.masked_fill(nan, -torch.inf)
 
-    def _value_and_gradient(self, z: Tensor) -> Tensor:
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            log_p = self.target.log_prob(z)
-            (gradient,) = torch.autograd.grad(log_p.sum(), z)
-        return torch.cat([log_p.detach()[:, None], gradient], 1)
-
     def _isolating(self, function: Callable[[Tensor], Tensor], z: Tensor, *width: int) -> Tensor:
-        self.budget.charge(len(z))
+        self.usage.charge(len(z))
         try:
-            with NanForFailure() if self._guarded else contextlib.nullcontext():
+            with NanForFailure() if self.incidents.guarded else contextlib.nullcontext():
                 return function(z)
         except Exception as error:
             if not is_numerical(error):
                 raise
-            self.last_error = error
+            self.incidents.last_error = error
             if (
                 isinstance(error, torch.linalg.LinAlgError)
-                and not self._guarded
+                and not self.incidents.guarded
                 and BATCHING not in self.target.dropped
             ):
-                self._guarded = True
+                self.incidents.guarded = True
                 return self._isolating(function, z, *width)
-            self.failure = self.failure or first_line(error)
+            self.incidents.failure = self.incidents.failure or first_line(error)
         if len(z) == 1:
             return z.new_full((1, *width), torch.nan)
         return torch.cat([self._isolating(function, half, *width) for half in z.tensor_split(2)])
+
+
+def _value(target: Target, z: Tensor) -> Tensor:
+    return target.log_prob(z)
+
+
+def _value_and_gradient(target: Target, z: Tensor) -> Tensor:
+    with torch.enable_grad():
+        z = z.detach().requires_grad_()
+        log_p = target.log_prob(z)
+        (gradient,) = torch.autograd.grad(log_p.sum(), z)
+    return torch.cat([log_p.detach()[:, None], gradient], 1)
 
 
 def is_numerical(error: Exception) -> bool:

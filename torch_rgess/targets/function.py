@@ -61,10 +61,7 @@ class FunctionTarget(Target):
         self.reach, self.safe_limits, self.from_prior = box.reach, box.safe_limits, box.is_prior
         self.opaque = self.opaque or box.opaque
         if box.has_angles:
-            self.period, self.branch_cuts = (
-                box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0),
-                BranchCuts(box.low, box.low),
-            )
+            self.branch_cuts = BranchCuts(box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), box.low, box.low)
 
     def _apply_dropped(self) -> None:
         if FLOAT32 in self.dropped:
@@ -78,7 +75,7 @@ class FunctionTarget(Target):
 
         def at(point: Tensor) -> float:
             for plain in (in_float64, as_given):
-                self.budget.charge(2)
+                self.usage.charge(2)
                 try:  # the batch holds the point twice, since some functions squeeze a single row away
                     value = float(plain.log_prob(point.expand(2, -1))[0])
                 except Exception as error:
@@ -135,7 +132,7 @@ class FunctionTarget(Target):
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         if self.prior is not None:
             return self.unconstrain(self.prior.sample(count, generator))
-        return self.into_branch(self.box.starts(count, generator))
+        return self._between_cuts(self.box.starts(count, generator))
 
 
 def check_values(values: Any, rows: int, dim: int) -> None:

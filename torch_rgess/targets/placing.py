@@ -40,7 +40,7 @@ def preferred(example: torch.Tensor | None) -> torch.device:
 def _fault(target: Target) -> Exception | None:
     for value in PROBES:
         try:
-            target.budget.charge(2)
+            target.usage.charge(2)
             target.log_prob(target.reach.new_full((2, target.dim), value))
             return None
         except Exception as error:

@@ -8,9 +8,9 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from ..errors import InputError, first_line
-from ..support.budget import Spent
 from ..support.randomness import borrowed, make_generator, normal, permutation
 from ..support.ranks import Group
+from ..support.usage import Spent
 from .agreement import check_during_warm_up
 from .base import Target
 from .density import Density
@@ -24,11 +24,11 @@ SEARCH_WIDTHS = (3.0, 0.3, 10.0, 0.1, 30.0, 0.01, 300.0, 1e-4)
 
 def first_starts(density: Density, init: Any, count: int, generator: Generator, rows: slice) -> Tensor:
     """``[count, dim]`` unconstrained points, not yet evaluated; of a tensor ``init``, its ``rows``. Vets the target."""
-    target, budget = density.target, density.budget
+    target, usage = density.target, density.usage
     given = isinstance(init, Tensor)
     z = target.unconstrain(init[rows].detach()).clone() if given else _drawn(target, init, count, generator)
     try:
-        with budget.within(budget.limit / 2, budget.deadline):
+        with usage.within(usage.limit / 2, usage.deadline):
             vet(density, z)
             if target.checks_tails:  # through the centre of the prior, as every rank and every seed finds it
                 find_safe_limits(density, spread(target.default_starts(64, make_generator(0, target.device)))[0])
@@ -39,13 +39,13 @@ def first_starts(density: Density, init: Any, count: int, generator: Generator, 
 
 def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator, group: Group) -> tuple[Tensor, Tensor]:
     """As many points as ``z``, with finite log-densities. Those that a cap has no room for copy the others."""
-    budget, z, log_p = density.budget, z.clone(), z.new_full((len(z),), -torch.inf)
-    count = int(min(len(z), max(budget.limit / 4, 1)))
+    usage, z, log_p = density.usage, z.clone(), z.new_full((len(z),), -torch.inf)
+    count = int(min(len(z), max(usage.limit / 4, 1)))
     try:
         log_p[:count] = _evaluate(density, z[:count])
         _redraw(density, init, z[:count], log_p[:count], generator)
     except Spent:
-        with suppress(Spent), budget.within(budget.limit):  # a run needs one start, however late it is
+        with suppress(Spent), usage.within(usage.limit):  # a run needs one start, however late it is
             for row in range(0 if log_p.isfinite().any() else len(z)):
                 log_p[row] = _evaluate(density, z[row][None])[0]
                 if log_p[row].isfinite():
@@ -53,14 +53,16 @@ def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator, 
     good, bad = log_p.isfinite().nonzero()[:, 0], log_p.isneginf().nonzero()[:, 0]
     if group.total(len(good) == 0)[0]:  # it may be only a shortcut that fails everywhere
         with suppress(Spent), group.spending_together():
-            check_during_warm_up(density, group, starts := z[z.isfinite().all(1)], starts[:0])
+            check_during_warm_up(density, starts := z[z.isfinite().all(1)], starts[:0], group)
     if len(good) == 0:
-        fault = density.target.first_fault or (density.last_error and f"raised {first_line(density.last_error)}")
+        fault = density.target.first_fault or (
+            density.incidents.last_error and f"raised {first_line(density.incidents.last_error)}"
+        )
         raise InputError(
             f"No finite starting point: the log-density was -inf or NaN at all {density.rows:,} points tried. "
             "Give init= inside the support, or bounds=, and check the data for NaN and the distributions' parameters."
             f"{f' It {fault}' if fault else ''}"
-        ) from density.last_error
+        ) from density.incidents.last_error
     donors = good[permutation(len(good), generator)][torch.arange(len(bad), device=z.device) % len(good)]
     z[bad], log_p[bad] = z[donors], log_p[donors]
     return z, log_p
@@ -81,12 +83,12 @@ def _redraw(density: Density, init: Any, z: Tensor, log_p: Tensor, generator: Ge
     target, (centre, scale) = density.target, spread(z)
     for width in [*[0.0] * (0 if isinstance(init, Tensor) else REDRAWS), *SEARCH_WIDTHS]:
         bad = log_p.isneginf().nonzero()[:, 0]
-        enough = len(bad) <= len(z) // 2 if density.thrifty else len(bad) == 0
+        enough = len(bad) <= len(z) // 2 if density.few_calls else len(bad) == 0
         if enough or (width and len(bad) < len(z)):
             return
-        count = max(len(bad), 64 if density.thrifty else 256)
+        count = max(len(bad), 64 if density.few_calls else 256)
         tries = _search(centre, width * scale, count, generator) if width else _drawn(target, init, count, generator)
-        tries = target.into_branch(tries)
+        tries = density.coordinates.into_branch(tries)
         values = _evaluate(density, tries)
         finite = values.isfinite().nonzero()[: len(bad), 0]
         z[bad[: len(finite)]], log_p[bad[: len(finite)]] = tries[finite], values[finite]

@@ -35,7 +35,7 @@ def find_safe_limits(density: Density, centre: Tensor) -> None:
     target.safe_limits = torch.stack([low, high])
     density.traces.clear()
     if len(infinite):
-        density.far_infinity = density.show(infinite[:1])
+        density.incidents.far_infinity = density.show(infinite[:1])
 
 
 def within_limits(z: Tensor, log_p: Tensor, safe_limits: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,1 +1,1 @@
-"""Everything that happens before a draw is kept, as stages that a checkpoint can fall between."""
+"""All that comes before the kept draws. ``loop.warm_up`` is the algorithm."""

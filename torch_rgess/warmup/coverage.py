@@ -4,74 +4,80 @@ Importance sampling measures the mass where the mixture is far too thin, and the
 """
 
 import math
+from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from ..findings import Doubt, Finding
 from ..kernels.schedules import Block
 from ..mixtures.mixture import Mixture
+from ..support.ranks import Group
 from ..support.sums import middle
-from .context import MANY_DIMENSIONS, Context
-from .patching import RECENT, offered_evidence
-from .stage import Population
-from .undercoverage import Coverage, Undercoverage
+from ..targets.density import Density
+from ..targets.sharing import on_first_rank
+from .budget import Budget
+from .population import Population
+from .undercoverage import RECENT, Coverage, Undercoverage
+from .weigh import log_mean
 
 TOLERATED = 0.02  # the mass that the chains may be shown to lack under a clean verdict
 
 
-def checked(context: Context, population: Population, block: Block, found: Mixture) -> Population:
-    """With a doubt for lost modes of ``found``, and one for a tail that tilted walks reach and the chains do not."""
-    mixture, hmc = population.mixture, population.tuning.hmc
-    assert mixture is not None
-    log_evidence = offered_evidence(context, block) if hmc is None else block.log_p.new_tensor(hmc.log_evidence)
-    if not log_evidence.isfinite():
-        return population
-    coverage = Coverage(context, mixture, log_evidence)
-    lost = context.group.decide(lambda: uncovered(context, mixture, found))
-    if found.weights[lost].sum() > TOLERATED:
-        undercoverage = coverage.weighed(found.select(lost).dense())
-        population, least = unreached(coverage, population, undercoverage, block)
-        if least > TOLERATED:
-            return population.doubting(
-                f"The mixture has lost a mode that the search found, and the chains lack about "
-                f"{undercoverage.deep:.0%} of the "
-                "mass. Raise warmup_steps or any limit on components, and compare the log evidence between seeds."
-            )
-    # Tilted walks take thousands of calls, and a random walk gets nowhere in many dimensions.
-    if context.thrifty or context.dim > MANY_DIMENSIONS:
-        return population
-    undercoverage = coverage.undercoverage_near(block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten())
-    population, least = unreached(coverage, population, undercoverage, block)
-    if least > TOLERATED:
-        return population.doubting(
-            f"About {undercoverage.deep:.0%} of the mass lies where the mixture is far too thin, and the "
-            "chains lack much of "
-            "it: a tail, the end of a ridge or a funnel's neck. Raise warmup_steps or any limit on components, or "
-            "reparameterise."
-        )
-    return population
+def checked(
+    population: Population,
+    block: Block,
+    anchors: Mixture,
+    density: Density,
+    budget: Budget,
+    generator: Generator,
+    group: Group,
+) -> Population:
+    """Add a doubt for lost modes of ``anchors``, or for a tail that tilted walks reach and the chains do not."""
+    mixture, hmc = population.mixture, population.hmc
+    assert mixture is not None and block.offers is not None
+    (log_r,), (x, log_p) = group.join(block.offers.log_r), recent_draws(block, group)
+    log_evidence = log_mean(log_r) if hmc is None else log_r.new_tensor(hmc.log_evidence)
+
+    def check(density: Density) -> tuple[float, list[Finding]]:
+        coverage, mass = Coverage(density, budget, generator, mixture, log_evidence), 0.0
+        lost = uncovered(mixture, anchors, generator)
+        if anchors.weights[lost].sum() > TOLERATED:
+            regions = coverage.measured(anchors.select(lost).dense())
+            mass, least = unreached(coverage, regions, x, log_p, hmc is not None)
+            if least > TOLERATED:
+                return mass, [Doubt.LOST_MODE(mass=regions.deep)]
+        if not budget.walks_after_freezing:
+            return mass, []
+        regions = coverage.search(x.flatten(0, 1), log_p.flatten())
+        more, least = unreached(coverage, regions, x, log_p, hmc is not None)
+        return max(mass, more), [Doubt.LOST_TAIL(mass=regions.deep)] * (least > TOLERATED)
+
+    mass, findings = on_first_rank(group, density, check) if log_evidence.isfinite() else (0.0, [])
+    return replace(population, uncovered=max(population.uncovered, mass)).noting(*findings)
 
 
-def unreached(
-    coverage: Coverage, population: Population, undercoverage: Undercoverage, block: Block
-) -> tuple[Population, float]:
-    """With the under-covered regions' mass in the evidence's error; and the least of that mass which the block's
-    draws lack."""
-    if undercoverage.deep == 0:
-        return population, 0.0
-    lacking = undercoverage.deep - coverage.deep_share(block.x.flatten(0, 1), block.log_p.flatten())
-    (chains,) = coverage.context.group.total(block.x.shape[1])
-    by_chance = math.sqrt(undercoverage.deep * (1 - undercoverage.deep) / chains)
+def recent_draws(block: Block, group: Group) -> tuple[Tensor, Tensor]:
+    """The last few draws of all ranks' chains, ``[chains, draws, dim]``, and their log-densities."""
+    x, log_p = group.join(block.x[-RECENT:].transpose(0, 1), block.log_p[-RECENT:].T)
+    return x, log_p
+
+
+def unreached(coverage: Coverage, regions: Undercoverage, x: Tensor, log_p: Tensor, hmc: bool) -> tuple[float, float]:
+    """The mass of ``regions`` that the evidence lacks, and the least of it that ``recent_draws`` do."""
+    if regions.deep == 0:
+        return 0.0, 0.0
+    lacking = regions.deep - coverage.deep_share(x.flatten(0, 1), log_p.flatten())
+    by_chance = math.sqrt(regions.deep * (1 - regions.deep) / len(x))
     # Importance sampling misses that mass wherever the chains are. Bridge sampling has what they reach.
-    population = population.lacking(undercoverage.deep if population.tuning.hmc is None else lacking)
-    return population, lacking - undercoverage.deep_error - 2 * by_chance
+    return lacking if hmc else regions.deep, lacking - regions.deep_error - 2 * by_chance
 
 
-def uncovered(context: Context, mixture: Mixture, found: Mixture) -> Tensor:
-    """``[len(found)]``: the components of some weight whose draws ``mixture`` is far too thin at."""
+def uncovered(mixture: Mixture, found: Mixture, generator: Generator) -> Tensor:
+    """Which components of ``found`` have some weight, and draws at which ``mixture`` is far too thin."""
     probes = 16
     component = torch.arange(len(found), device=found.means.device).repeat_interleave(probes)
-    x = found.draw(component, context.generator)[0]
+    x = found.draw(component, generator)[0]
     own = found.log_joint(x).gather(0, component[None])[0]
-    thin = middle((own - mixture.log_prob(x)).view(-1, probes), 1) > 3 + context.dim**0.5
+    thin = middle((own - mixture.log_prob(x)).view(-1, probes), 1) > 3 + mixture.dim**0.5
     return thin & (found.weights > 1e-5)

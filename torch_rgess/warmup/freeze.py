@@ -1,86 +1,92 @@
-"""The end of adaptation: the chains that were asked for, and draws that are dropped."""
+"""The end of adaptation: the chains that were asked for, draws that are dropped, and the last checks."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..kernels.catalog import make_kernel
-from ..kernels.split_hmc import SplitHMC
 from ..mixtures.mixture import Mixture
 from ..mixtures.starts import overall
-from ..support.randomness import permutation
-from ..support.trees import portable
-from .context import Context
+from ..support.randomness import resample
+from ..support.ranks import Group
+from ..targets.agreement import check_draws, check_during_warm_up
+from ..targets.density import Density
+from .budget import Budget
 from .coverage import checked
-from .stage import Outcome, Population, Stage
+from .moves import move_frozen
+from .population import Population
 
 UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
-MAX_BURN_IN = 32  # after refinement, whose chains are already close to the target
+FORGOTTEN, MAX_BURN_IN = 0.05, 32  # the correlation with its start at which a chain's draws are kept; and the most
 BLOCK_ELEMENTS = 2**22  # of one step's draws
+OTHERS = 32  # points of each kind, beside the chains, at which the reference may be asked
 
 
-@portable
-@dataclass(frozen=True)
-class Freeze(Stage):
-    """Hand over from the warm-up's population to the chains that were asked for."""
-
-    name, title = "freeze", "refining"
-
-    acceptance: float  # of jumps, under the last mixture but one
-    found: Mixture  # the modes that the search found
-    burn_in: int = 0  # once finished, the draws that the new chains need
-
-    def step(self, context: Context, population: Population) -> Outcome:
-        have = len(population.x)
-        # The mixture was fitted to these very chains, and copies of one chain need more jumps to part.
-        jumps = 4 if context.num_chains > have * context.group.size else 1.5
-        stage = replace(self, burn_in=min(round(jumps / max(self.acceptance, 0.01)) + 1, MAX_BURN_IN))
-        return Outcome(_as_asked(context, population), stage, True, {})
-
-
-def salvaged(context: Context, stage: Stage, population: Population) -> Population:
-    """Ready for sampling with no more calls, once a cap has stopped ``stage``."""
-    mixture, x = population.mixture or stage.best_guess(context), context.density.target.into_domain(population.x)
-    mixture = unfitted(context, x) if mixture is None else mixture
-    return _as_asked(context, replace(population, x=x, mixture=mixture)).cut_short()
-
-
-def unfitted(context: Context, x: Tensor) -> Mixture:
-    """One component over the starts."""
-    mixture = overall(x, context.group)
-    df = torch.full_like(mixture.weights, UNFITTED_DF) if context.sampler.family == "student" else None
+def unfitted(x: Tensor, budget: Budget, group: Group) -> Mixture:
+    """One component over all ranks' starts."""
+    mixture = overall(x, group)
+    df = torch.full_like(mixture.weights, UNFITTED_DF) if budget.sampler.family == "student" else None
     return mixture.replace(df=df)
 
 
-def _as_asked(context: Context, population: Population) -> Population:
-    count, have = context.group.share_of(context.chains_under(population.tuning)), len(population.x)
-    rows = permutation(have, context.generator)[torch.arange(count, device=population.x.device) % have].sort().values
+def sampling_chains(population: Population, budget: Budget) -> int:
+    """The number of chains, over all ranks, that suits the population's move."""
+    return budget.fewest_chains if population.hmc is not None and population.hmc.costly else budget.chains
+
+
+def with_sampling_chains(population: Population, budget: Budget, generator: Generator, group: Group) -> Population:
+    """This rank's chains, evenly from warm-up's. Copies are neighbours, so nested R-hat can tell if they stay close."""
+    count = sampling_chains(population, budget)
+    rows = resample(torch.zeros_like(population.log_p), count, generator)[group.rows_of(count)]
     return replace(population, x=population.x[rows], log_p=population.log_p[rows])
 
 
-@portable
-@dataclass(frozen=True)
-class Burn(Stage):
-    """Draws under the frozen mixture, none of them kept. The last are checked for mass that they lack."""
+def burn_in_length(population: Population, budget: Budget) -> int:
+    """The draws in which a chain forgets its start: the mixture was fitted to these very chains."""
+    draws = math.log(FORGOTTEN) / math.log(min(max(population.autocorrelation, 0.1), 0.99))
+    copied = population.hmc is None and sampling_chains(population, budget) > len(population.x)
+    return min(math.ceil(draws * (1 + copied)), MAX_BURN_IN)
 
-    name, title = "burn", "burning in"
 
-    draws_left: int
-    found: Mixture | None = None  # the modes that a search found
+def burn_in(
+    population: Population,
+    left: int,
+    anchors: Mixture | None,
+    density: Density,
+    budget: Budget,
+    generator: Generator,
+    group: Group,
+) -> tuple[Population, int]:
+    """Drop a block of the draws that are ``left``, and check the last for mass that it lacks. Returns how many stay."""
+    assert population.mixture is not None
+    draws = min(left, max(min(BLOCK_ELEMENTS // (budget.chains * budget.dim), 32), 1))
+    if draws == 0 or budget.hurry:
+        return population, left
+    kernel = make_kernel(budget.sampler.kernel, population.mixture, budget.sampler.step_variance)
+    block = move_frozen(density, kernel, population, range(draws), generator)
+    population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
+    if draws == left and anchors is not None and block.offers is not None:
+        population = checked(population, block, anchors, density, budget, generator, group)
+    return population, left - draws
 
-    def step(self, context: Context, population: Population) -> Outcome:
-        assert population.mixture is not None
-        if self.draws_left == 0 or context.hurry:
-            return Outcome(population, self, True, {})
-        draws = min(self.draws_left, max(min(BLOCK_ELEMENTS // (context.num_chains * context.dim), 32), 1))
-        if (hmc := population.tuning.hmc) is None:
-            kernel = make_kernel(context.sampler.kernel, population.mixture, context.sampler.step_variance)
-            block = context.cycle(kernel, population.x, population.log_p, range(draws), population.tuning.batches)
-        else:
-            block = context.hmc(SplitHMC(population.mixture, hmc), population.x, population.log_p, draws)
-        population = replace(population, x=block.x[-1], log_p=block.log_p[-1])
-        if draws == self.draws_left and self.found is not None and block.offers is not None:
-            population = checked(context, population, block, self.found)
-        stage = replace(self, draws_left=self.draws_left - draws)
-        return Outcome(population, stage, False, {"log_density": float(population.log_p.median())})
+
+def checked_against_reference(
+    population: Population, density: Density, generator: Generator, group: Group
+) -> Population:
+    """Compare the target with its reference: at the chains, around them and over the region of the starts."""
+    target, mixture = density.target, population.mixture
+    if target.is_plain:
+        return population
+    others = [target.default_starts(OTHERS, generator)] if target.centring is None else []
+    if mixture is not None:
+        component = mixture.pick(OTHERS, generator)
+        centres = mixture.means[component]
+        offsets = mixture.draw(component, generator)[0] - centres
+        # Widened by as much in the log-density, whatever the dimension.
+        others = [*(centres + offsets * math.sqrt(1 + more / target.dim) for more in (0, 4, 16)), *others]
+    points = torch.cat([population.x[:0], *others])
+    if check_during_warm_up(density, population.x, points[points.isfinite().all(1)], group):
+        return population
+    return population.noting(*group.decide(lambda: check_draws(density, population.x, screened=True)))

@@ -1,107 +1,102 @@
-"""Mass beside what the mixture covers, where it is too thin: a ridge's end, a tail, the far side of a branch cut.
+"""The search for under-covered regions, where the mixture is far too thin: a ridge's end, a tail, a funnel's neck.
 
-The exact kernel enters such an under-covered region as seldom as it leaves it, so chains can all agree and still
-leave it empty. Tilted walks
-are drawn into the under-covered regions instead. Components are fitted to the tilted walks, and importance sampling
-from those says how much
-mass there is.
+The exact kernel enters such a region as seldom as it leaves it, so chains can all agree and still leave it empty.
+Random walks are tilted toward the regions instead. Components are fitted to the walks, and importance sampling from
+those says how much mass there is.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..mixtures.em import fit_em
 from ..mixtures.mixture import Mixture
 from ..mixtures.moments import Fit
 from ..mixtures.size import with_births
 from ..support.randomness import resample
-from .context import Context
+from ..targets.density import Density
+from .budget import Budget
 from .tilted_walks import DEEP, THIN, tilted_walks
+from .weigh import truncated
 
-SLIGHT = 1e-4  # an under-covered region with less mass gets no component
-PATCH_DF = 8.0  # heavy tails, since a patch has seen only a part of its under-covered region
-LEAST_PATCHES, MOST_PATCHES, DRAWS_PER_PATCH = 16, 32, 96
+RECENT = 4  # draws of each chain, from which the walks start
+SLIGHT = 1e-4  # a region with less mass gets no component
+COVERING_DF, MOST_COVERING = 8.0, 32  # heavy tails, since a walk has seen only a part of its region; and components
 
 
 class Undercoverage(NamedTuple):
-    """Shares of the target's mass, as far as the tilted walks came."""
+    """The under-covered regions that the walks reached. Masses are shares of the target's."""
 
-    patches: Mixture | None = None  # components that cover the under-covered regions
+    components: Mixture | None = None  # that cover them
     mass: float = 0.0
     deep: float = 0.0  # the part that is beyond ``DEEP``, where the jumps' proposals seldom fall
     deep_error: float = 0.0  # its standard error
-    draws: tuple[Tensor, Tensor, Tensor] | None = None  # this rank's points, log-densities and shares of ``deep``
+    draws: Sequence[tuple[Mixture, Tensor, Tensor]] = ()  # each round's proposal, points and log-densities
+    shares: Tensor | None = None  # those points' parts of ``deep``
 
 
 @dataclass(frozen=True)
 class Coverage:
-    context: Context
+    """How well one mixture covers the target."""
+
+    density: Density
+    budget: Budget
+    generator: Generator
     mixture: Mixture
     log_evidence: Tensor  # of what the mixture covers
 
     def log_weight(self, x: Tensor, log_p: Tensor) -> Tensor:
-        """``[n]``: the log of the importance weight π/q, over its mean."""
+        """The log of the importance weight π/q, over its mean."""
         return (log_p - self.mixture.log_prob(x) - self.log_evidence).nan_to_num(-torch.inf, neginf=-torch.inf)
 
     def deep_share(self, x: Tensor, log_p: Tensor) -> float:
-        """``Undercoverage.deep`` as these draws of the chains have it."""
-        return self.context.group.mean(excess_over(self.log_weight(x, log_p), DEEP))
+        """``Undercoverage.deep``, as these draws of the chains have it."""
+        return float(_excess_over(self.log_weight(x, log_p), DEEP).mean())
 
-    def undercoverage_near(self, x: Tensor, log_p: Tensor) -> Undercoverage:
-        patches = self.patches_near(x, log_p)
-        return Undercoverage() if patches is None else self.weighed(patches)
+    def search(self, x: Tensor, log_p: Tensor) -> Undercoverage:
+        """Look for under-covered regions by walks from these points, and measure them."""
+        generator, known = self.generator, len(self.mixture)
+        # By the square of the weight, since the rim of a region has few chains, and evenly within it.
+        rows = resample(2 * self.log_weight(x, log_p).clamp(-DEEP, THIN), self.budget.population // 2, generator)
+        visited = tilted_walks(self.density, self.mixture, x[rows], log_p[rows], self.log_weight, generator)
+        if not len(visited):
+            return Undercoverage()
+        count = min(max(known // 2, self.budget.covering[0]), MOST_COVERING)
+        grown = with_births(self.mixture.dense(), visited, torch.zeros_like(visited[:, 0]), count, generator)
+        new = grown.select(torch.arange(known, len(grown), device=x.device)).replace(df=None)
+        new = fit_em(visited, new, Fit(iterations=3, shrink=True, graphs=self.density.graphs))
+        return self.measured(new.replace(df=torch.full_like(new.weights, COVERING_DF)))
 
-    def patches_near(self, x: Tensor, log_p: Tensor, count: int | None = None) -> Mixture | None:
-        """Components for the under-covered regions that tilted walks from these points found, if any."""
-        context = self.context
-        # By the square of the weight, since the rim of an under-covered region has few chains, and evenly within it.
-        rows = resample(2 * self.log_weight(x, log_p).clamp(-DEEP, THIN), context.population // 2, context.generator)
-        visited = tilted_walks(context, self.mixture, x[rows], log_p[rows], self.log_weight)
-        count = count or min(max(len(self.mixture) // 2, LEAST_PATCHES), MOST_PATCHES)
-        return None if visited is None else self._patches(visited, count)
-
-    def _patches(self, visited: Tensor, count: int) -> Mixture:
-        group, known = self.context.group, len(self.mixture)
-        grown = with_births(
-            self.mixture.dense(), visited, torch.zeros_like(visited[:, 0]), count, self.context.generator, group
-        )
-        patches = grown.select(torch.arange(known, len(grown), device=visited.device)).replace(df=None)
-        patches = fit_em(visited, patches, Fit(group, iterations=3, shrink=True, graphs=self.context.graphs))
-        return group.decide(lambda: patches.replace(df=torch.full_like(patches.weights, PATCH_DF)))
-
-    def weighed(self, patches: Mixture) -> Undercoverage:
-        """Two rounds of importance sampling, each of which refits the patches."""
-        context, group, masses, deep = self.context, self.context.group, [], []
-        points = []
-        size = max(context.population, DRAWS_PER_PATCH * len(patches) // group.size)
+    def measured(self, components: Mixture) -> Undercoverage:
+        """Measure the mass under ``components`` by two rounds of importance sampling, each of which refits them."""
+        masses, deep, draws = [], [], []
+        size = max(self.budget.population, self.budget.covering[1] * len(components))
         for _ in range(2):
-            x = patches.sample(size, context.generator)
-            log_p = context.density.explore(x)
-            ratios = (log_p - patches.log_prob(x) - self.log_evidence).nan_to_num(-torch.inf, neginf=-torch.inf)
+            x = components.sample(size, self.generator)
+            log_p = self.density.explore(x)
+            ratios = (log_p - components.log_prob(x) - self.log_evidence).nan_to_num(-torch.inf, neginf=-torch.inf)
             ratios, weights = ratios.clamp_max(30).exp(), self.log_weight(x, log_p)
-            excess = ratios * excess_over(weights, THIN)
-            masses.append(group.mean(excess))
-            points.append((x, log_p))
-            deep.append(ratios * excess_over(weights, DEEP))
+            excess = ratios * _excess_over(weights, THIN)
+            masses.append(float(excess.mean()))
+            draws.append((components, x, log_p))
+            deep.append(ratios * _excess_over(weights, DEEP))
             if max(masses) < SLIGHT or masses[-1] == 0:
                 break
-            weights = (excess / masses[-1]).clamp_max(math.sqrt(size * group.size))  # Ionides's cap, for the fit alone
-            fit = Fit(group, iterations=2, weights=weights, shrink=True, max_df=PATCH_DF, graphs=context.graphs)
-            patches = fit_em(x, patches, fit)
-        mass, values = sum(masses) / len(masses), torch.cat(deep)
-        mean = group.mean(values)
-        error = math.sqrt(group.mean((values - mean).square()) / (len(values) * group.size))
-        kept = patches.weights * mass > SLIGHT / 4
+            weights, graphs = truncated(excess), self.density.graphs
+            fit = Fit(iterations=2, weights=weights, shrink=True, max_df=COVERING_DF, graphs=graphs)
+            components = fit_em(x, components, fit)
+        mass, shares = sum(masses) / len(masses), torch.cat(deep)
+        mean, error = float(shares.mean()), float(shares.std(correction=0)) / math.sqrt(len(shares))
+        kept = components.weights * mass > SLIGHT / 4
         whole = 1 + mean  # the deep part is missing from the evidence that the shares are measured against
-        chosen = group.decide(lambda: patches.select(kept) if mass >= SLIGHT and kept.any() else None)
-        x, log_p = map(torch.cat, zip(*points, strict=True))
-        return Undercoverage(chosen, min(mass / whole, 1.0), mean / whole, error / whole, (x, log_p, values))
+        chosen = components.select(kept) if mass >= SLIGHT and kept.any() else None
+        return Undercoverage(chosen, min(mass / whole, 1.0), mean / whole, error / whole, draws, shares)
 
 
-def excess_over(log_weights: Tensor, level: float) -> Tensor:
+def _excess_over(log_weights: Tensor, level: float) -> Tensor:
     """The share of the density at each point that is in excess of a weight of exp(``level``)."""
     return -(level - log_weights).clamp_max(0).expm1()

@@ -1,13 +1,13 @@
 """The graphs of a run, by function and shapes. Where nothing can be captured, the functions are simply called."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
-from ..budget import Budget
+from ..usage import Usage
 from .arguments import copy_into, signature, tensors_of, with_tensors
 from .graph import Graph
 
@@ -39,10 +39,10 @@ class Loop(Generic[State]):
 
 
 class Graphs:
-    """A function given to it may depend only on its arguments and on ``setting()``, and may not read on the host."""
+    """A function given to it may depend only on its arguments, and may not read on the host."""
 
-    def __init__(self, budget: Budget | None = None, setting: Callable[[], Sequence[Any]] = tuple) -> None:
-        self.budget, self.setting = budget or Budget(), setting
+    def __init__(self, usage: Usage | None = None) -> None:
+        self.usage = usage or Usage()
         self.enabled = False
         self.work = 0  # elements that the target computes for a row
         self.refusals: dict[str, str] = {}  # by the function's name
@@ -77,8 +77,7 @@ class Graphs:
         self.replayed.clear()
 
     def _loaded(self, function: Callable, arguments: tuple, on: Callable[[Any], Any]) -> _Entry:
-        setting = self.setting()
-        key = signature((function, arguments)), *map(id, setting)
+        key = signature((function, arguments))
         if (entry := self._entries.get(key)) is not None:
             self._entries.move_to_end(key)
             copy_into(entry.buffers, arguments)
@@ -86,8 +85,8 @@ class Graphs:
         buffers = with_tensors(_blank, arguments)
         copy_into(buffers, arguments)
         generators = [each for each in arguments if isinstance(each, Generator)]
-        graph = Graph(lambda: on(buffers), tensors_of(arguments)[0].device, self.budget, generators)
-        entry = self._entries[key] = _Entry(graph, buffers, (function, setting))
+        graph = Graph(lambda: on(buffers), tensors_of(arguments)[0].device, self.usage, generators)
+        entry = self._entries[key] = _Entry(graph, buffers, function)
         while len(self._entries) > KEPT or self._elements > KEPT_ELEMENTS:
             self._entries.popitem(last=False)
         return entry

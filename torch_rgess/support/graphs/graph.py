@@ -7,7 +7,7 @@ import torch
 from torch import Generator
 
 from ...errors import first_line
-from ..budget import Budget
+from ..usage import Usage
 from . import cuda
 from .inspection import Inspection
 
@@ -24,11 +24,11 @@ class Graph:
         self,
         function: Callable[[], Any],
         device: torch.device,
-        budget: Budget,
+        usage: Usage,
         generators: Sequence[Generator] = (),
         inspects: bool = True,
     ) -> None:
-        self.function, self.device, self.budget = function, device, budget
+        self.function, self.device, self.usage = function, device, usage
         self.refusal: str | None = None  # why it runs eagerly
         self._generators, self._inspects = list(generators), inspects
         self.rows: int | None = None  # of the target, in one run
@@ -49,12 +49,12 @@ class Graph:
             self._capture()
         if self._replay is None:
             return self.function()
-        self.budget.charge(self.rows)
+        self.usage.charge(self.rows)
         self._replay()
         return self._outputs
 
     def _first(self) -> Any:
-        before, inspection = self.budget.rows, Inspection()
+        before, inspection = self.usage.rows, Inspection()
         with cuda.aside(self.device):
             if self._inspects:
                 with inspection:
@@ -63,17 +63,17 @@ class Graph:
                 outputs = self.function()
         # A first run may set things up, such as a recording, so only what comes up twice is held against it.
         if inspection.hazard is None or self._warned:
-            self.rows, self._held = self.budget.rows - before, inspection.outside
+            self.rows, self._held = self.usage.rows - before, inspection.outside
             self.refusal = inspection.hazard and f"it {inspection.hazard}"
         self._warned = True
         return outputs
 
     def _capture(self) -> None:
-        before = self.budget.rows
+        before = self.usage.rows
         try:
-            with self.budget.within():
+            with self.usage.within():
                 self._replay, self._outputs = cuda.capture(self.function, self.device, self._generators)
         except RuntimeError as error:
             self.refusal = first_line(error)
         finally:
-            self.budget.rows = before
+            self.usage.rows = before

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from ...errors import InputError
-from ...support.budget import Budget, Spent
+from ...support.usage import Spent, Usage
 from .calls import MISUSED, RAISED, Answer, Fault, padded
 from .journal import Journal
 from .pools import LocalPool
@@ -19,14 +19,14 @@ class Batches:
     def __init__(
         self,
         worker_pool: LocalPool,
-        budget: Budget,
+        usage: Usage,
         vectorize: bool | None,
         rejects: bool,
         show: Callable[[np.ndarray], str],
     ) -> None:
-        self.worker_pool, self.budget, self.vectorize, self.rejects, self.show = (
+        self.worker_pool, self.usage, self.vectorize, self.rejects, self.show = (
             worker_pool,
-            budget,
+            usage,
             vectorize,
             rejects,
             show,
@@ -34,7 +34,7 @@ class Batches:
         self.journal: Journal | None = None
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, Fault]]:
-        """``[n, 1 + blobs]`` answers, and the rows that were rejected. The budget has been charged for each once."""
+        """``[n, 1 + blobs]`` answers, and the rows that were rejected. Each has been counted once already."""
         found: dict[int, tuple[np.ndarray, Answer]] = {}  # by first row
         rows = np.arange(len(points))
         if self.vectorize is None:
@@ -48,21 +48,21 @@ class Batches:
         else:
             pieces = np.array_split(rows, min(len(rows), self.worker_pool.size)) if len(rows) else []
         while pieces := self._answer(points, pieces, found):  # each pass halves the batches that failed
-            self.budget.charge(sum(map(len, pieces)))
+            self.usage.charge(sum(map(len, pieces)))
         faults = {first: answer for first, (_, answer) in sorted(found.items()) if isinstance(answer, Fault)}
         tables = [np.full((1, 1), -np.inf) if isinstance(answer, Fault) else answer for _, answer in found.values()]
         return padded(tables)[np.concatenate([rows for rows, _ in found.values()]).argsort()], faults
 
     def _answer(self, points: np.ndarray, pieces: list[np.ndarray], found: dict) -> list[np.ndarray]:
         """Fills ``found``, and returns the pieces that must be tried again."""
-        budget, again = self.budget, []
+        usage, again = self.usage, []
         calls = [points[rows] if self.vectorize else points[rows[0]] for rows in pieces]
-        budget.waiting = sum(map(len, pieces))
+        usage.waiting = sum(map(len, pieces))
         try:
-            with closing(self.worker_pool.run(calls, budget)) as answers:
+            with closing(self.worker_pool.run(calls, usage)) as answers:
                 for number, answer in answers:
                     rows = pieces[number]
-                    budget.waiting -= len(rows)
+                    usage.waiting -= len(rows)
                     if isinstance(answer, Fault) and answer.kind != MISUSED and len(rows) > 1:
                         if self._is_fatal(answer):
                             answers.close()
@@ -70,11 +70,11 @@ class Batches:
                         again += np.array_split(rows, 2)
                     else:
                         found[rows[0]] = rows, self._taken(calls[number], answer)
-                    budget.pulse()
-            if budget.waiting:
+                    usage.pulse()
+            if usage.waiting:
                 raise Spent
         finally:
-            budget.rows, budget.waiting = budget.rows - budget.waiting, 0
+            usage.rows, usage.waiting = usage.rows - usage.waiting, 0
         return sorted(again, key=lambda rows: rows[0])
 
     def _taken(self, x: np.ndarray, answer: Answer) -> Answer:
@@ -91,8 +91,8 @@ class Batches:
 
     def _once(self, x: np.ndarray) -> Answer:
         """Outside the count and the caps."""
-        with self.budget.within():
-            ((_, answer),) = self.worker_pool.run([x], self.budget)
+        with self.usage.within():
+            ((_, answer),) = self.worker_pool.run([x], self.usage)
         return answer
 
     def _detect(self, points: np.ndarray, found: dict) -> np.ndarray:
@@ -102,7 +102,7 @@ class Batches:
         if isinstance(single, Fault) and (single.kind == MISUSED or isinstance(single.error, MISTAKES)):
             # A batch as tall as it is wide would let a function of one point pass, by summing the wrong axis.
             rows = rows if len(rows) != points.shape[1] else np.append(rows, 0)
-            self.budget.charge(1 + len(rows) - len(points))
+            self.usage.charge(1 + len(rows) - len(points))
             if not isinstance(batch := self._once(points[rows]), Fault):
                 self.vectorize = True
                 found[0] = rows[: len(points)], self._taken(points, batch[: len(points)])

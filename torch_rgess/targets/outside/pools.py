@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from ...errors import InputError, first_line
-from ...support.budget import Budget
+from ...support.usage import Usage
 from . import worker
 from .calls import DIED, Answer, Caller, Fault, overdue
 
@@ -35,10 +35,10 @@ class LocalPool:
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
 
-    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
-        """Each call's number and its answer, as they come. None is begun after the budget's deadline."""
+    def run(self, calls: Sequence[np.ndarray], usage: Usage) -> Generator[tuple[int, Answer], None, None]:
+        """Each call's number and its answer, as they come. None is begun after the run's deadline."""
         for number, x in enumerate(calls):
-            if budget.seconds_left <= 0:
+            if usage.seconds_left <= 0:
                 return
             yield number, self.caller(x)
 
@@ -57,19 +57,19 @@ class WorkerPool(LocalPool):
         self._hands: list[_Worker] = []
         self._watchdog: _Worker | None = None
 
-    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
+    def run(self, calls: Sequence[np.ndarray], usage: Usage) -> Generator[tuple[int, Answer], None, None]:
         queue = deque(range(len(calls)))
         try:
             # Each pass ends a call or a start, or brings their deadlines nearer.
-            while (more := bool(queue) and budget.seconds_left > 0) or any(hand.calls for hand in self._hands):
+            while (more := bool(queue) and usage.seconds_left > 0) or any(hand.calls for hand in self._hands):
                 if more:
-                    self._hand_out(calls, queue, ahead=budget.deadline == math.inf)
+                    self._hand_out(calls, queue, ahead=usage.deadline == math.inf)
                 soonest = min(hand.deadline for hand in self._hands) - time.monotonic()
                 spoken = wait([hand.line for hand in self._hands], max(min(soonest, LOOK_SECONDS), 0))
                 for hand in list(self._hands):
                     if not spoken or hand.line in spoken or hand.deadline < time.monotonic():
                         yield from self._heard(hand, queue)
-                budget.pulse()
+                usage.pulse()
         except BaseException:
             self.close()  # or their answers would be taken for those of the next calls
             raise
@@ -158,10 +158,10 @@ class UserPool(LocalPool):
         self.size = next((size for size in sizes if isinstance(size, int) and size > 0), os.cpu_count() or 1)
         self._pace = math.inf  # seconds for a call on each worker
 
-    def run(self, calls: Sequence[np.ndarray], budget: Budget) -> Generator[tuple[int, Answer], None, None]:
+    def run(self, calls: Sequence[np.ndarray], usage: Usage) -> Generator[tuple[int, Answer], None, None]:
         first = 0
-        while first < len(calls) and budget.seconds_left > 0:
-            turns = max(int(min(SLICE_SECONDS, budget.seconds_left / 2) / self._pace), 1)
+        while first < len(calls) and usage.seconds_left > 0:
+            turns = max(int(min(SLICE_SECONDS, usage.seconds_left / 2) / self._pace), 1)
             numbers, began = range(first, min(first + turns * self.size, len(calls))), time.monotonic()
             yield from self._mapped(calls, list(numbers))
             pace = (time.monotonic() - began + 1e-6) / math.ceil(len(numbers) / self.size)

@@ -83,7 +83,7 @@ class Prior(Box):
         angles = [place for place, column in enumerate(free) if column in self._periodic]
         bounds, supports, safe_limits, discrete = (
             [each for part in self.parts for each in getattr(part, key)]
-            for key in ("bounds", "supports", "fence", "discrete")
+            for key in ("bounds", "supports", "safe_limits", "discrete")
         )
         super().__init__(bounds, angles, len(free), device, dtype)
         self.free = torch.tensor(free, device=device)  # the parameters that z has a coordinate for

@@ -1,1 +1,1 @@
-"""Looking for modes."""
+"""The search for modes: local optimisation from many kinds of start, tempering, and the missing mass."""

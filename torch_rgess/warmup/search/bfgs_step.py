@@ -1,5 +1,4 @@
-"""One round of many quasi-Newton optimisations: a trial point for each. Static shapes and no host read, unless
-thrifty."""
+"""One step of many quasi-Newton optimisations: a trial point for each. Under a CUDA graph it has no host read."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...targets.density import Density
-from .differences import tried
+from .differences import value_and_gradient
 from .inverse_hessian import InverseHessian
 
 ARMIJO = 1e-4
@@ -47,13 +46,14 @@ class Iterates(NamedTuple):
         return Iterates(*fields)
 
 
-def bfgs_step(iterates: Iterates, density: Density) -> Iterates:
+def bfgs_step(iterates: Iterates, density: Density, central: bool, longest: Tensor | None) -> Iterates:
+    """Try one point with an Armijo test. ``central``: of any differences. ``longest``: the move in each coordinate."""
     x, log_p, arrived, ridge_x, ridge_log_p, gradient, direction, step, failures, inverse = iterates
-    if density.thrifty:  # a long step would end where a bounded coordinate saturates, and there is no slope back
-        step = step.minimum((density.target.reach / 4 / direction.abs()).amin(1))
+    if longest is not None:  # a long step would end where a bounded coordinate saturates, and there is no slope back
+        step = step.minimum((longest / direction.abs()).amin(1))
     move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
     expected, trial = (move * gradient).sum(1), x + move
-    new_log_p, new_gradient = tried(density, trial, inverse.sds(), log_p + ARMIJO * expected)
+    new_log_p, new_gradient = value_and_gradient(density, trial, inverse.sds(), central, log_p + ARMIJO * expected)
     gained = new_log_p - log_p
     accepted = (gained >= ARMIJO * expected) & new_gradient.isfinite().all(1) & ~arrived
     change = torch.where(accepted[:, None], gradient - new_gradient, 0.0)
@@ -69,7 +69,7 @@ def bfgs_step(iterates: Iterates, density: Density) -> Iterates:
     step = torch.where(accepted, onward, step * back).clamp_max(1e3)
     failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
     flat = accepted & (inverse.promise(gradient, direction) < TOLERANCE) & (gained < TOLERANCE)
-    flat = flat if density.thrifty else flat & (failures > 0)
+    flat = flat & (failures > 0) if central else flat  # forward differences are too coarse to do better
     arrived = arrived | flat | (failures >= 12 + x.shape[1] // 8) | (x.abs().amax(1) > 1e30)
     risen = log_p > ridge_log_p + RIDGE_FALL
     ridge = torch.where(risen[:, None], x, ridge_x), torch.where(risen, log_p, ridge_log_p)

@@ -7,10 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...mixtures.mixture import Mixture
 from ...targets.branch_cuts import BranchCuts
-from ..context import Context
-from ..stage import Population
+from ..population import Population
 from ..weigh import Weighed
 
 CUTS = 32  # tried on a circle
@@ -23,25 +21,25 @@ Judge = Callable[[Tensor], tuple[Tensor, Tensor]]
 """For each column of ``[n, m]`` angles in turns: the log of the mass that its best cut harms, and that cut."""
 
 
-def with_cuts_moved(context: Context, population: Population, weighed: Weighed) -> Population:
+def with_cuts_moved(population: Population, weighed: Weighed) -> Population:
     """Cut where there is least mass, so that a mode on the user's branch cut, or a band, becomes one piece."""
     heavy = weighed.log_weights.log_softmax(0).topk(min(MAX_DRAWS, len(weighed.x)))
-    return _within(context, population, weighed.x[heavy.indices], lambda turns: _emptiest(turns, heavy.values))
+    return _within(population, weighed.x[heavy.indices], lambda turns: _emptiest(turns, heavy.values))
 
 
-def with_cuts_around(context: Context, population: Population, mixture: Mixture) -> Population:
-    """The turn that holds a given mixture, which may have been fitted under other cuts than the user's bounds."""
-    x = context.group.decide(lambda: mixture.sample(MAX_DRAWS, context.generator))
-    return _within(context, population, x, _tightest)
+def with_cuts_around(population: Population, x: Tensor) -> Population:
+    """Cut around the draws ``x`` of a given mixture, which may have been fitted under other cuts."""
+    return _within(population, x, _tightest)
 
 
-def _within(context: Context, population: Population, x: Tensor, judge: Judge) -> Population:
-    target, period = context.density.target, context.density.target.period
-    assert period is not None and population.branch_cuts is not None
+def _within(population: Population, x: Tensor, judge: Judge) -> Population:
+    before = population.coordinates.branch_cuts
+    assert before is not None
+    period = before.period
     turns, angles = x / period, period.isfinite().nonzero()[:, 0].tolist()
     cuts, start, shear = (
-        population.branch_cuts.cuts.clone(),
-        population.branch_cuts.cuts.clone(),
+        before.cuts.clone(),
+        before.cuts.clone(),
         torch.ones_like(period).diag(),
     )
     for number, angle in enumerate(angles):
@@ -54,8 +52,10 @@ def _within(context: Context, population: Population, x: Tensor, judge: Judge) -
         if best:
             sign, partner = (1 if best <= len(partners) else -1), partners[(best - 1) % len(partners)]
             shear[angle, partner] = sign * period[angle] / period[partner]
-    target.branch_cuts = BranchCuts(cuts, start, shear if shear.tril(-1).any() else None)
-    return replace(population, branch_cuts=target.branch_cuts, x=target.into_branch(population.x))
+    after = BranchCuts(period, cuts, start, shear if shear.tril(-1).any() else None)
+    return replace(
+        population, coordinates=replace(population.coordinates, branch_cuts=after), x=after.into_branch(population.x)
+    )
 
 
 def _tightest(turns: Tensor) -> tuple[Tensor, Tensor]:

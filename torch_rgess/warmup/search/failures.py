@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..context import Context
+from ...findings import Doubt, Finding
+from ...targets.density import Density
 from .differences import value_and_gradient
 from .maxima import Maxima
 from .optimisation import Endpoints
@@ -14,10 +15,10 @@ FARTHEST = 100.0  # such steps, to its top
 MATTERS = 6.0  # the fall from the heaviest maximum, within which a hidden one could hold mass
 
 
-def hidden_maxima(context: Context, maxima: Maxima, ends: Endpoints) -> list[Tensor]:
+def hidden_maxima(maxima: Maxima, ends: Endpoints, density: Density) -> list[Tensor]:
     """The tops of the parabolas through optimisations' ends, where the function fails: ``[n, dim]``, and their
     heights."""
-    density, owner = context.density, maxima.owners(ends.x, ends.log_p)
+    owner = maxima.owners(ends.x, ends.log_p)
     rows = (ends.log_p.isfinite() & ((owner < 0) | ~maxima.level[owner])).nonzero()[:, 0]
     rows = rows[ends.log_p[rows].argsort(descending=True, stable=True)[:TRIED]]
     x, log_p, factor = ends.x[rows], ends.log_p[rows], maxima.mixture.factors[maxima.log_mass.argmax()]
@@ -30,15 +31,13 @@ def hidden_maxima(context: Context, maxima: Maxima, ends: Endpoints) -> list[Ten
     reach = (gradient / bend).where(bend > 0, FARTHEST).nan_to_num(0.0).clamp(0, FARTHEST)
     tops, heights = x + reach[:, None] * step, log_p + reach * (gradient - bend.clamp_min(0) * reach / 2)
     with density.target.noting() as calls:
-        density.explore(tops)
+        density.shared_by(None).explore(tops)
     failed = torch.cat([each.failed for each in calls]) & heights.isfinite()
     return [tops[failed], heights[failed]]
 
 
-def doubts_about(context: Context, maxima: Maxima, tops: Tensor, heights: Tensor) -> list[str]:
+def doubts_about(density: Density, maxima: Maxima, tops: Tensor, heights: Tensor) -> list[Finding]:
+    """A doubt if one of the hidden maxima is high enough to hold mass."""
     if not len(tops) or heights.max() < maxima.log_p[maxima.log_mass.argmax()] - MATTERS:
         return []
-    return [
-        f"The log-density rises toward {context.density.show(tops[heights.argmax()][None])}, where the function fails, "
-        "so a mode may be lost there. Mend the function, or exclude that region by bounds or the prior."
-    ]
+    return [Doubt.HIDDEN_BY_FAILURES(point=density.show(tops[heights.argmax()][None]))]

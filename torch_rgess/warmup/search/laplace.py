@@ -14,8 +14,7 @@ from ...mixtures.mixture import Mixture
 from ...support.randomness import uniform
 from ...symmetry.images import into_domain
 from ...targets.density import Density
-from ..context import Context
-from .differences import value_and_gradient
+from ..budget import Budget
 from .maxima import Maxima
 from .optimisation import Endpoints, largest_fall
 from .widths import resized
@@ -29,11 +28,11 @@ BATCH_ELEMENTS = 2**22  # of the [maxima, dim, dim] matrices that are fitted at 
 
 
 def find_maxima(
-    density: Density, endpoints: Endpoints, known: Maxima | None, scale: Tensor, generator: Generator
+    density: Density, ends: Endpoints, known: Maxima | None, scale: Tensor, generator: Generator
 ) -> Maxima | None:
-    """``known``, followed by a maximum for each of ``endpoints`` that none explains and that is high enough to
+    """``known``, followed by a maximum for each of ``ends`` that none explains and that is high enough to
     matter."""
-    x, log_p, arrived = endpoints[:3]
+    x, log_p, arrived = ends[:3]
     dim = x.shape[1]
     # The measure is a typical maximum: the very highest may be a spike with no mass, such as a funnel's tip.
     best = float(log_p[log_p.isfinite()].quantile(0.75)) if log_p.isfinite().any() else -math.inf
@@ -74,7 +73,7 @@ def with_new(known: Maxima | None, new: Maxima) -> Maxima | None:
 
 def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Maxima:
     axes = first_axes(density, x, log_p, scale)
-    # The second pass is well conditioned, whatever the first met. Without autograd a pass costs up to 4d² rows.
+    # The second pass is well conditioned, whatever the first met. Without autograd a pass costs d² rows.
     for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):
         axes, rise, newton = quadratic(density, x, log_p, axes)
         higher = density.explore(newton)
@@ -84,7 +83,7 @@ def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> M
 
 def as_maxima(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: Tensor) -> Maxima:
     mixture = Mixture.from_fields(torch.full_like(log_p, 1 / len(x)), x, triangular_root(axes))
-    none, domain = torch.zeros_like(log_p, dtype=torch.long), density.target.domain
+    none, domain = torch.zeros_like(log_p, dtype=torch.long), density.coordinates.domain
     return Maxima(
         mixture if domain is None else into_domain(mixture, domain),
         log_p,
@@ -110,16 +109,17 @@ def quadratic(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple
     return axes, rise.norm(dim=(1, 2)), x + (axes @ rise)[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
-def fits_within(context: Context, work: int) -> int:
+def fits_within(budget: Budget, work: int) -> int:
     """How many maxima can be fitted for about ``work`` elements; one at least."""
-    rows = 20 * context.dim if context.density.differentiable else 8 * context.dim * (context.dim + 2)
-    return max(round(work * context.effort / (rows * context.row_work)), 1)
+    rows = 20 * budget.dim if budget.differentiable else 2 * budget.dim * (budget.dim + 10)
+    return max(round(work * budget.exploration / (rows * budget.row_work)), 1)
 
 
 def _oriented(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     """The Hessian's principal axes, and the gradient at ``x``."""
-    by_values = density.thrifty and not density.differentiable
-    hessian, gradient = _by_values(density, x, log_p, axes) if by_values else _by_gradients(density, x, axes)
+    hessian, gradient = (
+        _by_gradients(density, x, axes) if density.differentiable else _by_values(density, x, log_p, axes)
+    )
     curvatures, turn = torch.linalg.eigh(torch.where(hessian.isfinite(), hessian, identity(x)))
     # A flat direction, such as along a ring, keeps a finite length for the resizing to correct.
     widths = curvatures.abs().clamp(1e-5, 1e5).rsqrt()
@@ -130,15 +130,14 @@ def _by_gradients(density: Density, x: Tensor, axes: Tensor) -> tuple[Tensor, Te
     """Minus the Hessian along ``axes``, from gradients a step away on each."""
     count, dim = x.shape
     points = x[:, None] + STEP * torch.cat([axes.mT, -axes.mT], 1)
-    local = axes.norm(dim=2)[:, None].expand_as(points)
-    values, gradients = value_and_gradient(density, points.flatten(0, 1), local.flatten(0, 1))
+    values, gradients = density.with_gradient(points.flatten(0, 1))
     up, down = gradients.masked_fill(~values.isfinite()[:, None], torch.nan).view(count, 2, dim, dim).unbind(1)
     hessian = (down - up) @ axes / (2 * STEP)
     return (hessian + hessian.mT) / 2, ((up + down) / 2).nanmean(1)
 
 
 def _by_values(density: Density, x: Tensor, log_p: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
-    """The same from d(d + 1) values, where differences of differences take 4d²: both ways along each aᵢ and aᵢ + aⱼ."""
+    """Minus the Hessian along ``axes`` from d(d + 1) values: both ways along each aᵢ and aᵢ + aⱼ."""
     count, dim = x.shape
     first, second = torch.triu_indices(dim, dim, 1, device=x.device)
     ways = STEP * torch.cat([axes.mT, axes.mT[:, first] + axes.mT[:, second]], 1)

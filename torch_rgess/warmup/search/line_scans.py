@@ -13,7 +13,7 @@ from torch import Tensor
 from ...support.chunks import map_chunks
 from ...support.randomness import log_uniform, uniform
 from .optimisation import largest_fall
-from .proposals import KnownMaxima, Starts, made_from, rank_within
+from .proposals import RoundInputs, Starts, made_from, rank_within
 
 WORK = 2**29  # elements for one round's sweeps
 MAX_BASES = 64
@@ -23,47 +23,47 @@ TYPICAL = 300  # points that a line takes, for planning
 NEARBY = 0.25  # the share of a line's points that spread outward from the maximum, and not over the start's range
 
 
-def choose_bases(known_maxima: KnownMaxima) -> Tensor:
+def choose_bases(inputs: RoundInputs) -> Tensor:
     """The maxima to sweep through: heavy ones first, but those that have been swept make way for others."""
-    maxima, context = known_maxima.maxima, known_maxima.context
-    count = min(max(known_maxima.rows_for(WORK) // (TYPICAL * context.dim), 2), MAX_BASES, len(maxima))
-    if context.thrifty:  # lines through a maximum that is far down are rugged, and so dear
-        count = min(count, int((maxima.log_p > maxima.log_p.max() - largest_fall(context.dim)).sum()))
+    maxima, budget = inputs.maxima, inputs.budget
+    count = min(max(inputs.rows_for(WORK) // (TYPICAL * budget.dim), 2), MAX_BASES, len(maxima))
+    if budget.stops_early:  # lines through a maximum that is far down are rugged, and so dear
+        count = min(count, int((maxima.log_p > maxima.log_p.max() - largest_fall(budget.dim)).sum()))
     rank = maxima.log_mass.argsort(descending=True).argsort()
     # An exponential race: each maximum's chance goes as 1 / ((rank + 1) (scans + 1))².
-    times = -uniform((len(maxima),), maxima.log_p, context.generator).log() * ((rank + 1) * (maxima.scans + 1)).square()
+    times = -uniform((len(maxima),), maxima.log_p, inputs.generator).log() * ((rank + 1) * (maxima.scans + 1)).square()
     return times.topk(count, largest=False).indices
 
 
-def scan_starts(known_maxima: KnownMaxima, bases: Tensor, count: int) -> Starts:
-    context, device = known_maxima.context, bases.device
-    lines = torch.cartesian_prod(bases, torch.arange(context.dim, device=device))  # [lines, (base, axis)]
-    affordable = max(known_maxima.rows_for(WORK) // (2 * PILOT), 8)
-    lines = lines[uniform((len(lines),), known_maxima.region.scale, context.generator).argsort()[:affordable]]
-    line, value, log_p = _swept(known_maxima, lines, torch.full((len(lines),), PILOT, device=device))
+def scan_starts(inputs: RoundInputs, bases: Tensor, count: int) -> Starts:
+    budget, device = inputs.budget, bases.device
+    lines = torch.cartesian_prod(bases, torch.arange(budget.dim, device=device))  # [lines, (base, axis)]
+    affordable = max(inputs.rows_for(WORK) // (2 * PILOT), 8)
+    lines = lines[uniform((len(lines),), inputs.region.scale, inputs.generator).argsort()[:affordable]]
+    line, value, log_p = _swept(inputs, lines, torch.full((len(lines),), PILOT, device=device))
     seen = torch.bincount(line[_local_maxima(line, log_p)], minlength=len(lines))
-    finer = _swept(known_maxima, lines, ((seen - 1).clamp_min(0) * PER_MAXIMUM).clamp_max(MAX_POINTS))
+    finer = _swept(inputs, lines, ((seen - 1).clamp_min(0) * PER_MAXIMUM).clamp_max(MAX_POINTS))
     line, value, log_p = _along_lines(*map(torch.cat, zip((line, value, log_p), finer, strict=True)))
 
     tops = _local_maxima(line, log_p)
     line, value, log_p = line[tops], value[tops], log_p[tops]
     # Each line's best few have a chance, and the best of all a better one. A race varies them between rounds.
-    fall = known_maxima.maxima.log_p[lines[line, 0]] - log_p
+    fall = inputs.maxima.log_p[lines[line, 0]] - log_p
     ranks = (rank_within(line, -fall) + 1) * (fall.argsort().argsort() + 1).sqrt()
-    order = (-uniform((len(line),), fall, context.generator).log() * ranks.square()).argsort()
-    order = order[: max(known_maxima.rows_for(WORK // 16), 4 * count)]
-    x, base = _points(known_maxima, lines[line[order]], value[order]), lines[line[order], 0]
+    order = (-uniform((len(line),), fall, inputs.generator).log() * ranks.square()).argsort()
+    order = order[: max(inputs.rows_for(WORK // 16), 4 * count)]
+    x, base = _points(inputs, lines[line[order]], value[order]), lines[line[order], 0]
     if len(x):
-        owner = known_maxima.maxima.owners(x, log_p[order])
-        new = ((owner != base) & ~torch.isin(owner, known_maxima.settled)).nonzero()[:count, 0]
+        owner = inputs.maxima.owners(x, log_p[order])
+        new = ((owner != base) & ~torch.isin(owner, inputs.settled)).nonzero()[:count, 0]
         x, base = x[new], base[new]
-    return Starts(x, known_maxima.maxima.mixture.factors[base], made_from(len(x), device, base))
+    return Starts(x, inputs.maxima.mixture.factors[base], made_from(len(x), device, base))
 
 
-def _swept(known_maxima: KnownMaxima, lines: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _swept(inputs: RoundInputs, lines: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The line, the coordinate's value and the log-density of ``counts`` jittered points on each line, in order."""
-    region, mixture, target = known_maxima.region, known_maxima.maxima.mixture, known_maxima.context.density.target
-    generator, like = known_maxima.context.generator, region.scale
+    region, mixture, target = inputs.region, inputs.maxima.mixture, inputs.density.target
+    generator, like = inputs.generator, region.scale
     line = torch.repeat_interleave(counts)
     if len(line) == 0:
         return line, like[:0], like[:0]
@@ -83,13 +83,13 @@ def _swept(known_maxima: KnownMaxima, lines: Tensor, counts: Tensor) -> tuple[Te
     farthest = region.scale[axis].maximum(30 * sd).minimum(region.reach[axis])
     value = torch.where(u < NEARBY, here + side.sign() * sd * (farthest / sd) ** side.abs(), across)
 
-    explore, step = known_maxima.context.density.explore, max(2**20 // known_maxima.context.dim, 1)
-    log_p = map_chunks(lambda *piece: explore(_points(known_maxima, *piece)), lines[line], value, rows=step)
+    explore, step = inputs.density.explore, max(2**20 // inputs.budget.dim, 1)
+    log_p = map_chunks(lambda *piece: explore(_points(inputs, *piece)), lines[line], value, rows=step)
     return _along_lines(line, value, log_p)
 
 
-def _points(known_maxima: KnownMaxima, lines: Tensor, values: Tensor) -> Tensor:
-    return known_maxima.maxima.mixture.means[lines[:, 0]].scatter(1, lines[:, 1:], values[:, None])
+def _points(inputs: RoundInputs, lines: Tensor, values: Tensor) -> Tensor:
+    return inputs.maxima.mixture.means[lines[:, 0]].scatter(1, lines[:, 1:], values[:, None])
 
 
 def _along_lines(line: Tensor, value: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor, Tensor]:

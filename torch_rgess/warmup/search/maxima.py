@@ -96,10 +96,10 @@ class Maxima:
         look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
 
-    def belonging_to(self, maxima: "Maxima", endpoints: Tensor) -> "Maxima":
-        """As parts of the modes of these ``endpoints``, and no discoveries."""
+    def belonging_to(self, maxima: "Maxima", ends: Tensor) -> "Maxima":
+        """As parts of the modes of these ``ends``, and no discoveries."""
         return replace(
-            self, level=torch.zeros_like(self.level), finds=maxima.finds[endpoints], found_in=maxima.found_in[endpoints]
+            self, level=torch.zeros_like(self.level), finds=maxima.finds[ends], found_in=maxima.found_in[ends]
         )
 
     def within(self, domain: FundamentalDomain) -> "Maxima":

@@ -1,5 +1,4 @@
-"""Many quasi-Newton optimisations at once. Like the kernel's ticks, each round tries one point for each
-optimisation."""
+"""Many local optimisations at once, by BFGS or L-BFGS. Like the kernel's ticks, a step tries one point for each."""
 
 from typing import NamedTuple
 
@@ -7,16 +6,17 @@ import torch
 from torch import Tensor
 
 from ...targets.density import Density
+from ..budget import Budget
 from .bfgs_step import Iterates, bfgs_step
-from .differences import tried
+from .differences import value_and_gradient
 from .inverse_hessian import BFGS, InverseHessian
 from .maxima import Maxima
 
-POLL_ROUNDS = 8  # between two looks from the host
+POLL_STEPS = 8  # between two looks from the host
 STRETCH, STRETCHES = (
     8,
     3,
-)  # a thrifty optimisation must get high enough in so many more stretches of rounds like its last
+)  # to go on, one that may stop early must get high enough in so many more stretches like its last
 
 
 class Endpoints(NamedTuple):
@@ -36,59 +36,46 @@ def largest_fall(dim: int) -> float:
 
 
 def maximise(
-    density: Density, x: Tensor, inverse: InverseHessian, rounds: int, known: Maxima | None = None
+    density: Density, x: Tensor, inverse: InverseHessian, steps: int, budget: Budget, known: Maxima | None = None
 ) -> Endpoints:
-    """From ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up.
-
-    A thrifty optimisation ends sooner: near the top of a ``known`` maximum, or when it is far down and barely rising.
-    """
-    log_p, gradient = tried(density, x, inverse.sds(), -torch.inf)
+    """Optimise from ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up."""
+    log_p, gradient = value_and_gradient(density, x, inverse.sds(), budget.central_differences)
     lost = torch.full_like(log_p, -torch.inf)
     ends = Endpoints(x.clone(), lost, lost > 0, x.clone(), log_p.clone(), x, log_p)
     rows = (log_p.isfinite() & gradient.isfinite().all(1)).nonzero()[:, 0]
-    if len(rows):
-        inverse.keep(rows)
-        iterates = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse)
-        if density.graphs.active and isinstance(inverse, BFGS):
-            _note(ends, rows, _all_together(density, iterates, rounds))
-        else:
-            _fewer_and_fewer(density, iterates, rows, ends, rounds, known)
-    return ends
-
-
-def _all_together(density: Density, iterates: Iterates, rounds: int) -> Iterates:
-    """On a GPU, where a row costs less than a look at which have arrived."""
-    loop, deadline = density.graphs.loop(bfgs_step, iterates, density), rounds
-    for count in range(POLL_ROUNDS, rounds + POLL_ROUNDS, POLL_ROUNDS):
-        left = int((~loop.step(POLL_ROUNDS).arrived).sum())
-        deadline = _deadline(deadline, count, left, len(iterates.x))
-        if left == 0 or count >= deadline:
-            break
-    return loop.state
-
-
-def _fewer_and_fewer(
-    density: Density, iterates: Iterates, rows: Tensor, ends: Endpoints, rounds: int, known: Maxima | None
-) -> None:
-    started, deadline, marks = len(rows), rounds, ends.start_log_p
-    for count in range(rounds):
+    if not len(rows):
+        return ends
+    inverse.keep(rows)
+    iterates, started, deadline = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse), len(rows), steps
+    settings = density, budget.central_differences, budget.reach * density.target.reach if budget.reach < 1 else None
+    if density.graphs.active and isinstance(inverse, BFGS):  # a row costs less there than a look at which have arrived
+        loop = density.graphs.loop(bfgs_step, iterates, *settings)
+        for count in range(POLL_STEPS, steps + POLL_STEPS, POLL_STEPS):
+            left = int((~loop.step(POLL_STEPS).arrived).sum())
+            if left == 0 or count >= (deadline := _deadline(deadline, count, left, started)):
+                break
+        _note(ends, rows, loop.state)
+        return ends
+    marks = log_p
+    for count in range(steps):
         if len(rows) == 0 or count >= deadline:
             break
-        iterates = bfgs_step(iterates, density)
+        iterates = bfgs_step(iterates, *settings)
         x, log_p, finished = iterates[:3]
-        if density.thrifty and known is not None:
+        if budget.stops_early and known is not None:
             iterates = iterates._replace(arrived=(finished := finished | known.holds(x, log_p)))
-        if density.thrifty and count % STRETCH == STRETCH - 1:
+        if budget.stops_early and count % STRETCH == STRETCH - 1:
             _note(ends, rows, iterates)
             best = ends.log_p.max() if known is None else known.log_p[known.log_mass.argmax()]
             finished = finished | (log_p + STRETCHES * (log_p - marks[rows]) < best - largest_fall(x.shape[1]))
             marks = ends.log_p.clone()
         if finished.any():
             _note(ends, rows, iterates)
-            left = (~finished).nonzero()[:, 0]
-            rows, iterates = rows[left], iterates.only(left)
-            deadline = deadline if density.thrifty else _deadline(deadline, count, len(rows), started)
+            going = (~finished).nonzero()[:, 0]
+            rows, iterates = rows[going], iterates.only(going)
+            deadline = deadline if budget.stops_early else _deadline(deadline, count, len(rows), started)
     _note(ends, rows, iterates)
+    return ends
 
 
 def _deadline(deadline: int, count: int, left: int, started: int) -> int:

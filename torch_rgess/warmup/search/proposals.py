@@ -5,19 +5,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ...support.chunks import map_chunks
 from ...support.randomness import make_generator
+from ...targets.base import Target
+from ...targets.density import Density
 from ...targets.starting import spread
-from ..context import Context
-from ..stage import Population
-from ..thrift import allowance
+from ..budget import Budget
+from ..population import Population
 from .maxima import Maxima, shortest
 
 PRIOR_REACH = 2.0  # the widest copy of a prior that is searched
 ORIGINS = 3  # the most maxima that one start is made from
-THRIFTY_WORK = 2**21  # that buys one row for each dimension
 SETTLED = 3  # finds, after which a maximum need not be found again
 SLIGHT = 1e-4  # the share of the mass below which it need not be either
 
@@ -40,18 +40,16 @@ class Region:
     centre: Tensor  # [dim]
     scale: Tensor  # [dim]
     reach: Tensor  # [dim] see Target.reach
+    is_prior: bool
 
     @classmethod
-    def of(cls, context: Context, population: Population) -> "Region":
-        target = context.density.target
-        reach = target.reach
-        if context.thrifty:  # an optimisation is slow to leave a place where a bounded coordinate has saturated
-            reach = reach / 4 if target.period is None else reach.where(target.period.isfinite(), reach / 4)
+    def of(cls, population: Population, target: Target, budget: Budget) -> "Region":
+        reach = target.reach * budget.reach
+        reach = reach if target.period is None else target.reach.where(target.period.isfinite(), reach)
         if target.from_prior:  # all of it, wherever the user started, and little more
             centre, scale = spread(target.default_starts(1024, make_generator(0, target.device)))
-            return cls(centre, scale, reach.minimum(PRIOR_REACH * scale))
-        (starts,) = context.group.join(population.x[:: max(len(population.x) // 2048, 1)])
-        return cls(*spread(starts), reach)
+            return cls(centre, scale, reach.minimum(PRIOR_REACH * scale), True)
+        return cls(*spread(population.x), reach, False)
 
     def limited(self, scales: Tensor) -> Tensor:
         """``[..., dim]`` scales, cut to what is worth exploring."""
@@ -59,8 +57,12 @@ class Region:
 
 
 @dataclass(frozen=True)
-class KnownMaxima:
-    context: Context
+class RoundInputs:
+    """What each kind of start is proposed from."""
+
+    density: Density
+    budget: Budget
+    generator: Generator
     region: Region
     maxima: Maxima
     rugged: bool  # there are many more maxima than have been seen
@@ -91,7 +93,7 @@ class KnownMaxima:
 
     def surprise_over(self, predicted: Tensor, nearest: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
         """``nearest`` counts among the settled maxima."""
-        surprise = (log_p - predicted) / (self.context.dim + self.known.log_p[nearest] - predicted)
+        surprise = (log_p - predicted) / (self.budget.dim + self.known.log_p[nearest] - predicted)
         return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
 
     def guess(self, x: Tensor, nearest: Tensor) -> Tensor:
@@ -99,15 +101,16 @@ class KnownMaxima:
         mixture = self.maxima.mixture
         offsets = shortest(x - mixture.means[nearest], self.maxima.period)
         away = (mixture.whiteners[nearest] @ offsets[..., None]).norm(dim=(1, 2))
-        return mixture.factors[nearest] * (away / self.context.dim**0.5 / 3)[:, None, None]
+        return mixture.factors[nearest] * (away / self.budget.dim**0.5 / 3)[:, None, None]
+
+    @property
+    def own_work(self) -> int:
+        """The elements that ``surprise`` takes for a row."""
+        return self.budget.dim * (12 + len(self.settled) * (2 + self.budget.dim // 16))
 
     def rows_for(self, work: int) -> int:
-        """This rank's share of the rows that take about ``work`` elements, to evaluate and to be surprised at."""
-        context = self.context
-        if context.thrifty:
-            return round(work / THRIFTY_WORK * context.dim * allowance.effort(context) / context.group.size)
-        own = context.dim * (12 + len(self.settled) * (2 + context.dim // 16))
-        return round(work * context.effort * context.width / (context.row_work + own) / context.group.size)
+        """The rows that take about ``work`` elements, to evaluate and to be surprised at."""
+        return self.budget.rows_for(work, self.own_work)
 
 
 def rank_within(groups: Tensor, scores: Tensor) -> Tensor:

@@ -8,29 +8,29 @@ import torch
 from torch import Tensor
 
 from ...support.randomness import log_uniform, uniform
-from .proposals import KnownMaxima, Starts, made_from
+from .proposals import RoundInputs, Starts, made_from
 
 WORK = 2**26  # elements for one round's candidates
-LEAST_ROWS, MOST_ROWS = 128, 4096  # of each kind
+MOST_ROWS = 4096  # of each kind
 EVENING = 2  # parents are picked by this root of their mass
 NOTABLE = 0.1  # the surprise at which a candidate is not just the flank of a known maximum
 
 
-def recombined_starts(known_maxima: KnownMaxima, count: int) -> Starts:
-    maxima, context = known_maxima.maxima, known_maxima.context
+def recombined_starts(inputs: RoundInputs, count: int) -> Starts:
+    maxima, budget = inputs.maxima, inputs.budget
     rows = min(
-        max(known_maxima.rows_for(WORK) // 3, LEAST_ROWS // (4 if context.thrifty else 1)),
+        max(inputs.rows_for(WORK) // 3, budget.population // 8, 32),
         MOST_ROWS,
-        4 * context.dim**2 * len(maxima),
+        4 * budget.dim**2 * len(maxima),
     )
-    parents = maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0)).pick(3 * rows, context.generator)
+    parents = maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0)).pick(3 * rows, inputs.generator)
     a, b, c = parents.view(3, rows)
     means, like = maxima.mixture.means, maxima.log_p
-    order = _exchanges(rows, context.dim, like, context.generator)
+    order = _exchanges(rows, budget.dim, like, inputs.generator)
     x = torch.cat(
         [
             means[a].gather(1, order),
-            torch.where(_subsets(rows, context.dim, like, context.generator), means[b], means[a]),
+            torch.where(_subsets(rows, budget.dim, like, inputs.generator), means[b], means[a]),
             means[a] + means[b] - means[c],  # the same, where the groups lie along oblique axes
         ]
     )
@@ -40,13 +40,13 @@ def recombined_starts(known_maxima: KnownMaxima, count: int) -> Starts:
     first = copy_of.new_zeros(len(x)).scatter_reduce_(
         0, copy_of, torch.arange(3 * rows, device=x.device), "amin", include_self=False
     )
-    origins, log_p = origins[first], context.density.explore(x)
+    origins, log_p = origins[first], inputs.density.explore(x)
     owner = maxima.owners(x, log_p)
-    new = (known_maxima.surprise(x, log_p)[0] > NOTABLE) & ((owner < 0) | (owner[:, None] != origins).all(1))
+    new = (inputs.surprise(x, log_p)[0] > NOTABLE) & ((owner < 0) | (owner[:, None] != origins).all(1))
     chosen = log_p.masked_fill(~new, -torch.inf).topk(min(count, int(new.sum()))).indices
     first, origins = first[chosen], origins[chosen]
     # An exchange takes the rows of its parent's shape along.
-    moved = torch.where(first[:, None] < rows, order[first % rows], torch.arange(context.dim, device=x.device))
+    moved = torch.where(first[:, None] < rows, order[first % rows], torch.arange(budget.dim, device=x.device))
     return Starts(x[chosen], maxima.mixture.factors[origins[:, :1], moved], origins)
 
 

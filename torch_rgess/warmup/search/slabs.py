@@ -4,14 +4,15 @@ Such a slab shows only on its flanks. The Gaussian that fits a flank has the sla
 """
 
 import torch
+from torch import Generator
 
 from ...support.randomness import normal
-from ..context import Context
+from ...targets.density import Density
+from ..budget import UNEQUAL, Budget
 from .laplace import as_maxima, first_axes, fits_within, quadratic
 from .maxima import Maxima
 from .optimisation import Endpoints
 from .proposals import SLIGHT, Region, rank_within
-from .record import UNEQUAL
 
 FLANK = 0.5  # the share of its predicted fall that a start must lack; a maximum twice as wide lacks three quarters
 WORK, BATCH = 2**26, 32
@@ -19,20 +20,22 @@ PROBES = 32  # draws that check a slab, and give its height
 AGREEMENT = 0.5  # for each root of a dimension: how far their log-densities may scatter about the Gaussian's
 
 
-def with_slabs(context: Context, maxima: Maxima, endpoints: Endpoints, region: Region) -> Maxima:
-    density, x, log_p = context.density, endpoints.start_x, endpoints.start_log_p
-    owner = maxima.owners(endpoints.x, endpoints.log_p)
+def with_slabs(
+    maxima: Maxima, ends: Endpoints, region: Region, density: Density, budget: Budget, generator: Generator
+) -> Maxima:
+    x, log_p = ends.start_x, ends.start_log_p
+    owner = maxima.owners(ends.x, ends.log_p)
     predicted = maxima.heights(x).amax(0)
-    flank = maxima.established(owner) & (log_p - predicted > FLANK * (context.dim + maxima.log_p[owner] - predicted))
+    flank = maxima.established(owner) & (log_p - predicted > FLANK * (density.dim + maxima.log_p[owner] - predicted))
     # The highest flank of each maximum.
     flank &= rank_within(owner, log_p.masked_fill(~flank, -torch.inf)) == 0
-    rows = flank.nonzero()[: min(fits_within(context, WORK), BATCH), 0]
+    rows = flank.nonzero()[: min(fits_within(budget, WORK), BATCH), 0]
     if len(rows) == 0:
         return maxima
     x, log_p, owner = x[rows], log_p[rows], owner[rows]
     axes, _, centre = quadratic(density, x, log_p, first_axes(density, x, log_p, region.scale))
     # Again from a draw of that fit, which is where the slab's mass would be.
-    noise = normal((len(x), context.dim, PROBES), x, context.generator)
+    noise = normal((len(x), density.dim, PROBES), x, generator)
     x = centre + (axes @ noise[..., :1])[..., 0]
     log_p = density.explore(x)
     if not (inside := log_p.isfinite()).any():
@@ -44,7 +47,7 @@ def with_slabs(context: Context, maxima: Maxima, endpoints: Endpoints, region: R
     low, height, high = (probes + noise.square().sum(1) / 2).sort(1).values[:, PROBES // 4 :: PROBES // 4].T
     new = as_maxima(density, centre, height, axes, inside[inside]).belonging_to(maxima, owner)
     keep = (
-        (high - low < AGREEMENT * context.dim**0.5)
+        (high - low < AGREEMENT * density.dim**0.5)
         & (new.log_volume > maxima.log_volume[owner] + UNEQUAL)
         & ((new.log_mass - maxima.log_mass.logsumexp(0)).exp() > SLIGHT)
         & (density.explore(centre) > height - 1)  # or it is a curved ridge, and nothing stands on it

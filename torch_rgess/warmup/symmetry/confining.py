@@ -1,14 +1,14 @@
 """Choosing the fundamental domain that a run keeps to, and bringing points into it."""
 
 import numpy as np
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ...mixtures.mixture import Mixture
 from ...symmetry.chart import Chart
 from ...symmetry.fundamental_domain import FundamentalDomain, in_usual_order
 from ...symmetry.group import Group, TooLarge, sign_flips, whole
 from ...symmetry.images import imaged, moments
-from ..context import Context
+from ...targets.density import Density
 from .trial import unevenness
 
 
@@ -34,29 +34,28 @@ def _worthwhile(chart: Chart, generators: Tensor, peak: Mixture) -> FundamentalD
     return domain if domain.overlap(mean) ** 2 <= domain.order else None
 
 
-def brought_in(context: Context, x: Tensor, log_p: Tensor) -> tuple[Tensor, bool]:
-    """``[n, dim]`` points folded into the fundamental domain, and whether that changed the log-density of any with
-    mass."""
-    target = context.density.target
-    if target.domain is None:
+def brought_in(density: Density, x: Tensor, log_p: Tensor) -> tuple[Tensor, bool]:
+    """Move points into the fundamental domain. Also returns whether that changed the log-density of any with mass."""
+    if (domain := density.coordinates.domain) is None:
         return x, False
-    moved, into_domain = target.domain.outside(x), target.into_domain(x)
-    return into_domain, unevenness(context, into_domain[moved], log_p[moved], log_p.max())
+    moved, inside = domain.outside(x), density.coordinates.into_domain(x)
+    return inside, unevenness(density, inside[moved], log_p[moved], log_p.max())
 
 
-def across_boundary(context: Context, mixture: Mixture, domain: FundamentalDomain) -> tuple[Tensor, Tensor]:
-    """The mixture's draws that fall outside the fundamental domain, folded back, with their log-densities.
+def across_boundary(density: Density, mixture: Mixture, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Those of ``count`` draws that fall outside the fundamental domain, brought back, with their log-densities.
 
-    Mass across a wall comes back into the fundamental domain somewhere else, where no optimisation ends and no chain
-    could walk to.
+    Mass across the boundary comes back somewhere else, where no optimisation ends and no chain could walk to.
     """
-    x = mixture.sample(2 * context.population, context.generator)
-    x = context.density.target.into_domain(x[domain.outside(x)])
-    return x, context.density.explore(x) if len(x) else x[:, 0]
+    x = mixture.means[:0]
+    if (domain := density.coordinates.domain) is not None:
+        x = mixture.sample(count, generator)
+        x = density.coordinates.into_domain(x[domain.outside(x)])
+    return x, density.explore(x) if len(x) else x[:, 0]
 
 
-def is_uneven(context: Context, x: Tensor, log_p: Tensor) -> bool:
+def is_uneven(density: Density, x: Tensor, log_p: Tensor, generator: Generator) -> bool:
     """Whether the log-density at these points differs in other copies, picked at random."""
-    target = context.density.target
-    assert target.domain is not None
-    return unevenness(context, target.imaged(x, target.domain.pick(len(x), context.generator)), log_p, log_p.max())
+    assert density.coordinates.domain is not None
+    images = density.coordinates.imaged(x, density.coordinates.domain.pick(len(x), generator))
+    return unevenness(density, images, log_p, log_p.max())

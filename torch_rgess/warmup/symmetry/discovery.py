@@ -2,13 +2,13 @@
 use."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ...mixtures.grouping import DIP
+from ...mixtures.grouping import DIP, lowest_between
 from ...symmetry.chart import Chart, acted
 from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.group import Group, TooLarge, whole
-from ..context import Context
+from ...targets.density import Density
 from .layouts import chart_of, guesses
 from .matching import matched
 from .trial import Trial
@@ -23,16 +23,16 @@ MOST_FINDS = 64  # in one round
 
 
 def discover(
-    context: Context, x: Tensor, log_p: Tensor, starts: Tensor, known: Tensor | None, guess: bool
+    density: Density, x: Tensor, log_p: Tensor, starts: Tensor, known: Tensor | None, guess: bool, generator: Generator
 ) -> tuple[Chart, Tensor | None]:
     """Generators, ``[m, size]``: the ``known``, and any that these maxima show. ``guess`` tries the layouts too."""
-    chart, order = chart_of(context.density.target), log_p.argsort(descending=True, stable=True)[:MOST_MAXIMA]
+    chart, order = chart_of(density.target), log_p.argsort(descending=True, stable=True)[:MOST_MAXIMA]
     order = order[log_p[order].isfinite() & (x[order].abs().amax(1) < 1e30)]
     if not len(order):
         return chart, known
     x, log_p = x[order], log_p[order]
     spread = torch.cat([x[: WITNESSES // 2], x[WITNESSES // 2 :: max(2 * len(x) // WITNESSES, 1)]])
-    finder = _Finder(Trial(context, chart, spread, starts), chart.to_y(x), log_p)
+    finder = _Finder(Trial(density, chart, spread, starts, generator), chart.to_y(x), log_p)
     try:
         if known is not None:
             finder.add(known)
@@ -44,22 +44,24 @@ def discover(
     return chart, finder.generators if len(finder.generators) > (0 if known is None else len(known)) else known
 
 
-def may_be_symmetric(context: Context, x: Tensor, log_p: Tensor) -> bool:
+def may_be_symmetric(density: Density, x: Tensor, log_p: Tensor, generator: Generator) -> bool:
     """Whether any of the usual layouts passes at one point, near the best of these starts."""
-    chart = chart_of(context.density.target)
-    rotations = torch.tensor(guesses(context.density.target, chart)[:, 1], device=x.device)
-    return bool(len(rotations) and Trial(context, chart, x[log_p.argmax()][None], x).plausible(rotations).any())
+    chart = chart_of(density.target)
+    rotations = torch.tensor(guesses(density.target, chart)[:, 1], device=x.device)
+    return bool(
+        len(rotations) and Trial(density, chart, x[log_p.argmax()][None], x, generator).plausible(rotations).any()
+    )
 
 
-def has_several(context: Context, x: Tensor, log_p: Tensor) -> bool:
+def has_several(density: Density, x: Tensor, log_p: Tensor) -> bool:
     """Whether the optimisations ended on more than one maximum, going by the farthest of the higher ones."""
     order = log_p.argsort(descending=True, stable=True)[: int(log_p.isfinite().sum())]
-    order = order[: max(len(order) // 2, int((log_p > log_p.max() - context.dim - 10).sum()))]
+    order = order[: max(len(order) // 2, int((log_p > log_p.max() - density.dim - 10).sum()))]
     if len(order) < 2:
         return False
     apart = (x[order] - x[order[0]]).norm(dim=1)
     others = order[torch.cat([apart[: max(len(order) // share, 2)].topk(2).indices for share in (1, 4)])]
-    return bool((context.density.explore((x[others] + x[order[0]]) / 2) < log_p[others] - DIP).any())
+    return bool((lowest_between(density.explore, x[others], x[order[:1]], shares=[0.5]) < log_p[others] - DIP).any())
 
 
 class _Finder:
@@ -70,7 +72,7 @@ class _Finder:
         self.domain: FundamentalDomain | None = None
 
     def try_layouts(self) -> None:
-        pairs = self.generators.new_tensor(guesses(self.trial.context.density.target, self.trial.chart))
+        pairs = self.generators.new_tensor(guesses(self.trial.density.target, self.trial.chart))
         for turn in range(2):
             pairs = pairs[self.trial.plausible(pairs[:, turn])] if len(pairs) else pairs
         # Those that move least come first, or parameters that merely look alike would be taken along.
@@ -116,7 +118,7 @@ class _Finder:
 
     def _commutes(self, elements: Tensor) -> bool:
         """With the centring, which warm-up may yet change."""
-        target = self.trial.context.density.target
+        target = self.trial.density.target
         if target.centring is None or target.effects is None:
             return True
         stays = elements[..., : target.dim] == torch.arange(target.dim, device=elements.device)
@@ -131,8 +133,7 @@ class _Finder:
 
     def _dips(self, first: Tensor, second: Tensor, height: Tensor) -> Tensor:
         """``[n]``: whether a valley parts two maxima. A third may lie half way, so it looks elsewhere too."""
-        ways = torch.stack([first.lerp(second, share) for share in (0.27, 0.5)])
-        return (self.trial.at(ways.flatten(0, 1)).view(2, -1) < height - DIP).any(0)
+        return lowest_between(self.trial.at, first, second, shares=[0.27, 0.5]) < height - DIP
 
     def add(self, elements: Tensor) -> None:
         generators, top = torch.cat([self.generators, elements]), self.y[0]

@@ -58,7 +58,7 @@ def _refined(trial: Trial, colours: np.ndarray, values: np.ndarray) -> np.ndarra
     opposite = colours[0, (delegate + size) % (2 * size)]
     finer = colours
     for drift in DRIFTS:
-        rows = (len(like) * uniform((2,), like, trial.context.generator)).long()
+        rows = (len(like) * uniform((2,), like, trial.generator)).long()
         toward, aside = torch.cat([like[rows], -like[rows]], 1).cpu().numpy()[:, delegate]
         # A class and its negative must stay each other's negative, so one of the two speaks for both.
         speaks = np.where(delegate < delegate[opposite], 1, 0)

@@ -4,41 +4,36 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ...support.randomness import log_uniform, normal, permutation
 from ...symmetry.chart import Chart, acted
 from ...targets.density import Density
-from ..context import Context
 
 POINTS, COSTLY_POINTS = 128, 32
 HARMLESS = 0.02  # the most that rounding can excuse where there is mass
 FAR = 50.0  # and 5 for each dimension: the fall beyond which there is none
 # Out there a sigmoid saturates, or a sum overflows, sooner in one order than in another.
 FAR_MISSES = 0.1
-UNEVEN = (
-    "The log-density is not the same in all the copies of the symmetry that was found, so mass may have been moved or "
-    "lost. Set sampler=rg.Sampler(symmetry=False)."
-)
 
 
 class Trial:
     """With points of y: at and around ``maxima``, on the way to ``starts``, and beyond them. Nothing is confined."""
 
-    def __init__(self, context: Context, chart: Chart, maxima: Tensor, starts: Tensor) -> None:
-        self.context, self.chart = context, chart
+    def __init__(self, density: Density, chart: Chart, maxima: Tensor, starts: Tensor, generator: Generator) -> None:
+        self.density, self.chart, self.generator = density, chart, generator
         self.maxima, self.starts = chart.to_y(maxima), chart.to_y(starts)
 
     def at(self, y: Tensor) -> Tensor:
-        return self.context.density.explore(self.chart.to_z(y))
+        return self.density.explore(self.chart.to_z(y))
 
     def rounding(self, size: Any) -> Any:
-        return rounding(self.context.density, size)
+        return rounding(self.density, size)
 
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
         """The highest that is on no maximum comes first."""
-        generator, count = self.context.generator, COSTLY_POINTS if _is_costly(self.context) else POINTS
+        generator, count = self.generator, COSTLY_POINTS if _is_costly(self.density) else POINTS
         rows = torch.arange(count, device=self.starts.device)
         starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
         maxima = self.maxima[rows % len(self.maxima)]
@@ -54,9 +49,7 @@ class Trial:
     def plausible(self, elements: Tensor) -> Tensor:
         """``[n, size] -> [n]``, from one evaluation each."""
         y, log_p = self._points
-        return ~differs(
-            self.context.density, log_p[0], self.at(acted(y[:1].expand(len(elements), -1), elements)), log_p.max()
-        )
+        return ~differs(self.density, log_p[0], self.at(acted(y[:1].expand(len(elements), -1), elements)), log_p.max())
 
     def holds(self, elements: Tensor) -> bool:
         """For one element at every point, or for as many as there are points, each at its own."""
@@ -67,13 +60,13 @@ class Trial:
         if not torch.allclose(self.chart.to_y(self.chart.to_z(images)), images, rtol=1e-4, atol=1e-4):
             return False  # it takes a simplex or a circle apart
         after = self.at(images)
-        wrong = differs(self.context.density, log_p, after, log_p.max())
-        far = log_p.maximum(after) < log_p.max() - FAR - 5 * self.context.dim
+        wrong = differs(self.density, log_p, after, log_p.max())
+        far = log_p.maximum(after) < log_p.max() - FAR - 5 * self.density.dim
         return not (wrong & ~far).any() and bool((wrong & far).sum() <= FAR_MISSES * far.sum())
 
 
-def _is_costly(context: Context) -> bool:
-    return context.thrifty or context.density.target.pointwise
+def _is_costly(density: Density) -> bool:
+    return density.few_calls or density.target.pointwise
 
 
 def rounding(density: Density, size: Any) -> Any:
@@ -89,16 +82,15 @@ def differs(density: Density, before: Tensor, after: Tensor, top: Tensor) -> Ten
     return (before != after) & ~((before - after).abs() <= slack)
 
 
-def unevenness(context: Context, images: Tensor, log_p: Tensor, top: Tensor) -> bool:
+def unevenness(density: Density, images: Tensor, log_p: Tensor, top: Tensor) -> bool:
     """Whether ``images`` lack the log-densities of the points that they are of, where these have mass."""
-    count = COSTLY_POINTS if _is_costly(context) else 4 * POINTS
+    count = COSTLY_POINTS if _is_costly(density) else 4 * POINTS
     rows = log_p.argsort(descending=True, stable=True)
     rows = torch.cat([rows[: count // 2], rows[count // 2 :: max(2 * len(rows) // count, 1)]])
-    rows = rows[log_p[rows] > top - FAR - 5 * context.dim]
+    rows = rows[log_p[rows] > top - FAR - 5 * density.dim]
     if not len(rows):
-        return bool(context.group.total(0)[0])
-    with context.density.target.unconfined():
-        after = context.density.explore(images[rows])
+        return False
+    after = density.changed(within_domain=False).explore(images[rows])
     # A stricter test is passed already. This one looks for a place that it missed.
-    wrong = differs(context.density, log_p[rows], after, top) & ~((after - log_p[rows]).abs() < 10 * HARMLESS)
-    return bool(context.group.total(int(wrong.sum()))[0])
+    wrong = differs(density, log_p[rows], after, top) & ~((after - log_p[rows]).abs() < 10 * HARMLESS)
+    return bool(wrong.any())

@@ -14,7 +14,7 @@ class Spent(BaseException):
         self.shared = shared  # every rank has heard of it
 
 
-class Budget:
+class Usage:
     """Of one rank."""
 
     def __init__(self) -> None:
@@ -61,10 +61,10 @@ class Budget:
             self.limit, self.deadline = before
 
 
-_IN_FORCE: ContextVar[Budget | None] = ContextVar("budget", default=None)
+_IN_FORCE: ContextVar[Usage | None] = ContextVar("budget", default=None)
 
 
 def check_deadline() -> None:
     """For long work of our own, between calls of the target: raises ``Spent`` if this thread's run is out of time."""
-    if (budget := _IN_FORCE.get()) is not None and budget.seconds_left <= 0:
+    if (usage := _IN_FORCE.get()) is not None and usage.seconds_left <= 0:
         raise Spent

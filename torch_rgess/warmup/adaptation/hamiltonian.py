@@ -1,0 +1,242 @@
+"""Rounds of split HMC: a Gaussian for each mode by Fisher divergence, and the step size and length that suit it."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ...findings import Doubt
+from ...kernels.split_hmc import TOLERATED_DIVERGENCES
+from ...mixtures.fisher import fit_fisher
+from ...mixtures.low_rank import LowRank
+from ...mixtures.mixture import Mixture
+from ...mixtures.tuning import WORKING, HMCSettings
+from ...support.randomness import resample, uniform
+from ...support.sums import sum_by
+from ...support.trees import portable
+from ...targets.density import Density
+from ..budget import MOST_WORK, Budget
+from ..coverage import uncovered
+from ..hmc.groups import Groups, chains_each, first_alike
+from ..hmc.initial_adaptation import in_typical_set
+from ..population import Population
+from ..weigh import log_mean, modes_of
+from .hmc_draws import HMCDraws, Statistics, drawn
+from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
+
+DRAWS, MOST_LEAPFROG_STEPS, MOST_GROUPS = 10, 128, 16  # draws in a round, steps in a trajectory, and groups of chains
+POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
+QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
+# Correlations across a trajectory, of the slowest coordinate: the aim, what calls for a longer, and what is hopeless.
+CORRELATION, SLOW, STUCK = 0.2, 0.45, 0.95
+WASTE = 1.2  # a rise in the price of a draw that is beyond chance
+CAUTION, MOST_RETREATS = 0.75, 5  # the factor on the step size after divergences, and how often it is applied
+BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
+GRADIENT_PRICE, LEAST_PRICE = 2.5, 15.0  # in evaluations: of a gradient, and of an independent draw at the best
+NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
+COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
+
+
+@portable
+@dataclass(frozen=True)
+class Hamiltonian(Method):
+    """A round refits to the last one's draws and then draws, so that adaptation ends on a fit that has been tried."""
+
+    groups: Groups
+    step_sizes: Tensor  # [K] angles
+    ceilings: Tensor  # [K] on those
+    turn: float = QUARTER  # a trajectory's whole length
+    longest: float = math.inf  # once a longer turn has not paid
+    shorter: tuple[float, float] | None = None  # the last round's turn and price, if the next one's is longer
+    rounds: int = 0  # with these groups
+    retreats: int = 0  # times that the ceilings were lowered
+    pool: list[Tensor] = field(default_factory=list)  # recent draws and their gradients, [K, n, draws, dim] each
+    last: Statistics | None = None
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Hamiltonian":
+        """From chains that have been through initial adaptation."""
+        assert groups.steps is not None
+        step_sizes = groups.by_group(groups.steps).quantile(0.5, 1).clamp_max(1)
+        return cls(replace(groups, steps=None), step_sizes, torch.full_like(step_sizes, QUARTER))
+
+    @classmethod
+    def instead_of(
+        cls, population: Population, density: Density, budget: Budget, generator: Generator
+    ) -> "Hamiltonian | None":
+        """From the chains of a mixture that is not enough; None if it has too many modes."""
+        mixture, x = population.mixture, population.x
+        assert mixture is not None
+        # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
+        modes = modes_of(mixture, density, budget)
+        chosen = (mixture.weights * (modes == modes.unique()[:, None])).argmax(1)
+        if len(chosen) > MOST_GROUPS and not budget.sampler.gradients:
+            return None
+        for _ in range(MOST_GROUPS // 2 - len(chosen)):
+            if not (left := uncovered(mixture.select(chosen), mixture, generator)).any():
+                break
+            chosen = torch.cat([chosen, (mixture.weights * left).argmax()[None]])
+        mixture, each = mixture.select(chosen), chains_each(x.device, len(chosen))
+        own = mixture.assign(x) == torch.arange(len(mixture), device=x.device)[:, None]
+        order = (own + uniform(own.shape, x, generator)).argsort(1, descending=True)
+        rows = order.gather(1, torch.arange(each, device=x.device) % own.sum(1, keepdim=True).clamp_min(1))
+        starts = x[rows].where(own.any(1)[:, None, None], mixture.means[:, None]).flatten(0, 1)
+        fit = LowRank.diagonal(mixture.means, mixture.factors.norm(dim=2))
+        return cls.of(in_typical_set(Groups.at(density, starts, fit, torch.ones_like(chosen)), density, generator))
+
+    def round(
+        self, population: Population, left: int | None, density: Density, budget: Budget, generator: Generator
+    ) -> Round:
+        tuned = self._regrouped()
+        groups = (
+            replace(tuned.groups, fit=_fitted(tuned.pool, tuned.groups.fit, generator)) if tuned.pool else tuned.groups
+        )
+        planned = min(max(round(tuned.turn / max(float(tuned.step_sizes.min()), 1e-9) + 0.2), 1), MOST_LEAPFROG_STEPS)
+        # Chains that are far from tuned get short trajectories first, since they are about to get a better fit.
+        steps = min(planned, 16 * 2**tuned.rounds)
+        count = DRAWS if left is None else max(min(max(DRAWS, (budget.warmup_steps or 0) // 16), left), 2)
+        groups, sizes, draws = drawn(groups, tuned.step_sizes, tuned.ceilings, steps, count, density, generator)
+        last = draws.statistics(_kept(draws))
+        method, repaid = tuned._retuned(groups, sizes, draws, last, steps, planned, generator)
+
+        masses = last.log_masses.softmax(0)
+        rows = resample(masses.log().repeat_interleave(draws.log_p[0].numel()), draws.log_p.numel(), generator)
+        # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
+        costly = last.acceptance < WORKING or (last.least_acceptance < WORKING and budget.row_work > COSTLY_WORK)
+        log_evidence = last.log_masses.logsumexp(0)
+        population = replace(
+            population,
+            x=draws.x.flatten(0, 2)[rows],
+            log_p=draws.log_p.flatten()[rows],
+            mixture=groups.fit.reweighted(masses.clamp_min(LEAST_WEIGHT)),
+            hmc=HMCSettings(sizes, steps, float(log_evidence), costly),
+            uncovered=0.0,  # that was of another mixture, and burn-in measures it for this one
+        )
+        metrics = {
+            "jump_acceptance": last.acceptance,
+            "step": float(sizes.min()),
+            "leaps": steps,
+            "divergent_share": float(masses @ last.divergent),
+        }
+        slowest = max(last.autocorrelation, 1 - last.acceptance) if len(masses) > 1 else last.autocorrelation
+        price = GRADIENT_PRICE * _gradients_each(steps, slowest)
+        return Round(method, population, repaid, last.acceptance, log_evidence, metrics, count, price)
+
+    def patience(self, acceptance: float) -> int:
+        return 1  # trajectories reach what the fit misses, whatever becomes of the jumps
+
+    def finalised(self, population: Population, budget: Budget) -> Population:
+        """Go back to the slice step, which is cheaper, if the Gaussians alone are enough."""
+        last, fit = self.last, population.mixture
+        assert last is not None and fit is not None
+        enough = last.acceptance >= GOOD_ACCEPTANCE and last.least_acceptance >= WORKING
+        if enough and budget.affords_covariances(MOST_WORK) and not budget.sampler.gradients:
+            df = torch.full_like(fit.weights, budget.max_df) if budget.sampler.family == "student" else None
+            return replace(population, mixture=Mixture.from_fields(fit.weights, fit.means, fit.factors, df), hmc=None)
+        population = replace(population, autocorrelation=last.autocorrelation)
+        return population.noting(Doubt.MASSES_UNCHECKED(modes=len(fit))) if self._cut_off else population
+
+    @property
+    def stuck(self) -> bool:
+        return self.last is not None and self.last.correlation > STUCK
+
+    @property
+    def fails(self) -> bool:
+        assert self.last is not None
+        return self.stuck or self._cut_off or float(self.last.divergent.mean()) > TOLERATED_DIVERGENCES
+
+    @property
+    def _cut_off(self) -> bool:
+        """Whether modes that may hold mass lie beyond the jumps' reach."""
+        assert self.last is not None
+        best, log_masses = self.last.log_masses.argmax(), self.last.log_masses
+        others = self.last.most_log_masses.index_fill(0, best, -torch.inf).logsumexp(0)
+        return self.last.acceptance < WORKING and bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
+
+    def lost_share(self, population: Population) -> float:
+        """The share of other chains that lie where π/q is far larger than at any of these groups' draws."""
+        assert self.last is not None
+        fit = self.groups.fit.reweighted(torch.ones_like(self.step_sizes))
+        limit = self.last.largest_log_r + math.log(len(fit)) + 3
+        return float((population.log_p - fit.log_prob(population.x) > limit).double().mean())
+
+    def _regrouped(self) -> "Hamiltonian":
+        """Start again with fewer groups, if the last round showed some to be of one mode or to have no mass."""
+        own = torch.arange(len(self.step_sizes), device=self.step_sizes.device)
+        if self.last is None or self.last.owners.equal(own):
+            return self
+        kept, before = own[self.last.owners == own], len(self.groups.x) // len(own)
+        rows = kept[:, None] * before + torch.arange(chains_each(kept.device, len(kept)), device=kept.device) % before
+        finds = sum_by(self.last.owners + 1, self.groups.finds, len(own) + 1)[kept + 1]
+        groups = replace(self.groups.copied(rows.flatten()), fit=self.groups.fit.select(kept), finds=finds)
+        return Hamiltonian(groups, self.step_sizes[kept], self.ceilings[kept])
+
+    def _retuned(
+        self,
+        groups: Groups,
+        sizes: Tensor,
+        draws: HMCDraws,
+        last: Statistics,
+        steps: int,
+        planned: int,
+        generator: Generator,
+    ) -> tuple["Hamiltonian", bool]:
+        """The settings for the next round, and whether it is worth making."""
+        retreat = (last.divergent > TOLERATED_DIVERGENCES) & (self.rounds > 0 and self.retreats < MOST_RETREATS)
+        before = 0.0 if self.last is None else self.last.acceptance
+        gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
+        price, longest = _gradients_each(steps, last.correlation), self.longest
+        if self.shorter is not None and price > WASTE * self.shorter[1] and last.correlation < STUCK:
+            longest = self.shorter[0]
+        long_enough = last.correlation < SLOW or steps == MOST_LEAPFROG_STEPS or self.turn >= longest
+        merging = not last.owners.equal(torch.arange(len(sizes), device=sizes.device))
+        repaid = (
+            self.rounds < 2
+            or gain >= BETTER
+            or bool(retreat.any())
+            or not long_enough
+            or merging
+            or longest < self.longest
+        )
+
+        # The correlation is about the cosine of the slowest coordinate's own turn.
+        longer = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
+        turn = min(self.turn if self.rounds == 0 else max(steps * float(sizes.min()) * longer, QUARTER), longest)
+        shorter = (self.turn, price) if turn > WASTE * self.turn and steps == planned else None
+        ceilings, pool = (CAUTION * sizes).where(retreat, self.ceilings), [draws.x, draws.gradient]
+        if self.rounds > 1:  # the first rounds' draws still show where the chains came from
+            recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
+            pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
+        # One chain that sticks in a tail would spoil the fit, and then the run.
+        groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
+        retreats = self.retreats + bool(retreat.any())
+        sizes = sizes.minimum(ceilings)
+        return Hamiltonian(
+            groups, sizes, ceilings, turn, longest, shorter, self.rounds + 1, retreats, pool, last
+        ), repaid
+
+
+def _gradients_each(steps: int, correlation: float) -> float:
+    """The gradients for an independent draw. A funnel's scale takes several trajectories, however long they are."""
+    return (steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-3)
+
+
+def _kept(draws: HMCDraws) -> Tensor:
+    """The group that stands for each: the first of the same distribution, or -1 for one with no mass."""
+    owners, most = first_alike(draws.x.flatten(1, 2), draws.log_p.flatten(1)), draws.most_log_masses
+    leads = owners == torch.arange(len(owners), device=owners.device)
+    # A draw from the Gaussian that is far heavier than the rest is rare, so their mean is seldom above the mass.
+    least = log_mean(draws.offer_log_r.flatten(1)).minimum(most)
+    return owners.where(most[owners] >= least[leads].max() + math.log(NEGLIGIBLE), -1)
+
+
+def _fitted(pool: list[Tensor], before: LowRank, generator: Generator) -> LowRank:
+    """Fit to draws and their gradients. The mean x̄ + Σḡ is exact for a Gaussian, and ḡ is 0 for any target."""
+    x, gradient = (each.flatten(1, 2) for each in pool)
+    mean, pull = x.mean(1), gradient.mean(1)
+    fit = fit_fisher(x - mean[:, None], gradient - pull[:, None], before, generator)
+    shift = fit.spread(torch.arange(len(fit), device=x.device), pull)
+    # At a wall ḡ is not 0, and may be large; the noise that this removes is a small part of an sd.
+    limit = 4 * x.std(1) / math.sqrt(x.shape[1] / 4)
+    return fit.replace(means=mean + shift.clamp(-limit, limit))

@@ -1,0 +1,136 @@
+"""Rounds with no chains: importance draws, and a fit to all so far by least χ². They take the fewest evaluations."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator
+
+from ...mixtures.mixture import Mixture, concatenate
+from ...mixtures.moments import Fit
+from ...mixtures.size import floored, pruned, with_births
+from ...mixtures.values import fit_values
+from ...support.randomness import permutation, resample
+from ...support.trees import portable
+from ...targets.density import Density
+from ..budget import Budget
+from ..population import Population
+from ..undercoverage import Undercoverage
+from .history import History
+from .method import Method, Round
+
+FEWEST_POINTS, LEAST_POINTS, POINTS_EACH = 64, 384, 64  # in a round: under a cap; as a rule; at first, for a component
+LEARNING = 0.7  # the misfit falls as about this power of the points
+GROWTHS, PRICE = 3, 3e-4  # times that a round adds components; and the misfit that each must remove
+PART = 0.75  # of a cap, by which the fit must be done
+WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, to see past the mixture's edge
+# Wide copies of this many components, at least, cost about a hundredth of the jumps.
+DEFENSIVE, DEFENSIVE_SHARE, DEFENSIVE_WIDTH, DEFENSIVE_DF = 16, 0.08, 1.2, 6.0
+JUDGED = 3000  # points, before which a round that gains nothing may be noise
+CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
+
+
+@portable
+@dataclass(frozen=True)
+class Importance(Method):
+    runs_chains, high_weight = False, 12.0
+    batches = ((0.6, 1.0, 32), (0.4, 1.0, 16), (0.0, 1.0, 8))  # the worse the fit, the more a slice step repays
+
+    history: History | None = None
+    misfit: float = math.inf  # on the held-out points
+    undercovered: bool = False  # the walks have found mass that the mixture lacked
+
+    def round(
+        self, population: Population, left: int | None, density: Density, budget: Budget, generator: Generator
+    ) -> Round:
+        assert population.mixture is not None
+        mixture = floored(population.mixture) if self.history is None else population.mixture
+        mixture = mixture.replace(df=None) if budget.sampler.family == "gaussian" else mixture
+        size, room = _size(budget.dim, len(self.history or ()), len(mixture)), budget.room(PART)
+        proposal, count = _widened(mixture), int(min(size, max(room, FEWEST_POINTS)))
+        components = resample(proposal.weights.log(), count, generator)[permutation(count, generator)]
+        x = proposal.draw(components, generator)[0]
+        history = History.of(self.history, proposal, x, density.explore(x))
+        if not history.log_evidence.isfinite():
+            return Round(self, replace(population, mixture=mixture), False, 0.0, history.log_evidence, {}, last=True)
+
+        mixture, before, after = self._refitted(history, mixture, budget, generator)
+        acceptance, coming = history.split()[1].acceptance(mixture), _size(budget.dim, len(history), 1)
+        hoped = after * (1 + coming / len(history)) ** -LEARNING
+        gained = _saved(budget, before, after) >= size / 4 or len(history) <= max(JUDGED, budget.ess / 3)
+        repaid = gained and (acceptance < 0.5 or _saved(budget, after, hoped) > coming)
+        x, log_p = history.draws(max(2048, budget.chains), generator)
+        population, method = (
+            replace(population, x=x, log_p=log_p, mixture=mixture),
+            replace(self, history=history, misfit=after),
+        )
+        return Round(
+            method,
+            population,
+            repaid,
+            acceptance,
+            history.log_evidence,
+            {"jump_acceptance": acceptance},
+            recent=(x, log_p),
+            last=room < 2 * size,
+        )
+
+    def finalised(self, population: Population, budget: Budget) -> Population:
+        """Add wide copies of the heaviest components, which bound the weights in tails that no point has shown."""
+        mixture = population.mixture
+        assert mixture is not None
+        room = (budget.sampler.components or budget.max_modes) - len(mixture)
+        if mixture.df is None or room <= 0 or self.misfit <= CLOSE:
+            return population
+        count = min(max(DEFENSIVE, len(mixture) // 4), room)
+        wide = mixture.select(mixture.weights.argsort(descending=True, stable=True)[:count])
+        wide = wide.replace(factors=DEFENSIVE_WIDTH * wide.factors, df=torch.full_like(wide.weights, DEFENSIVE_DF))
+        return replace(population, mixture=concatenate([mixture, wide], [1 - DEFENSIVE_SHARE, DEFENSIVE_SHARE]))
+
+    def covering(
+        self, regions: Undercoverage, lacking: float, population: Population, generator: Generator
+    ) -> tuple[Method, Population]:
+        history = self.history
+        for draws in regions.draws:
+            history = History.of(history, *draws)
+        return replace(self, history=history, undercovered=self.undercovered or lacking > 0), population
+
+    def _refitted(
+        self, history: History, mixture: Mixture, budget: Budget, generator: Generator
+    ) -> tuple[Mixture, float, float]:
+        """The mixture's refit, with more components while they help; and the misfits before and after."""
+        train, held_out = history.split()
+        max_df = 2.0 * budget.dim + 10 if self.undercovered else budget.max_df
+        fit = Fit(iterations=60, tolerance=2e-4, shrink=True, max_df=max_df)
+        before = held_out.misfit(mixture)
+        best, least = fit_values(train, held_out, mixture, fit)
+        for _ in range(GROWTHS):
+            room = (budget.sampler.components or budget.max_components) - len(best)
+            lack = (train.weights - train.ratios(best)[0]).clamp_min(0)
+            births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
+            if least < CLOSE or births <= 0:
+                break
+            grown, misfit = fit_values(train, held_out, with_births(best, train.x, lack.log(), births, generator), fit)
+            if not misfit < least - PRICE * births:
+                break
+            best, least = grown, misfit
+        leaner = pruned(best, history.draws(4096, generator)[0])
+        best = floored(leaner if held_out.misfit(leaner) < least + PRICE * (len(best) - len(leaner)) else best)
+        return best, before, held_out.misfit(best)
+
+
+def _size(dim: int, points: int, components: int) -> int:
+    """The draws of a round, after that many. A poor fit needs many, and gets there in fewer rounds if they grow."""
+    return max(LEAST_POINTS, 2 * dim**2, points // 3, 0 if points else POINTS_EACH * components)
+
+
+def _widened(mixture: Mixture) -> Mixture:
+    """A defensive proposal. Light components get more than their share, since a poor fit makes a mode seem light."""
+    even = mixture.reweighted(mixture.weights + 0.5 * mixture.weights.sqrt() / mixture.weights.sqrt().sum())
+    df = torch.full_like(even.weights, 1000.0) if even.df is None else even.df
+    return concatenate([even.replace(df=df), even.replace(df=df.clamp_max(WIDE_DF))], [1 - WIDE_SHARE, WIDE_SHARE])
+
+
+def _saved(budget: Budget, before: float, after: float) -> float:
+    """The calls that sampling saves by a fall in the misfit: in rejections where it is small, else in stuck chains."""
+    return budget.ess * (math.sqrt(max(before, 0)) - math.sqrt(max(after, 0)) + 5 * (before - after))

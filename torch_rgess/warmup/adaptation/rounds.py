@@ -1,0 +1,168 @@
+"""One round of adaptation, and the rule that ends them.
+
+Rounds draw by the cheapest method that works: importance draws alone, then chains of slice steps, then HMC.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator
+
+from ...findings import Doubt
+from ...mixtures.mixture import Mixture, concatenate
+from ...mixtures.size import floored
+from ...support.trees import portable
+from ...targets.density import Density
+from ..budget import Budget
+from ..coverage import uncovered
+from ..population import Metrics, Population
+from ..symmetry.confining import across_boundary
+from ..undercoverage import Coverage
+from .hamiltonian import LEAST_PRICE, Hamiltonian
+from .importance import Importance
+from .method import LARGE_LACK, POOR_ACCEPTANCE, SLIGHT_LACK, Method, Round
+from .slice_steps import SliceSteps
+
+MAX_ROUNDS = 24  # of one method
+RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
+HMC_WORK = 2**28  # operations in one step of all refits so far, at which trying HMC would have cost as much
+# New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
+# draw must not take the weight from all that is known.
+GENEROSITY, MOST_WEIGHT = 4.0, 0.5
+WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
+
+
+@portable
+@dataclass(frozen=True)
+class Adaptation:
+    method: Method
+    anchors: Mixture | None = None  # the search's modes, each of which comes back if a refit leaves it uncovered
+    draws: int = 0  # made by each chain so far
+    rounds: int = 0  # of this method
+    quiet: int = 0  # rounds in a row that did not repay
+    calm: int | None = None  # rounds since the chains last lacked mass that the walks found, if they ever did
+    doublings: int = 0  # rounds in a row in which they lacked most of it
+    price: float = math.inf  # of an independent draw, in the last round
+    finished: bool = False
+    # While HMC is on trial, what to go back to. It is tried once.
+    fallback: "tuple[Adaptation, Population] | None" = None
+    tried_hmc: bool = False
+
+    def has_converged(self, last: Round, budget: Budget) -> bool:
+        """Whether the last rounds gained less than they cost and found no mass, or no more are allowed."""
+        if budget.hurry or last.last:
+            return True
+        if budget.warmup_steps is not None:
+            return self.draws >= budget.warmup_steps and last.draws > 0
+        calm = self.calm is None or self.calm > self.method.runs_chains  # chains that were moved need a round to mix
+        settled = calm and self.quiet >= self.method.patience(last.acceptance)
+        return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(budget.exploration, 1)
+
+
+def adaptation_round(
+    state: Adaptation, population: Population, density: Density, budget: Budget, generator: Generator
+) -> tuple[Adaptation, Population, Metrics]:
+    """Draw and refit, restore lost modes, search for under-covered regions, and choose the next round's method."""
+    rows, left = density.usage.rows, None if budget.warmup_steps is None else budget.warmup_steps - state.draws
+    last = state.method.round(population, left, density, budget, generator)
+    budget = replace(budget, spent=budget.spent + density.usage.rows - rows)
+    state = replace(
+        state,
+        method=last.method,
+        anchors=last.anchors or state.anchors,
+        draws=state.draws + last.draws,
+        rounds=state.rounds + 1,
+        quiet=0 if last.repaid else state.quiet + 1,
+        calm=None if state.calm is None else state.calm + 1,
+        price=last.price,
+    )
+    population = replace(last.population, autocorrelation=1 - last.acceptance)
+    if last.recent is not None and state.anchors is not None:
+        population = _with_lost_modes(population, state.anchors, generator)
+    if ending := state.has_converged(last, budget):
+        population = state.method.finalised(population, budget)
+    # Chains stay away from what the first fit misses, and one such find leads to another.
+    if last.recent is not None and (ending or (last.draws and (last.anchors is not None or state.calm == 1))):
+        state, population = _covered(state, population, last, density, budget, generator)
+    slices = budget.sampler.kernel == "rgess" and population.hmc is None
+    batches = state.method.jump_batches(last.acceptance, population.uncovered, float(last.log_evidence))
+    population = replace(population, batches=batches if slices else None)
+    state = replace(state, finished=ending and state.has_converged(last, budget))
+    assert population.mixture is not None
+    metrics = {
+        "log_density": float(population.log_p.median()),
+        "components": len(population.mixture),
+        "uncovered_mass": population.uncovered,
+        **last.metrics,
+    }
+    return *_with_next_method(state, population, last, density, budget, generator), metrics
+
+
+def _with_next_method(
+    state: Adaptation, population: Population, last: Round, density: Density, budget: Budget, generator: Generator
+) -> tuple[Adaptation, Population]:
+    """Go on to chains where importance draws fail, and to HMC where jumps do. HMC stays only if it does better."""
+    method, insists = state.method, budget.sampler.gradients
+    if isinstance(method, Hamiltonian) and state.finished and state.fallback is not None:
+        before, chains = state.fallback
+        lost = method.lost_share(chains)
+        if (method.fails or lost > LARGE_LACK or state.price > before.price) and not (insists or budget.hurry):
+            return before, chains
+        return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
+    if budget.hurry:
+        return state, population
+    poor = state.finished and not last.acceptance >= POOR_ACCEPTANCE
+    if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
+        return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
+    if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
+        dear = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
+        if insists or poor or dear:
+            state = replace(state, tried_hmc=True)
+            if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:
+                # What was doubted of the slice steps' mixture says nothing of this one.
+                trial = Adaptation(hmc, population.mixture, fallback=(state, population))
+                return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS)
+    return state, population
+
+
+def _with_lost_modes(population: Population, anchors: Mixture, generator: Generator) -> Population:
+    """Put back anchors that a refit has left uncovered, which happens to a mode with no draw in it."""
+    mixture = population.mixture
+    assert mixture is not None
+    if (lost := uncovered(mixture, anchors, generator)).any():
+        mixture = _joined(mixture, anchors.select(lost), min(float(anchors.weights[lost].sum()), 0.01))
+    return replace(population, mixture=floored(mixture))
+
+
+def _covered(
+    state: Adaptation, population: Population, last: Round, density: Density, budget: Budget, generator: Generator
+) -> tuple[Adaptation, Population]:
+    """Search for under-covered regions, and give them components."""
+    mixture = population.mixture
+    assert mixture is not None and last.recent is not None
+    if budget.hurry or budget.room(WALKED) < WALK_CALLS:
+        return state, population.noting(Doubt.CUT_SHORT())
+    coverage = Coverage(density, budget, generator, mixture, last.log_evidence)
+    beyond = across_boundary(density, mixture, 2 * budget.population, generator)
+    regions = coverage.search(*(torch.cat(pair) for pair in zip(last.recent, beyond, strict=True)))
+    lacking = regions.deep - (coverage.deep_share(*last.recent) if last.draws else 0.0)
+    population = replace(population, uncovered=regions.deep)
+    state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
+    if (room := (budget.sampler.components or budget.max_modes) - len(mixture)) > 0:
+        if (new := regions.components) is not None:
+            new = new.select(new.weights.argsort(descending=True, stable=True)[:room])
+            mixture = floored(_joined(mixture, new, min(GENEROSITY * regions.mass, MOST_WEIGHT)))
+        # Without chains, nothing else would go back to a region that is only somewhat too thin.
+        found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
+        method, population = state.method.covering(
+            regions, lacking * found, replace(population, mixture=mixture), generator
+        )
+        state = replace(state, method=method, calm=0 if found else state.calm)
+    if lacking > LARGE_LACK and last.draws and state.has_converged(last, budget):
+        population = population.noting(Doubt.STILL_FINDING_MASS(mass=lacking))
+    return state, population
+
+
+def _joined(mixture: Mixture, more: Mixture, share: float) -> Mixture:
+    return concatenate([mixture, more.replace(df=None) if mixture.df is None else more], [1 - share, share])

@@ -1,0 +1,249 @@
+"""How much warm-up may spend on each of its steps. The cost of a call and the user's caps act through these numbers."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..mixtures.grouping import DIP, MAX_CROSSINGS
+from ..options import Sampler
+from ..support import devices
+from ..targets.density import Density
+
+# Operations for fitting full covariances: what any run spends, and what one does whose first search fell short.
+FIRST_WORK, MOST_WORK = 2e7, 1.3e10
+HURRY = 0.8  # the share of a cap at which warm-up ends as soon as it can
+GPU_WIDTH = 8  # a cautious guess: a round of the usual size would leave most of a GPU idle
+UNEQUAL = 2.0  # in the log of two modes' volumes
+WALKABLE = 2.5  # a dip in the log-density that random walks cross
+
+
+def affords_covariances(dim: int, work: float = FIRST_WORK) -> bool:
+    """Whether that much work fits a full covariance, which takes about 3 dim² draws of dim² operations each."""
+    return 3 * dim**4 <= work
+
+
+class Shares(NamedTuple):
+    """Of the importance search's points, for each place where it looks."""
+
+    inside: float
+    around: float
+    anywhere: float
+    among: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """With ``few_calls``, a plain target gets a fixed few thousand evaluations, and signs of trouble buy more."""
+
+    sampler: Sampler
+    exploration: float
+    warmup_steps: int | None
+    dim: int
+    few_calls: bool
+    pointwise: bool
+    differentiable: bool
+    may_use_hmc: bool
+    enclosed: bool  # by bounds or a prior. Otherwise the scale of the region is a guess, and several must be tried
+    row_work: int  # elements that the target computes for a row
+    width: int  # how many times a CPU's optimisations and points this device searches in the same time
+    wanted_ess: float  # about what sampling will be asked for
+    chains: int  # that sampling will have, over all ranks
+    fewest_chains: int  # the same, if jumps fail and each chain must be long
+    # Of the caps on time and evaluations, as they stood before this step. Counts are over all ranks.
+    allowed: float = math.inf  # the evaluations of the whole run
+    spent: float = 0.0
+
+    @classmethod
+    def of(
+        cls, density: Density, sampler: Sampler, exploration: float, warmup_steps: int | None, ess: float, *chains: int
+    ) -> "Budget":
+        target, few_calls = density.target, density.few_calls
+        ours = (sampler.kernel, sampler.schedule) == ("rgess", "auto") and sampler.gradients is not False
+        wide = devices.is_accelerator(target.device) and target.traceable and not few_calls
+        return cls(
+            sampler, exploration, warmup_steps, target.dim, few_calls, target.pointwise, density.differentiable,
+            ours and density.differentiable and target.period is None,  # a trajectory cannot cross a branch cut
+            target.from_prior or bool(target.reach.isfinite().all()),
+            2**19 if target.pointwise or few_calls else 2**14 if target.opaque else density.cost.work + 1,
+            GPU_WIDTH if wide else 1, ess, chains[0], chains[1],
+        )  # fmt: skip
+
+    # The caps.
+
+    @property
+    def hurry(self) -> bool:
+        """Whether so little is left of a cap that warm-up must end."""
+        return self.spent >= HURRY * self.allowed
+
+    def room(self, share: float) -> float:
+        """The evaluations that are left before that share of the caps is used."""
+        return share * self.allowed - self.spent
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size to plan for."""
+        return min(self.wanted_ess, self.allowed / 3)
+
+    @property
+    def calls_after_search(self) -> float:
+        """About what the fit and the draws of one smooth mode take, with few calls."""
+        return 1.5 * self.ess + 2000
+
+    @property
+    def search_calls(self) -> float:
+        """About what the search of one smooth mode takes, with few calls."""
+        return self.exploration * (1000 * self.dim + self._first_points * sum(self.shares))
+
+    @property
+    def search_part(self) -> float:
+        """The share of a cap that the search may take."""
+        return min(max(1 - self.calls_after_search / self.allowed, 0.35), 0.68) if self.few_calls else math.inf
+
+    @property
+    def search_share(self) -> float:
+        """The share of a usual search that the caps have room for."""
+        return min(self.search_part * self.allowed / self.search_calls, 1.0)
+
+    # The search.
+
+    def affords_covariances(self, work: float = FIRST_WORK) -> bool:
+        """Whether to fit full covariances. Without gradients there is no other way, whatever they cost."""
+        return not self.may_use_hmc or affords_covariances(self.dim, work)
+
+    @property
+    def seeks_symmetry(self) -> bool:
+        return self.sampler.symmetry and self.sampler.kernel == "rgess" and affords_covariances(self.dim, MOST_WORK)
+
+    @property
+    def effort(self) -> float:
+        """The factor on the search's starts and points."""
+        return self.exploration * self.width * self.search_share
+
+    @property
+    def search_rows(self) -> float:
+        """Evaluations for a search that goes on finding modes: about a minute of a cheap target on a CPU."""
+        rows = 2**21 if self.few_calls else min(max(2**35 // self.row_work, 2**19), 2**25)
+        return rows * self.exploration * self.width
+
+    def optimisations(self, modes: int) -> int:
+        """Local optimisations for each kind of start; or with no ``modes`` known, in the whole round."""
+        if self.few_calls:
+            count = min(max(modes / 2, 4 if self.dim < 6 else 3), 64) if modes else min(max(48 / self.dim, 5), 16)
+            return max(round(count * self.effort), 1)
+        most = min(256, 2**20 // self.dim**2)  # each holds a matrix
+        if not self.differentiable:  # and pays 2 dim rows for a step
+            most = min(most, (512 if self.pointwise else 4096) // self.dim)
+        most = max(round(max(most, 16) * self.effort), 4)
+        return round(most * min(max(modes / 128, 1 / 8), 1)) if modes else most
+
+    def rows_for(self, work: float, own: int) -> int:
+        """The rows that take about ``work`` elements, if the search spends ``own`` on each beside the target's."""
+        return round(work * self.effort / (2**21 / self.dim if self.few_calls else self.row_work + own))
+
+    @property
+    def shares(self) -> Shares:
+        if not self.few_calls:
+            return Shares(0.35, 0.1, 0.15, 0.4)
+        return Shares(0.35, 0.1, 0.45, 0.1) if self.enclosed else Shares(0.7, 0.1, 0.6, 1.6)
+
+    @property
+    def _first_points(self) -> int:
+        return min(1000 * self.dim + 1500, 10_000)
+
+    def importance_points(self, own: int, first: bool, volume_range: float, late_finds: int, rugged: bool) -> float:
+        """Points for a round's importance search, before ``shares``. On a ``rugged`` surface other starts find more.
+
+        Where the log volumes of the modes differ, by ``volume_range``, a narrower one may hide. ``late_finds`` are the
+        rounds after the ``first`` such search that still found a mode.
+        """
+        part = 1 / 8 if rugged else 1
+        if self.few_calls:
+            unequal = volume_range > (UNEQUAL if self.enclosed else 0.5)
+            more = min(max(self.dim, volume_range) / 2, 4) * 2 ** min(late_finds, 2) if unequal else 8 ** (first - 1)
+            return max(self._first_points * self.effort * more * part, 64)
+        # 32 hits on a basin 2.3 times as narrow as its neighbour, or as much narrower again as the narrowest known.
+        needed = max(32 * 2.3 ** min(self.dim, 40), min(32 * math.exp(min(2 * volume_range, 40)), 2**19)) * self.effort
+        cheap = min(self.rows_for(2**25, own), 2**15 * self.effort)
+        return max(min(needed, self.rows_for(2**29, own) * part), cheap, 2**10)
+
+    @property
+    def innermost(self) -> float:
+        """The least sds from a maximum at which those points lie. A spike nearer in takes far fewer to hit."""
+        return 0.15 if self.few_calls else 0.05
+
+    @property
+    def slope_checks(self) -> float:
+        """The share of those points that get a second call, to tell a new basin from a known one's flank."""
+        return 1 / 24 if self.few_calls else 0.0
+
+    @property
+    def central_differences(self) -> bool:
+        """As opposed to forward ones, which take half the calls."""
+        return not self.few_calls
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether an optimisation ends near a known maximum, or when it is far down and barely rising."""
+        return self.few_calls
+
+    @property
+    def reach(self) -> float:
+        """The share of a bounded coordinate's reach that is searched. An optimisation is slow to leave the rest."""
+        return 1 / 4 if self.few_calls else 1.0
+
+    def tempers(self, needed: bool) -> bool:
+        """Whether there are calls for tempering, which is ``needed`` on a rugged surface and elsewhere only a check."""
+        return not self.few_calls or (needed and self.room(self.search_part) >= 2**15)
+
+    @property
+    def highest_starts(self) -> float:
+        """The first round's starts that are the highest of the user's, for each that is random."""
+        return 1 / 2 if self.few_calls else 1 / 32
+
+    @property
+    def find_dip(self) -> float:
+        """The dip across which a find counts for a mode. Without tempering, nothing else shows a bump to be one."""
+        return WALKABLE if self.few_calls else DIP
+
+    @property
+    def crossings(self) -> int:
+        """Curved paths on which the clustering of modes asks the target. With one, a ridge may be several modes."""
+        return 1 if self.few_calls else MAX_CROSSINGS
+
+    @property
+    def max_modes(self) -> int:
+        """The maxima that a search keeps: at this many, a default run spends about a minute on the mixture."""
+        return round(min(max(2**21 // self.dim**2, 16), 2048) * max(self.exploration, 1))
+
+    # Adaptation.
+
+    @property
+    def population(self) -> int:
+        """The chains of warm-up, however many are asked for afterwards."""
+        return min(max(12 * self.dim, 128), 512) if self.few_calls else 512 if self.pointwise else 1024
+
+    @property
+    def spares_chains(self) -> bool:
+        """Whether to run no chains for as long as importance draws will do. Their fit takes more of our own time."""
+        asked = self.warmup_steps is not None or self.sampler.fitter != "em" or self.sampler.gradients
+        return self.few_calls and not asked
+
+    @property
+    def max_df(self) -> float:
+        """Tails heavier than a Gaussian's cover a slightly wrong fit; ν = 5d costs a tenth of the jumps at most."""
+        return 5.0 * self.dim + 20
+
+    @property
+    def max_components(self) -> int:
+        """Those that a fit may add to the modes' own. A tick costs K·d² for each chain."""
+        return round(min(max(2**14 // self.dim**2, 8), 128) * max(self.exploration, 1))
+
+    @property
+    def covering(self) -> tuple[int, int]:
+        """The least components for under-covered regions, and the draws from each that measure them."""
+        return (12, 32) if self.few_calls else (16, 96)
+
+    @property
+    def walks_after_freezing(self) -> bool:
+        """Whether the frozen mixture gets a search for under-covered regions, which takes thousands of calls."""
+        return not self.few_calls and affords_covariances(self.dim)

@@ -1,1 +1,0 @@
-"""Warm-up by gradients: a small party of chains finds where the mass is, and tunes the gradient move there."""

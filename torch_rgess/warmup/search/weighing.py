@@ -1,0 +1,63 @@
+"""Weighing all that the search found, judging how complete that is, and going on if that could help."""
+
+from dataclasses import replace
+
+import torch
+from torch import Generator
+
+from ...findings import Doubt
+from ...mixtures.mixture import Mixture, concatenate
+from ...targets.density import Density
+from ..budget import Budget
+from ..population import Population
+from ..weigh import weigh
+from .branch_cuts import with_cuts_moved
+from .failures import doubts_about
+from .missing_mass import Origins, missing_mass
+from .state import CONTENT, PLAIN_ROUNDS, Search
+
+MAX_TEMPERINGS = 3
+
+
+def weigh_finds(
+    search: Search, population: Population, density: Density, budget: Budget, generator: Generator
+) -> tuple[Search, Population, Mixture | None]:
+    """Also returns the components by mass, or None if the search goes on."""
+    mixture, origins = _pooled(search, density, budget)
+    weighed = weigh(density, mixture, budget, generator)
+    if weighed is not None and population.coordinates.branch_cuts is not None:
+        population = with_cuts_moved(population, weighed)
+        density = density.under(population.coordinates)
+        mixture = mixture.replace(means=density.coordinates.into_branch(mixture.means))
+        weighed = weigh(density, mixture, budget, generator)
+    if weighed is None:
+        return search, population.noting(Doubt.THIN_SUPPORT()), mixture
+    origins = Origins(*(column[weighed.kept] for column in origins))
+    missing, once, newest = missing_mass(search, weighed, origins, density.changed(within_domain=False), budget)
+    leads = weighed.mixture.means[once & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
+    # What only tempering found, tempering can confirm, even if the optimisations have spent their budget.
+    worthwhile = not search.exhausted(budget) or (len(leads) > 0 and not budget.hurry)
+    if missing.in_doubt and worthwhile and len(search.tempered) < MAX_TEMPERINGS:
+        promised = max(2 * newest, search.rounds + PLAIN_ROUNDS)
+        return (
+            replace(search, optimising=True, promised=promised, leads=leads if len(leads) else None),
+            population,
+            None,
+        )
+    population = missing.noted(population, budget)
+    if search.maxima is not None and search.hidden:
+        population = population.noting(*doubts_about(density, search.maxima, *search.hidden))
+    return search, population, weighed.mixture
+
+
+def _pooled(search: Search, density: Density, budget: Budget) -> tuple[Mixture, Origins]:
+    """The components of every run of tempering, then the maxima's."""
+    parts, device = list(search.tempered), density.target.device
+    run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], dtype=torch.long, device=device))
+    origins = Origins(run, torch.zeros_like(run), torch.zeros_like(run))
+    if search.maxima is not None and (candidates := search.candidates(density.coordinates, budget)):
+        mixture, rows = candidates
+        parts.append(mixture)
+        optimised = Origins(torch.full_like(rows, -1), search.maxima.finds[rows], search.maxima.found_in[rows])
+        origins = Origins(*map(torch.cat, zip(origins, optimised, strict=True)))
+    return concatenate(parts, [1.0] * len(parts)), origins

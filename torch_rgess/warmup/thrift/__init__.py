@@ -1,1 +1,0 @@
-"""Warm-up for a target whose evaluations are the only cost. docs/simulators.md has the outline."""
