@@ -5,7 +5,7 @@ defaults:
   - override hydra/job_logging: none
   - _self_
 
-num_chains: null # over all ranks; default: 1,024, or fewer where evaluations are dear or only gradients move the chains
+num_chains: null # over all ranks; default: 1,024, or fewer where evaluations are costly or only gradients move the chains
 num_samples: null # kept draws for each chain; null: until they are enough
 warmup_steps: null # null: automatic
 kernel: null # replaces the sampler's own, as in kernel=published

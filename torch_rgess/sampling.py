@@ -75,7 +75,7 @@ def sample(
         periodic: the numbers of the coordinates that are angles, whose bounds span one turn.
         names: a name for each coordinate, which makes each a site of its own. Default: one site, ``"x"``.
         num_chains: over all ranks. Default: the rows of ``init``, else 1,024; or fewer, where evaluations are
-            dear or capped, or only gradients move the chains.
+            costly or capped, or only gradients move the chains.
         num_samples: kept draws for each chain. Default: until they are enough, 100 to 1,000 with 1,024 chains.
         warmup_steps: draws for each chain before any is kept, not counting exploration. Default: automatic.
         kernel: ``"rgess"``, ``"published"``, ``"ess"``, ``"gess"``, ``"regional_mh"`` or ``"random_walk"``.

@@ -27,7 +27,10 @@ PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "
 
 
 def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bool) -> None:
-    """``labels``: the names picked from the config groups, and the other values that tell this run from its peers."""
+    """Make the run that a config describes, and print its summary.
+
+    ``labels``: the names picked from the config groups, and the other values that tell this run from its peers.
+    """
     check_choice("dtype", config["dtype"], DTYPES)
     config = {**config, "target": targets.with_absolute_paths(config["target"]), "resume": None}
     leads, distributed = os.environ.get("RANK", "0") == "0", "TORCHELASTIC_RUN_ID" in os.environ

@@ -69,7 +69,7 @@ def _plain_errors() -> Iterator[None]:
 
 
 def _labels(config: DictConfig) -> dict[str, Any]:
-    """The target, the sampler, the seed, and whatever else the command line set that bears on the draws."""
+    """The settings that name a run in TensorBoard: the target, the sampler, the seed and any overrides."""
     record, values = HydraConfig.get(), _plain(config)
     keys = [each.lstrip("+~").partition("=")[0] for each in _typed(record, "task")]
     keys = [key for key in ["seed", *keys] if key.split(".")[0] in values and key not in (*GROUPS, *HOUSEKEEPING)]
@@ -133,7 +133,7 @@ def _resumed_sweep(folder: Path, extra: list[str]) -> list[str]:
 
 
 def _overrides_together(arguments: list[str]) -> list[str]:
-    """Hydra's parser takes overrides only as one unbroken run."""
+    """Move the overrides side by side, since Hydra's parser takes them only as one unbroken run."""
     overrides = [each for each in arguments if not each.startswith("-") and ("=" in each or each.startswith("~"))]
     return [*overrides, *(each for each in arguments if each not in overrides)]
 
@@ -149,7 +149,7 @@ def _typed(record: Any, *kinds: str) -> list[str]:
 
 
 def _literal(node: Any) -> Any:
-    """With every ``${`` in its strings escaped, so that OmegaConf takes it for text."""
+    """Escape every ``${`` in a config's strings, so that OmegaConf takes it for text."""
     if isinstance(node, dict):
         return {key: _literal(value) for key, value in node.items()}
     if isinstance(node, list):

@@ -29,7 +29,7 @@ MARKS = {None: None, "point": ".", "comma": ","}
 
 
 def with_absolute_paths(target: dict[str, Any]) -> dict[str, Any]:
-    """So that the stored config resumes from any working directory."""
+    """Make the target's paths absolute, so that the stored config resumes from any working directory."""
     target = dict(target)
     for key in ("path", "data"):
         if target.get(key):

@@ -91,7 +91,7 @@ def read_body(table: Table, text: Text, places: dict[str, int], wanted: Wanted) 
 
 
 def _data_rows(table: Table, source: str, places: dict[str, int], wanted: Wanted) -> Iterator[Row]:
-    """At their end, it warns of each kind of omission."""
+    """The rows that hold data. At their end, it warns of each kind of omission."""
     header, is_data, counts, firsts = table.header, data_test(table.rows()), Counter[str](), dict[str, int]()
     reach = max(places.values(), default=0)
     # An empty row may be a row of missing values if the table has one column, or all that is wanted may be missing.

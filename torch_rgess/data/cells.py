@@ -52,7 +52,7 @@ def decimal_mark(source: str, lines: Sequence[int], cells: Mapping[str, Iterable
 
 
 def number(cell: str, mark: str, may_lack: bool) -> float:
-    """Raises ``ValueError``, with the problem and advice, if it is none."""
+    """A cell's number. Raises ``ValueError``, with the problem and advice, if it has none."""
     if may_lack and cell.casefold() in GAPS:
         return math.nan
     plain = cell

@@ -37,7 +37,7 @@ def read_json(text: Text, wanted: Wanted) -> Any:
 
 
 class _Document:
-    """Values are named by the place in the text at which they start."""
+    """A JSON text, whose values are named by the place at which they start."""
 
     def __init__(self, text: Text, wanted: Wanted) -> None:
         self.path, self.text, self.wanted = text.path, text.whole(), wanted

@@ -48,7 +48,10 @@ def named_table(text: Text, wanted: Wanted) -> Table | None:
 
 
 def bare_table(text: Text, names: list[str] | None = None) -> Table | None:
-    """If the file opens with plain numbers: as many as ``names``, or any number of them, named "0", "1" and so on."""
+    """Read a table that has no header.
+
+    If the file opens with plain numbers: as many as ``names``, or any number of them, named "0", "1" and so on.
+    """
     fitting = []
     for delimiter in DELIMITERS:
         with suppress(InputError):
@@ -100,7 +103,7 @@ def _rows_after(after: int, text: Text, delimiter: str, strict: bool = True) -> 
 
 
 def _opening_rows(text: Text, delimiter: str) -> list[Row]:
-    """Those in which to find the header. A fault among them is left for the reading of the whole."""
+    """The rows in which to find the header. A fault among them is left for the reading of the whole."""
     rows, cells = [], 0
     with suppress(InputError):
         for row in itertools.islice(_rows_after(0, text, delimiter, strict=False), LOOK_AHEAD):
@@ -153,7 +156,7 @@ def _readings(row: Row, below: list[Row], delimiter: str) -> Iterator[list[str]]
 
 
 def _with_units(words: list[str]) -> list[str]:
-    """With each unit in brackets joined to the name before it."""
+    """Join each unit in brackets to the name before it."""
     names: list[str] = []
     for word in words:
         unclosed = names and sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
@@ -165,7 +168,10 @@ def _with_units(words: list[str]) -> list[str]:
 
 
 def _are_row_names(rows: list[Row], columns: int, delimiter: str) -> bool:
-    """R writes them first, with no name of their own above. A number split at its decimal comma is not one."""
+    """Whether the first column holds row names.
+
+    R writes them first, with no name of their own above. A number split at its decimal comma is not one.
+    """
     names = [row.cells[0] for row in rows]
     if len(set(names)) < len(names):
         return False

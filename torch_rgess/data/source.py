@@ -20,7 +20,7 @@ TO_SHRINK = "Keep only the rows and columns that are needed, or save them with n
 
 
 class Source:
-    """It can be read more than once. A pipe is first copied to a temporary file."""
+    """A file that can be read more than once. A pipe is first copied to a temporary file."""
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self.path, self._stack, self._file = path, stack, path
@@ -57,7 +57,7 @@ class Source:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Source]:
-    """However the reading fails within the block, the error names the file."""
+    """Open the file. However the reading fails within the block, the error names it."""
     try:
         with out_of_memory_explained(f"Reading {path}", TO_SHRINK), ExitStack() as stack:
             yield Source(path, stack)

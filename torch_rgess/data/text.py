@@ -19,7 +19,7 @@ _PADDING = "\x1a\x00"  # at the end of a file
 
 
 class Text:
-    """Decoded by its byte-order mark or the pattern of its bytes. One pass finds that, and how much there is."""
+    """A file's text, decoded by its byte-order mark or the pattern of its bytes. One pass finds that, and its size."""
 
     def __init__(self, source: Source) -> None:
         self.path, self._source = source.path, source

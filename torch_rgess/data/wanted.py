@@ -22,7 +22,7 @@ _QUANTITY = re.compile(r"\W*\d|(true|false|[+-]?inf(inity)?)$", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Wanted:
-    """By the names of columns or fields. The reader adds to ``levels``."""
+    """The columns or fields that are asked for, by name. The reader adds to ``levels``."""
 
     required: list[str]
     optional: list[str] | None  # None: all the rest
@@ -60,7 +60,7 @@ class Wanted:
         return places
 
     def finds_any(self, present: list[str]) -> bool:
-        """Of the names that were asked for."""
+        """Whether any of the names that were asked for is there."""
         return not self.places(present).keys().isdisjoint(self.names)
 
     def are_groups(self, name: str, cells: Iterable[str]) -> bool:
@@ -69,7 +69,7 @@ class Wanted:
         return not any(map(_QUANTITY.match, cells)) and any(cell.casefold() not in GAPS for cell in cells)
 
     def coded(self, name: str, cells: Iterable[str], place: Callable[[int], str]) -> np.ndarray:
-        """Integers from 0, in the order of the sorted levels. ``place`` says where a cell is, for an error."""
+        """Code text as integers from 0, in the order of the sorted levels. ``place`` names a cell, for an error."""
         firsts: dict[str, int] = {}  # where each level first stands
         found = np.fromiter(
             (firsts.setdefault(unicodedata.normalize("NFC", cell), at) for at, cell in enumerate(cells)), np.int64
@@ -95,7 +95,7 @@ class Wanted:
 
 @lru_cache(CACHED_NAMES)
 def bare_key(name: str) -> str:
-    """Without a closing unit, as in ``Length (mm)``."""
+    """A name without its closing unit, as in ``Length (mm)``."""
     return _key(_UNIT.sub("", unicodedata.normalize("NFKC", name).strip()))
 
 

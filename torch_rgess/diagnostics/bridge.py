@@ -18,7 +18,7 @@ LARGEST_ERROR = 0.25
 
 
 def bridge_sums(log_r: Tensor, offer_log_r: Tensor, pivot: float) -> Tensor:
-    """``[BATCHES, 2, 2]``: Σ σ and Σ σ² of the proposals and of the draws, from ``[draws, chains]`` each."""
+    """The bridge's sums Σ σ and Σ σ² over the proposals and the draws, ``[BATCHES, 2, 2]``."""
     terms = torch.stack([offer_log_r - pivot, pivot - log_r], 2).sigmoid().nan_to_num(0.0)
     chains = terms.shape[1]
     batch = torch.arange(chains, device=terms.device) * min(BATCHES, chains) // chains

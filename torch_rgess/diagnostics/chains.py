@@ -30,7 +30,7 @@ def r_hat(draws: Tensor) -> Tensor:
 
 
 def nested_r_hat(means: Tensor, variances: Tensor, superchains: int) -> Tensor:
-    """From each chain's mean and variance, ``[chains, columns]``, with runs of neighbouring chains as superchains."""
+    """Nested R-hat from each chain's mean and variance, ``[chains, columns]``. Neighbours make a superchain."""
     size = len(means) // superchains
     means, variances = (field[: size * superchains].unflatten(0, (superchains, size)) for field in (means, variances))
     within = variances.mean(1) + (means.var(1) if size > 1 else 0)
@@ -38,7 +38,7 @@ def nested_r_hat(means: Tensor, variances: Tensor, superchains: int) -> Tensor:
 
 
 def ess(draws: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
+    """The effective sample size, by Geyer's initial monotone sequence on autocorrelations pooled over the chains."""
     _, chains, length = draws.shape
     means = draws.mean(2, keepdim=True)
     covariance = _autocovariance(draws - means)
@@ -94,7 +94,7 @@ def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _autocovariance(centred: Tensor) -> Tensor:
-    """``[columns, lags]``, averaged over the chains."""
+    """The autocovariances, ``[columns, lags]``, averaged over the chains."""
     columns, chains, length = centred.shape
     if length > 256:
         power = torch.view_as_real(torch.fft.rfft(centred, 2 * length)).square().sum((1, 3))

@@ -10,7 +10,7 @@ OF_MODES = ("mode_switches_per_draw", "mode_traffic")
 
 
 def of_whole(one: Report, spread: Report, copies: Copies, order: int, words: str) -> Report:
-    """The verdict is ``one``'s. Random labels would hide chains that are stuck, or that disagree."""
+    """The report on all copies. Its verdict is ``one``'s, since random labels would hide chains that are stuck."""
     distinct = [
         replace(mode, copies=copies.counts[label]) for mode, label in zip(one.modes, one.mode_order, strict=True)
     ]

@@ -24,7 +24,10 @@ class Weights:
 
     @classmethod
     def of(cls, log_weights: Tensor, measured: Tensor | None = None) -> "Weights":
-        """``measured`` has the outstanding ones set to the mass around them. It serves the sums, and never the tail."""
+        """The sums of these log weights.
+
+        ``measured`` has the outstanding ones set to the mass around them. It serves the sums, and never the tail.
+        """
         drawn, summed = (
             each.masked_fill(each.isnan(), -torch.inf)
             for each in (log_weights, log_weights if measured is None else measured)

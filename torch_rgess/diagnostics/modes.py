@@ -32,6 +32,8 @@ class Mode:
 @portable
 @dataclass(frozen=True)
 class ModeMap:
+    """Labels each point with its mode, by a mixture and the mode of each component."""
+
     mixture: Mixture
     modes: Tensor  # [K] the mode of each component
     copies: Copies | None = None  # of those modes, if the mixture covers one fundamental domain of a symmetry
@@ -41,7 +43,7 @@ class ModeMap:
         return int(self.modes.max()) + 1
 
     def label(self, z: Tensor) -> Tensor:
-        """``[..., dim] -> [...]``."""
+        """The mode of each of ``[..., dim]`` points."""
         if self.count == 1:
             return self.modes.new_zeros(z.shape[:-1])
         return self.modes[self.mixture.assign(z.flatten(0, -2))].view(z.shape[:-1])

@@ -39,7 +39,7 @@ class Tally:
 
     @classmethod
     def of(cls, block: Block, hmc: HMCSettings | None = None, measured: Tensor | None = None) -> "Tally":
-        """See ``Weights.of`` for ``measured``."""
+        """Count one block. See ``Weights.of`` for ``measured``."""
         weights = None if block.offers is None else Weights.of(block.offers.log_r, measured)
         tally = cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
         if hmc is None or block.diverged is None or block.log_r is None or block.offers is None:
@@ -66,7 +66,7 @@ class Tally:
 @portable
 @dataclass(frozen=True)
 class RunningStatistics:
-    """Of the kept draws. The columns are the user's coordinates and then the log-density, all less ``origin``."""
+    """Sums of the kept draws. The columns are the user's coordinates and the log-density, less ``origin``."""
 
     origin: Tensor  # [columns] near the draws, so that sums of squares keep their precision
     draws: int
@@ -89,7 +89,7 @@ class RunningStatistics:
         )  # fmt: skip
 
     def plus(self, values: Tensor, labels: Tensor, ranks: int) -> "RunningStatistics":
-        """With ``[draws, chains, columns]`` more values, whose modes are ``[draws, chains]``."""
+        """Add ``[draws, chains, columns]`` more values, whose modes are ``[draws, chains]``."""
         count, chains, columns = values.shape
         modes = len(self.mode_origins)
         centred = values - self.origin

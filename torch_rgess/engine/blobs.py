@@ -9,7 +9,7 @@ from ..targets.density import Density
 
 
 def blobs_at(density: Density, z: Tensor, calls: list[Calls]) -> Tensor:
-    """``[n, dim] -> [n, blobs]``. A point that is not among the calls, such as a symmetric copy, gets one."""
+    """The blobs at ``[n, dim]`` points. One that is not among the calls, such as a symmetric copy, is evaluated."""
     count = density.target.blobs or 0
     known = torch.cat([z[:0], *(each.z for each in calls)])
     blobs = torch.cat([z.new_zeros(0, count), *(each.blobs.to(z) for each in calls)])

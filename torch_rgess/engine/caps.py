@@ -40,12 +40,12 @@ class Caps:
         return min(self.rows, self.seconds * max(rows, 1) / max(seconds, 1e-9))
 
     def keeping(self, rows: float, share: float = 1.0) -> AbstractContextManager:
-        """With ``rows`` used by all ranks, each gets an equal part of what is left of that share."""
+        """Limit each rank to an equal part of what is left of that share of the caps, with ``rows`` used by all."""
         left = (share * self.rows - rows) / self.group.size
         return self.usage.within(self.usage.rows + left, share * self.seconds)
 
     def affordable(self, state: State, draws: int, chains: int, thin: int, closing: float) -> int:
-        """Of these transitions, as many as the caps allow at the rate so far, with ``closing`` seconds to spare."""
+        """How many of these transitions the caps allow at the rate so far, with ``closing`` seconds to spare."""
         rows, seconds = self.used(state)
         if state.draws == 0:
             left = self.allowed(rows, seconds)

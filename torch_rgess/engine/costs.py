@@ -25,11 +25,11 @@ def compacts(execution: Execution, density: Density) -> bool:
 
 
 def compiling_repays(density: Density, chains: int, draws: int, cap: float) -> bool:
-    """By a model of the target's eager cost, measured on a CPU: 10 µs for each torch call and 1 ns for each element.
+    """Whether to compile the tick, at a CPU's eager cost of 10 µs for a torch call and 1 ns for an element.
 
-    The gain is in fusing the target's chains of small operations. The tick's own arithmetic, and a target that is a
-    few large operations, run no faster compiled. Nothing can interrupt the compiler, so a ``cap`` on the seconds must
-    leave room for it.
+    The gain is in fusing the target's chains of small operations. The tick's own arithmetic, and a target that is a few
+    large operations, run no faster compiled. Nothing can interrupt the compiler, so a ``cap`` on the seconds must leave
+    room for it.
     """
     cost, on_cpu = density.cost, density.target.device.type == "cpu"
     eager_seconds = 2.2 * draws * (1e-5 * density.calls + 1e-9 * chains * cost.work * on_cpu)
@@ -58,12 +58,12 @@ def check_chain_memory(chains: int, dim: int, device: torch.device) -> None:
 
 
 def check_start_memory(starts: int, dim: int, device: torch.device) -> None:
-    """They are drawn, checked and copied before anything else is known of the target."""
+    """Refuse starts that cannot fit. They are drawn and copied before anything else is known of the target."""
     _check_device(8.0 * starts * dim * 4, f"Making {starts:,} starts in {dim:,} dimensions", "Check dim.", device)
 
 
 def check_fit_memory(matrices: int, particles: int, dim: int, device: torch.device) -> None:
-    """For a warm-up that works on that many full covariances at once, and moves that many particles."""
+    """Refuse a warm-up that cannot hold that many full covariances at once, and move that many particles."""
     remedy = "Lower exploration; or in many dimensions, use the default sampler on a target with gradients."
     needed = 8.0 * 4 * matrices * dim**2 + _bytes_to_move(particles, dim)
     _check_device(needed, f"Warm-up, with {matrices:,} full covariances in {dim:,} dimensions,", remedy, device)
@@ -97,5 +97,5 @@ def check_room_on_disk(folder: Path, sites: list[Site], dtype: torch.dtype, chai
 
 
 def _bytes_kept(sites: list[Site], dtype: torch.dtype, chains: int) -> float:
-    """Of one draw of each chain, with its 12 bytes of statistics."""
+    """The bytes of one draw of each chain, with its 12 bytes of statistics."""
     return float(chains * (dtype.itemsize * sum(site.size for site in sites) + 12))

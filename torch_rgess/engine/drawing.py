@@ -47,6 +47,8 @@ Record = dict[str, Tensor]
 
 
 class Drawer:
+    """Makes the kept draws, block by block, under the frozen kernel."""
+
     def __init__(self, plan: Plan, density: Density, generator: Generator, group: Group) -> None:
         self.plan, self.density, self.generator, self.group = plan, density, generator, group
         self.thin = plan.request.output.thin
@@ -64,7 +66,7 @@ class Drawer:
         return not self.density.graphs.replayed.isdisjoint([taped_tick.__name__, SplitHMC.draw.__name__])
 
     def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
-        """Up to ``draws`` transitions. Also returns what to keep of them."""
+        """Make up to ``draws`` transitions. Also returns what to keep of them."""
         before = state.population
         with self.density.target.noting() as calls:
             population, block = self._moved(before, range(state.transitions, state.transitions + draws))
@@ -189,7 +191,7 @@ class Drawer:
         return running, {**fields, "log_prob": log_p, "mode": labels.to(torch.int16)}
 
     def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> Any:
-        """A model need not run its likelihood for these, and then takes far more rows at once."""
+        """Apply a map of the target in large chunks. A model need not run its likelihood for these."""
         if function not in self.chunks:
             self.chunks[function] = multiple * self.density.chunk_for(function, rows)
         return map_chunks(function, rows, rows=self.chunks[function])

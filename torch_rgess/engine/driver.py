@@ -165,7 +165,7 @@ class Driver:
         return Step("sample", state, block, record, {})
 
     def _closing_seconds(self, state: State) -> float:
-        """That the last diagnostics will take, at the pace of earlier ones. With thousands of parameters it is many."""
+        """How long the last diagnostics will take, at the pace of earlier ones."""
         if state.running is None or self.length.stop.seconds is None:
             return 0.0
         if self._report is None and state.draws >= MIN_DRAWS:

@@ -30,7 +30,7 @@ class Length:
 
     @property
     def ess(self) -> float | None:
-        """20,000 gives means to 0.007 sd and mode masses to 0.004; costly draws get a fifth of that."""
+        """The ESS to reach. 20,000 gives means to 0.007 sd and masses to 0.004; costly draws get a fifth of that."""
         if self.stop.ess is not None or self.num_samples is not None:
             return self.stop.ess
         if self.uses_hmc:

@@ -19,13 +19,13 @@ class Step(NamedTuple):
 
 
 class Observer:
-    """Nothing that an observer does, or when, may change the draws."""
+    """Is told of each step of a run. Nothing that it does, or when, may change the draws."""
 
     def keep(self, step: Step) -> None:
         """Store the step's draws. The step counts as done only once every observer has."""
 
     def wants_report(self, step: Step) -> bool:
-        """A report costs time, and all ranks' attention, so it is made only on request and at the end."""
+        """Whether it wants a report after this step. One costs time on all ranks, so it is made only on request."""
         return False
 
     def observe(self, step: Step, report: Report | None) -> None:

@@ -9,7 +9,7 @@ CALLS_EACH = 2.0  # for a draw, until sampling shows it
 
 
 def expected_rows(budget: Budget, ranks: int, state: State) -> float | None:
-    """Of this rank, if no trouble lies ahead; None within a warm-up that has no plan."""
+    """This rank's evaluations at the end, if no trouble lies ahead; None within a warm-up that has no plan."""
     rows = state.evaluations
     if state.finished:
         return rows

@@ -62,7 +62,7 @@ class Request:
         )
 
     def continuing(self, earlier: dict[str, Any]) -> "Request":
-        """With the seed and the chains of a stored run, where the user named none."""
+        """Take the seed and the chains of a stored run, where the user named none."""
         if not earlier:
             return self
         seed, chains = earlier["seed"] if self.seed is None else self.seed, self.num_chains or earlier["num_chains"]

@@ -12,7 +12,7 @@ from ..warmup.population import Population
 
 @dataclass(frozen=True)
 class State:
-    """A step makes a new one, so the last is always whole and can be saved."""
+    """A run between two steps. A step makes a new one, so the last is always whole and can be saved."""
 
     population: Population
     warmup: Warmup | None  # with the same population; None once sampling has begun

@@ -48,19 +48,19 @@ class Kernel(Graphable):
         return self.mixture.means.index_select(0, points.region)
 
     def scales(self, points: Points, generator: Generator | None) -> Tensor | None:
-        """For Student-t's, s ~ InverseGamma((ν + d)/2, (ν + distance)/2), given which the region is N(μ, sΣ)."""
+        """Draw a Student-t's scale s ~ InverseGamma((ν + d)/2, (ν + distance)/2), given which it is N(μ, sΣ)."""
         if self.mixture.df is None:
             return None
         df = self.mixture.df.index_select(0, points.region)
         return (df + points.distance) / (2 * gamma((df + self.mixture.dim) / 2, generator))
 
     def auxiliary(self, points: Points, generator: Generator | None) -> Tensor:
-        """v - μ, for v ~ N(μ, sΣ)."""
+        """Draw the ellipse's second axis: v - μ, for v ~ N(μ, sΣ)."""
         noise = normal(points.x.shape, points.x, generator)
         if (scale := self.scales(points, generator)) is not None:
             noise = noise * scale.sqrt()[:, None]
         return self.mixture.colour(points.region, noise)
 
     def log_ratio(self, current: Points, proposal: Points) -> Tensor:
-        """The proposal is accepted if this exceeds log u."""
+        """The log acceptance ratio: the proposal is accepted if this exceeds log u."""
         return proposal.log_r - current.log_r

@@ -9,11 +9,13 @@ from .base import Kernel, Points
 
 
 class RegionalSlice(Kernel):
-    """With R = π/q, the pair (x, m) has density wₘ fₘ(x) R(x), so given m this is plain elliptical slice sampling.
+    """Elliptical slice sampling under a component of the mixture, drawn by its responsibility.
 
-    Each point draws its m when it is located; m is then a Gibbs draw by the time that the point is moved from.
-    With one component and no jump, it is Algorithm 1 for a Gaussian and Nishihara et al.'s update for a t.
-    ``tilt`` maps (x, log π) to the log-density to sample in π's place, for tempering.
+    With R = π/q, the pair (x, m) has density wₘ fₘ(x) R(x), so given m this is plain elliptical slice sampling.
+
+    Each point draws its m when it is located; m is then a Gibbs draw by the time that the point is moved from. With one
+    component and no jump, it is Algorithm 1 for a Gaussian and Nishihara et al.'s update for a t. ``tilt`` maps (x, log
+    π) to the log-density to sample in π's place, for tempering.
     """
 
     def __init__(
@@ -32,7 +34,7 @@ class RegionalSlice(Kernel):
         return Points(x, log_p, self._tilted(x, log_p) - log_q, region, distance)
 
     def offer(self, log_prob: Callable[[Tensor], Tensor], count: int, generator: Generator) -> Points:
-        """The component that a point came from is a draw of its region already."""
+        """Draw proposals from q. The component that a point came from is a draw of its region already."""
         region = self.mixture.pick(count, generator)
         x, distance = self.mixture.draw(region, generator)
         log_p = log_prob(x)

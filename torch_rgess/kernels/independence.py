@@ -1,4 +1,4 @@
-"""Several jumps for each slice step. Where most jumps are accepted, each evaluation is then nearly a new draw."""
+"""The multiple-proposal independence move: several jumps for each slice step, from one batch of proposals."""
 
 import torch
 from torch import Generator, Tensor
@@ -25,7 +25,7 @@ def alternate(
     generator: Generator,
     schedule: Schedule,
 ) -> Block:
-    """Of the ``draws``, by number, one in ``batches.jumps`` is a slice step and a jump, and the others a jump alone."""
+    """Make the numbered ``draws``: one in ``batches.jumps`` by a slice step and a jump, the others by a jump alone."""
     blocks, number, jumps = [], draws.start, batches.jumps
     while number < draws.stop:
         if number % jumps == 0:
@@ -73,7 +73,7 @@ def slice_within_high_weights(
 def multiple_proposal_move(
     kernel: Kernel, log_prob: LogProb, x: Tensor, log_p: Tensor, draws: int, generator: Generator
 ) -> Block:
-    """That many jumps at once, from as many proposals.
+    """Make that many jumps at once, from as many proposals.
 
     A chain's point and its m proposals are laid round a circle, with arcs in proportion to their weights R. Under the
     target, a place drawn evenly from the chain's own arc is even on the whole circle, so a turn by k/(m + 1) leaves the

@@ -39,7 +39,7 @@ def select(mask: Tensor, new: GradientPoints, old: GradientPoints) -> GradientPo
 
 
 def jitter(count: int, like: Tensor, generator: Generator | None) -> Tensor:
-    """``[count]`` factors for a step."""
+    """Draw ``count`` random factors for the step size."""
     u = uniform((count,), like, generator) / SHORT_SHARE
     usual = USUAL[0] + (USUAL[1] - USUAL[0]) * (u - 1) / (1 / SHORT_SHARE - 1)
     return torch.where(u < 1, USUAL[0] * (SHORTEST / USUAL[0]) ** u, usual)
@@ -55,7 +55,7 @@ def leapfrog(
     generator: Generator | None,
     tilt: ValueAndGradient | None = None,
 ) -> Trajectory:
-    """``leapfrog_steps`` times kick, drift and kick, then a Metropolis test. This leaves π · exp(``tilt``) invariant.
+    """Integrate by kick, drift and kick, then make a Metropolis test. This leaves π · exp(``tilt``) invariant.
 
     Args:
         velocity: ``[n, dim]``, drawn from N(0, Σ), with each row's own Σ.
@@ -88,7 +88,7 @@ def leapfrog(
         sound = (error.abs() < torch.inf) & (error < DIVERGENT)
         # Leaving the support is a plain rejection: a wall hides no mass, as a place that is too stiff does.
         alive, diverged = alive & sound, diverged | (alive & ~sound & (points.log_p != -torch.inf))
-        # This leap's second kick and the next one's first.
+        # This step's second kick and the next one's first.
         work, velocity = work + 2 * (along + own), velocity.addcmul(kick[:, None], push, value=2)
     acceptance = (-error).clamp_max(0).exp().where(alive, 0.0)
     accepted = uniform(acceptance.shape, acceptance, generator) < acceptance

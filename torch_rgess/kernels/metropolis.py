@@ -8,7 +8,10 @@ from .published import Published
 
 
 class RegionalMetropolis(Published):
-    """Theorem 1, corrected: draw x' from f_I, and accept by π(x') f_J(x) / π(x) f_I(x') whether or not J = I."""
+    """The paper's regional Metropolis-Hastings move.
+
+    Theorem 1, corrected: draw x' from f_I, and accept by π(x') f_J(x) / π(x) f_I(x') whether or not J = I.
+    """
 
     slices = False
     max_tries = 1

@@ -6,7 +6,10 @@ from .base import Kernel, Points
 
 
 class Published(Kernel):
-    """Regions are Sₘ = {x : m = argmax fⱼ(x)}. From x in S_I to x' in S_J, the test is R_I(x') / R_J(x) > u."""
+    """The paper's kernel as it is printed.
+
+    Regions are Sₘ = {x : m = argmax fⱼ(x)}. From x in S_I to x' in S_J, the test is R_I(x') / R_J(x) > u.
+    """
 
     def locate(self, x: Tensor, log_p: Tensor, generator: Generator | None) -> Points:
         distances = self.mixture.distances(x)

@@ -60,7 +60,7 @@ class Replay:
         return isinstance(self._step, Graph) and self._step.captured
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """For the jumps' proposals, which come as a whole number of rows for each chain."""
+        """The compiled log-density at the jumps' proposals, which come as a whole number of rows for each chain."""
         self.charge(len(x))
         return map_chunks(lambda rows: self._log_prob(rows.clone()), x, rows=len(self._chains.slot))
 

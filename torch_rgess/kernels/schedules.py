@@ -99,7 +99,7 @@ def run_until_done(run_ticks: Callable[[int], Tensor], end: Tensor, stride: int,
 def never_waiting(
     kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator
 ) -> None:
-    """Every tick has every row, finished or not: static shapes, and a host read only now and then."""
+    """Run ticks on every row, finished or not: static shapes, and a host read only now and then."""
     stride = len(chains.slot)
 
     def run_ticks(count: int) -> Tensor:
@@ -128,7 +128,7 @@ def taped_tick(
 
 
 def compacted(kernel: Kernel, log_prob: LogProb, chains: Chains, tape: Tape, draws: int, generator: Generator) -> None:
-    """The same ticks, with finished chains left out: the fewest evaluations, for a host read each tick."""
+    """Run ticks with finished chains left out: the fewest evaluations, for a host read in each."""
     stride = len(chains.slot)
     for ticks in range(1, draws * (kernel.max_tries + 1) + 1):
         chains = tick(kernel, log_prob, chains, tape, stride, generator)

@@ -1,8 +1,8 @@
-"""The gradient move: along the region's ellipse in small turns, with a kick by ∇ log R between them; then a jump.
+"""The gradient move: split HMC under the region's Gaussian, and then a jump.
 
-The ellipse is the Hamiltonian flow of the pseudo-prior, so this is split HMC (Shahbaba, Lan, Johnson and Neal 2014).
-A turn by θ is itself a kick of tan(θ/2) toward the centre, a drift of sin θ, and the same kick again. The kicks by
-∇ log R are as long, so the two add up to one by the gradient of the density given the region.
+The ellipse is the Hamiltonian flow of the pseudo-prior, so this is split HMC (Shahbaba, Lan, Johnson and Neal 2014). A
+turn by θ is itself a kick of tan(θ/2) toward the centre, a drift of sin θ, and the same kick again. The kicks by ∇ log
+R are as long, so the two add up to one by the gradient of the density given the region.
 """
 
 import math
@@ -36,7 +36,10 @@ def turns(angles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class SplitHMC(Graphable):
-    """Given its region m and a t's scale s, x has density N(x; μₘ, sΣₘ) R(x), which a trajectory leaves invariant."""
+    """Split HMC under a component of the mixture, drawn by its responsibility.
+
+    Given its region m and a t's scale s, x has density N(x; μₘ, sΣₘ) R(x), which a trajectory leaves invariant.
+    """
 
     def __init__(self, mixture: Mixture, hmc: HMCSettings) -> None:
         self.mixture, self.hmc, self._regional = mixture, hmc, RegionalSlice(mixture)

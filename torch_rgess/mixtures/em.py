@@ -17,7 +17,7 @@ MIN_DF = 1.0  # the Cauchy; heavier tails throw proposals beyond any float
 
 
 def fit_em(points: Tensor, start: Mixture, fit: Fit) -> Mixture:
-    """Maximum likelihood from ``start``, in its family. A component with no points keeps its shape."""
+    """Fit by maximum likelihood from ``start``, in its family. A component with no points keeps its shape."""
     graphs = fit.graphs if fit.group.size == 1 else EAGER
     mixture, previous, settings = start, -math.inf, replace(fit, iterations=0, tolerance=0.0, step=0)
     for _ in range(fit.iterations):
@@ -40,7 +40,7 @@ class Update(NamedTuple):
 
 
 def em_step(points: Tensor, mixture: Mixture, start: Mixture, fit: Fit) -> tuple[Update, Tensor]:
-    """Also returns the mean log-likelihood before it. No host read."""
+    """Make one EM step. Also returns the mean log-likelihood before it. No host read."""
     sums = moments(points, mixture, fit)
     return maximise(sums, mixture, start, fit), sums.log_likelihood / sums.mass.sum()
 

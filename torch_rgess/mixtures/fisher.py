@@ -55,13 +55,13 @@ def _principal_axes(x: Tensor, g: Tensor) -> Tensor:
 
 
 def _power(matrices: Tensor, power: float) -> Tensor:
-    """Up to a factor."""
+    """A power of positive semi-definite matrices, up to a factor."""
     values, vectors = torch.linalg.eigh(_scaled(matrices))
     return (vectors * values.maximum(RIDGE * values[:, -1:])[:, None] ** power) @ vectors.mT
 
 
 def _scaled(matrices: Tensor) -> Tensor:
-    """With a largest entry of 1. Chains that never moved give the identity."""
+    """Scale matrices to a largest entry of 1. Chains that never moved give the identity."""
     scaled = matrices / matrices.abs().amax((1, 2), keepdim=True)
     return torch.where(scaled.isfinite().all((1, 2), keepdim=True), scaled, identity(matrices))
 

@@ -46,7 +46,7 @@ def group_points(log_prob: LogProb, x: Tensor, log_p: Tensor, most: int, dip: fl
 def group_modes(
     mixture: Mixture, log_prob: LogProb | None = None, crossings: int = MAX_CROSSINGS, dip: float = DIP
 ) -> Tensor:
-    """``[K]`` mode numbers, heaviest mode first.
+    """The mode of each component, ``[K]``, numbered from the heaviest.
 
     Components are joined where q has no deep dip between them. The target's ``log_prob``, if given, can join more:
     Gaussians along a thin curved ridge or a hard boundary have dips between them that the target has not.
@@ -76,7 +76,7 @@ def group_modes(
 def _merge_by_target(
     labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: LogProb, crossings: int, dip: float
 ) -> None:
-    """``pairs`` and their ``paths`` come best first."""
+    """Join modes between which the target has no dip. ``pairs`` and their ``paths`` come best first."""
     heights = log_prob(mixture.means)
     ranked = heights.argsort(descending=True, stable=True).tolist()
     # Straight from each mode's highest mean to the nearest higher ones: never a dip if the target is log-concave.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def identity(like: Tensor) -> Tensor:
-    """``[d, d]``, for a tensor whose last size is d."""
+    """The ``[d, d]`` identity, for a tensor whose last size is d."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 

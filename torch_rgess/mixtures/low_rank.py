@@ -39,7 +39,7 @@ class LowRank(Mixture):
 
     @classmethod
     def diagonal(cls, means: Tensor, scales: Tensor) -> "LowRank":
-        """With equal weights."""
+        """Gaussians with diagonal covariances and equal weights."""
         weights = means.new_full((len(means),), 1 / len(means))
         return cls(weights, means, scales, means.new_zeros(*means.shape, 0), means.new_zeros(len(means), 0))
 
@@ -79,7 +79,7 @@ class LowRank(Mixture):
 
 
 def own_rows(values: Tensor, component: Tensor) -> Tensor:
-    """``[K, n, dim] -> [n, dim]``, each row from its own component."""
+    """Pick from ``[K, n, dim]`` values each row's own component's, ``[n, dim]``."""
     if len(values) == 1:
         return values[0]
     rows = torch.arange(len(component), device=component.device)

@@ -48,7 +48,7 @@ class Mixture(Graphable):
 
     @classmethod
     def from_fields(cls, weights: Tensor, means: Tensor, factors: Tensor, df: Tensor | None = None) -> Self:
-        """From Cholesky factors, with no checks and no host read."""
+        """Build a mixture from Cholesky factors, with no checks and no host read."""
         mixture = cls.__new__(cls)
         mixture._set(weights, means, factors, df)
         return mixture
@@ -85,7 +85,7 @@ class Mixture(Graphable):
         return self.factors @ self.factors.mT
 
     def dense(self) -> "Mixture":
-        """With full covariances, as EM needs."""
+        """The same mixture with full covariances, as EM needs."""
         return self
 
     def leading(self, count: int) -> Tensor:
@@ -93,7 +93,7 @@ class Mixture(Graphable):
         return self.factors[:, :count, :count]
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """``[..., dim] -> [...]``."""
+        """The log-density at ``[..., dim]`` points."""
         flat = x.reshape(-1, self.dim).to(self.means)
         return map_chunks(lambda rows: log_total(self.log_joint(rows)), flat, rows=self.chunk_rows).view(x.shape[:-1])
 
@@ -178,7 +178,7 @@ class Mixture(Graphable):
         return self.from_fields(**{**self.to_fields(), **fields})
 
     def tuned(self, tuning: Tuning) -> "Mixture":
-        """Any other change to a mixture drops its tuning."""
+        """A copy that carries ``tuning``. Any other change to a mixture drops it."""
         mixture = copy.copy(self)
         mixture.tuning = tuning
         return mixture

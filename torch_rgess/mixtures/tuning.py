@@ -21,7 +21,7 @@ class HMCSettings(Graphable):
     step_sizes: Tensor  # [K] the angle of one leapfrog step, in each region
     leapfrog_steps: int  # in a trajectory
     log_evidence: float  # a first estimate, about which the bridge is built
-    costly: bool  # chains must be long and their draws are dear, so a CPU does better with few
+    costly: bool  # chains must be long and their draws are costly, so a CPU does better with few
 
 
 @portable

@@ -41,7 +41,7 @@ class Values(NamedTuple):
         return float((self.weights * ((log_ratio - excess).exp() + CAP * excess - 2) + r).mean() / 2)
 
     def acceptance(self, mixture: Mixture) -> float:
-        """Of jumps. If log R is normal, its variance is twice the KL, and the acceptance is 2 Φ(-√KL)."""
+        """Estimate the jumps' acceptance. If log R is normal, its variance is twice the KL, and this is 2 Φ(-√KL)."""
         r, log_ratio = self.ratios(mixture)
         return math.erfc(math.sqrt(max(float((self.weights * (log_ratio - 1) + r).mean()), 0) / 2))
 

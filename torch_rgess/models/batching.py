@@ -21,7 +21,7 @@ _OPERATORS = {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv",
 
 
 class Batching(TorchFunctionMode):
-    """For one execution of a model, on one ``row`` of a vmap or on a plain point.
+    """Rewrites the torch calls that vmap refuses, for one execution of a model on a ``row`` or a plain point.
 
     A tensor that all rows share cannot take one row's values in place. At the first such write it gets a stand-in that
     is batched, and every later call receives that. Views are taken again from the stand-in.
@@ -105,7 +105,7 @@ class Batching(TorchFunctionMode):
 
     @contextmanager
     def _safe_log(self) -> Iterator[None]:
-        """Pyro's ``safe_log`` is an autograd function that vmap refuses and no mode sees. This one is its equal."""
+        """A batchable equal of Pyro's ``safe_log``, an autograd function that vmap refuses and no mode sees."""
 
         def apply(x: Tensor) -> Tensor:
             self.needed, still = True, x.detach()
@@ -122,7 +122,7 @@ class Batching(TorchFunctionMode):
 
 
 def _rewrite(func: Callable, name: str, args: Sequence) -> Callable | None:
-    """For a call that vmap would refuse, or loop over with a warning."""
+    """The replacement for a call that vmap would refuse, or loop over with a warning."""
     if name == "isclose" and any(map(_varies, args)):
         return _isclose
     if not _varies(args[0]):
@@ -147,7 +147,7 @@ def _isclose(a: Tensor, b: Tensor, rtol: float = 1e-5, atol: float = 1e-8, equal
 
 
 class _Gamma(torch.autograd.Function):
-    """vmap has no rule for this sampler, so it would loop over the rows and warn."""
+    """A gamma sampler with a rule for vmap, which would otherwise loop over the rows and warn."""
 
     @staticmethod
     def forward(shape: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ FAMILIES = (Normal, LogNormal, StudentT, Cauchy, Laplace, MultivariateNormal)
 
 
 def prior_scale(site: Message) -> Tensor | None:
-    """None unless the site's whole density is that of one of ``FAMILIES``."""
+    """The scale of a site's prior; None unless its whole density is that of one of ``FAMILIES``."""
     distribution, weight = site["fn"], site["scale"]
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
@@ -60,7 +60,7 @@ class Shift:
         return self.usual_mean + self.usual_sd * ((value - self.location) / self.scale / self.shrink - self.centre)
 
     def sd(self) -> Tensor:
-        """Of θ, given μ and τ."""
+        """The sd of θ, given μ and τ."""
         return (self.scale * self.shrink).expand_as(self.usual_sd)
 
     def log_prob(self, residual: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class Shift:
 
 
 class MatrixShift(Shift):
-    """The same for a multivariate normal, whose τ is a Cholesky factor."""
+    """``Shift`` for a multivariate normal, whose τ is a Cholesky factor."""
 
     def _condition(self, precision: Tensor, pull: Tensor) -> None:
         self.root = torch.linalg.cholesky_ex(identity(pull) + self.scale.mT @ (precision[..., None] * self.scale)).L

@@ -64,7 +64,7 @@ def chain_of(kernel: Any) -> tuple[int | None, bool]:
 
 
 def own_transforms(target: ModelTarget) -> Transforms:
-    """NUTS's. A support that depends on another latent has no one transform, so its site stays as it is."""
+    """The transforms that NUTS would use. A site whose support depends on another latent stays as it is."""
     joint = target.joint
     with unvalidated(), torch.no_grad(), NanForFailure(), Batching():
         sites, _ = joint.run(target.reach.new_zeros(target.dim), True, joint.first_states)
@@ -89,7 +89,7 @@ def unconstrained(draws: Params, transforms: Transforms) -> Params:
 def hints(
     target: ModelTarget, starts: list[Params], transforms: Transforms, strategy: Callable | None, seed: int
 ) -> Tensor:
-    """``[n, dim]``: where each chain's ``initial_params`` and then ``init_strategy`` would have started NUTS."""
+    """Where each chain's ``initial_params`` and then ``init_strategy`` would have started NUTS, ``[n, dim]``."""
     return torch.cat([_hints(target, given, transforms, strategy, seed) for given in starts or [{}]])
 
 

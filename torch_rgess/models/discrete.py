@@ -19,7 +19,7 @@ RULED_OUT = -1e20  # the tilt of a state that is pinned out
 
 class Enumerator(EnumMessenger):
     def __init__(self, first_dim: int, counts: dict[str, Tensor]) -> None:
-        """``counts``: the values of sites whose own range may differ from one state of earlier sites to another."""
+        """Take ``counts``, the values of sites whose range may differ from one state of earlier sites to another."""
         super().__init__(first_dim)
         self.counts = counts
 

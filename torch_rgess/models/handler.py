@@ -73,7 +73,10 @@ class Recorder(Messenger):
 def execute(
     model: Callable[[], Any], fill: Fill, outer: Messenger | None = None, until: Collection[str] | None = None
 ) -> dict[str, Message]:
-    """``outer`` sees each site after it is filled. The model is left once it has passed all the sites of ``until``."""
+    """Run the model once, with ``fill`` supplying each latent value, and return its sites.
+
+    ``outer`` sees each site after it is filled. The model is left once it has passed all the sites of ``until``.
+    """
     recorder = Recorder(fill, until)
     with suppress(_Enough), poutine.block(), outer or Messenger(), recorder:
         model()
@@ -82,7 +85,7 @@ def execute(
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """Validation reads values on the host, which vmap forbids, and would raise for a whole batch."""
+    """Switch validation off. It reads values on the host, which vmap forbids, and would raise for a batch."""
     with validation_restored(), pyro.validation_enabled(False):
         yield
 
@@ -103,7 +106,7 @@ def as_written(function: Callable[..., Any], *args: Any, validate: bool) -> Any:
 
 
 def as_value(value: Any) -> Tensor:
-    """A site's value may be a Python number. A tensor stays on its device, whatever the default is."""
+    """A site's value as a tensor. One that is already a tensor stays on its device, whatever the default is."""
     return value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
 
 
@@ -113,7 +116,7 @@ def is_foreign(value: Any) -> bool:
 
 
 def site_log_prob(site: Message, known_inside: bool = True, parameters: bool = False) -> Tensor:
-    """See ``log_density``."""
+    """A site's log-density, element by element, with -inf outside its support. See ``log_density``."""
     try:
         log_prob = log_density(site["fn"], site["value"], known_inside, parameters)
     except Exception as error:

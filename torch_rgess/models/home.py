@@ -15,7 +15,10 @@ from ..support.devices import DeviceError
 
 
 def home_of(model: Callable[[], Any], arguments: list[Tensor], named: torch.device | None) -> torch.device:
-    """``arguments`` have been moved to a ``named`` device already. What the model closes over cannot be."""
+    """The device on which a model's data lie, or an error if they are on several.
+
+    ``arguments`` have been moved to a ``named`` device already. What the model closes over cannot be.
+    """
     cpu, default = torch.device("cpu"), torch.get_default_device()
     if named is None and (away := [each.device for each in arguments if each.device != cpu]):
         return devices.check_device(away[0])

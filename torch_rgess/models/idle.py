@@ -1,4 +1,4 @@
-"""Masked elements of a continuous latent have no prior. Either nothing uses them, or their prior is flat."""
+"""Leaving out the masked elements of a continuous latent, which have no prior, if nothing uses them."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ PROBES = (1.0, 3.0, 10.0) * 2  # how far the masked elements are moved, each fro
 
 
 def without_idle(joint: Joint, like: Tensor) -> Anatomy:
-    """As with the half of an ``obs_mask`` that is observed, or the padding of ragged series."""
+    """Drop unused masked elements from z, such as the observed half of an ``obs_mask``, or padding."""
     anatomy = joint.anatomy
     latents, flat = dict(anatomy.latents), list(anatomy.flat_priors)
     for name, live in anatomy.masks.items():

@@ -24,8 +24,10 @@ States = dict[str, Tensor]  # for each discrete site, indices into its values
 
 
 class Joint:
+    """A model's log joint density, and the maps between z and its sites, at one point."""
+
     def __init__(self, model: Callable[[], Any], anatomy: Anatomy, checked: bool = False) -> None:
-        """If ``checked``, each distribution's parameters are, and priors with mass at a bound are computed exactly."""
+        """With ``checked``, distributions' parameters are checked, and priors with mass at a bound are exact."""
         self.model, self.anatomy, self.checked = model, anatomy, checked
         self.sites = [latent.site for latent in anatomy.latents.values()]
         self.free_sites = [latent.free for latent in anatomy.latents.values()]
@@ -47,7 +49,7 @@ class Joint:
         }
 
     def drawn_states(self, z: Tensor) -> States:
-        """From the discrete sites' priors, each given z and those before it."""
+        """Draw the discrete sites from their priors, each given z and those before it."""
         pieces, states = split_sites(z, self.free_sites), States()
 
         def fill(msg: Message) -> Tensor:
@@ -131,7 +133,10 @@ class Joint:
     def log_prob(
         self, point: Tensor, states: States | None, free: bool = True, tilts: Any = None, nudge: Tensor | None = None
     ) -> Tensor:
-        """With no ``states`` the discrete sites are summed out, each with its ``[states, *batch]`` tilt added."""
+        """The log joint density at one point.
+
+        With no ``states`` the discrete sites are summed out, each with its ``[states, *batch]`` tilt added.
+        """
         sites, terms = self.run(point, free, states, nudge)
         log_probs = self.log_probs(sites)
         if states is None:
@@ -158,7 +163,7 @@ class Joint:
         ).sum()
 
     def conditionals(self, z: Tensor) -> Tensor:
-        """``[3, dim]``: see ``Target.conditionals``."""
+        """The plain z, and each effect's mean and sd under the centring: ``[3, dim]``."""
         sites, _ = self.run(z, True, self.first_states, only=())
         parts = []
         for name, piece in split_sites(z, self.free_sites).items():
@@ -177,7 +182,7 @@ class Joint:
         return torch.where(torch.stack(inside).all(), self._free(sites, x), torch.nan)
 
     def draw_prior(self, spare: Tensor, vague: Collection[str] = ()) -> Tensor:
-        """z from the prior. A site that is ``vague`` or cannot be sampled takes its part of ``spare``, a z too."""
+        """Draw z from the prior. A site that is ``vague`` or cannot be sampled takes its part of ``spare``, a z too."""
         pieces = split_sites(spare, self.free_sites)
 
         def fill(msg: Message) -> Tensor:
@@ -209,7 +214,7 @@ class Joint:
         return self._free(execute(self.model, fill), like)
 
     def factors(self, z: Tensor) -> Tensor:
-        """A zero, and then the term of each ``pyro.factor`` but those that vmap shows to be constants."""
+        """The terms of the model's ``pyro.factor``s after a zero, without those that vmap shows to be constants."""
         sites, _ = self.run(z, True, self.first_states)
         terms = [site_log_prob(sites[name]).sum().to(z) for name in self.anatomy.factors if name in sites]
         varying = [term for term in terms if is_batchedtensor(term) or not is_batchedtensor(z)]
@@ -223,7 +228,7 @@ class Joint:
         return {name: as_value(sites[name]["value"]) for name in names}
 
     def log_likelihood(self, x: Tensor, states: States, marginal: bool) -> dict[str, Tensor]:
-        """Of each observation: given ``states``, or if ``marginal`` with its own discrete latents summed out."""
+        """Each observation's log-likelihood: given ``states``, or if ``marginal`` with its own latents summed out."""
         sites, _ = self.run(x, False, states)
         pointwise = {site.name: self._site_log_prob(sites[site.name]) for site in self.anatomy.observed}
         if marginal:
@@ -274,7 +279,7 @@ class Joint:
 
 
 def _sample(distribution: Any) -> Tensor:
-    """torch draws a Dirichlet or a Beta by a custom autograd function, which vmap refuses; gammas do the same."""
+    """Draw from a distribution under vmap, which refuses torch's Dirichlet and Beta. Gammas serve for those."""
     inner = innermost(distribution)
     if not isinstance(inner, Beta | Dirichlet):
         return distribution.sample()

@@ -31,12 +31,12 @@ from .target import ModelTarget, PyroTarget
 
 
 class RGESS(MCMCKernel):
-    """Stands where ``NUTS(model)`` or ``NUTS(potential_fn=...)`` stood.
+    """This sampler as a Pyro MCMC kernel. It stands where ``NUTS(model)`` or ``NUTS(potential_fn=...)`` stood.
 
-    Pyro asks for one draw at a time. Behind it, one population is warmed up and sampled for all of Pyro's chains,
-    as large as ``num_samples`` calls for. The draws handed out are nearly independent. ``options`` go to ``sample``.
-    As with NUTS, hooks and ``initial_params`` hold unconstrained values, and ``transforms`` maps to them.
-    After a run in this process, ``result`` holds the population's full result.
+    Pyro asks for one draw at a time. Behind it, one population is warmed up and sampled for all of Pyro's chains, as
+    large as ``num_samples`` calls for. The draws handed out are nearly independent. ``options`` go to ``sample``. As
+    with NUTS, hooks and ``initial_params`` hold unconstrained values, and ``transforms`` maps to them. After a run in
+    this process, ``result`` holds the population's full result.
     """
 
     # For a kernel that release 0.1 pickled.
@@ -137,7 +137,7 @@ class RGESS(MCMCKernel):
 
     @exclusively()
     def _refill(self) -> None:
-        """With this chain's share of the one run for all; and if that is used up, with a run of its own."""
+        """Get more draws: this chain's share of the one run for all, and if that is used up, a run of its own."""
         order, chain, own = self._order, self._chain, [self._given] if self._given else []
         self._chain = None
         if order is None or chain is None:
@@ -160,7 +160,7 @@ class RGESS(MCMCKernel):
             self._refill()
 
     def _seed(self, shared: int | None = None) -> int:
-        """Like Pyro's own kernels, this one follows ``pyro.set_rng_seed`` unless it has a seed of its own.
+        """The run's seed. Like Pyro's own kernels, this one follows ``pyro.set_rng_seed`` unless it was given one.
 
         Each of Pyro's worker processes has its own stream, so for a run in common they give a ``shared`` number.
         """

@@ -36,7 +36,7 @@ class Latent:
 
     @property
     def idle(self) -> Tensor:
-        """``[*site.shape]``."""
+        """Which of the site's elements are masked out of the model, in the site's shape."""
         if self.live is None:
             return torch.zeros_like(self.fixed)
         return padded(~self.live, self.fixed.dim()).expand_as(self.fixed)

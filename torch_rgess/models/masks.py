@@ -11,7 +11,7 @@ from .handler import Message
 
 
 def mask_of(site: Message) -> Tensor | bool:
-    """Over the batch of the innermost distribution, from ``poutine.mask`` and ``.mask`` together."""
+    """A site's mask over its innermost distribution's batch, from ``poutine.mask`` and ``.mask`` together."""
     distribution, mask = site["fn"], True if site["mask"] is None else site["mask"]
     while isinstance(distribution, MaskedDistribution | Independent):
         if isinstance(distribution, MaskedDistribution):
@@ -28,12 +28,12 @@ def is_masked_out(site: Message) -> bool:
 
 
 def padded(mask: Tensor, dims: int) -> Tensor:
-    """With axes added on the right, for those of an event."""
+    """Add axes on the right of a mask, for those of an event."""
     return mask.reshape([*mask.shape, *[1] * (dims - mask.dim())])
 
 
 def filled(values: Tensor) -> Tensor:
-    """With each NaN replaced by a value that is there. A mask hides a NaN from the density, but not its gradient."""
+    """Replace each NaN by a value that is there. A mask hides a NaN from the density, but not from its gradient."""
     flat = values.reshape(-1)
     return torch.where(values.isnan(), flat.gather(0, flat.isnan().byte().argmin(0, keepdim=True))[0], values)
 

@@ -12,7 +12,7 @@ from .supports import has_moving_support, innermost
 
 
 def check_density(site: Message) -> None:
-    """That the site's distribution gives its value a density at all."""
+    """Raise unless the site's distribution gives its value a density at all."""
     name, value = site["name"], site["value"]
     advice = f"The data observed at site {name!r} are a {type(value).__name__}. {AS_TENSOR}"
     if np.ma.isMaskedArray(value) or hasattr(value, "iloc"):

@@ -20,7 +20,10 @@ SUMMED_STATES = 8  # joint discrete states that are added up one by one
 
 
 def log_density(runner: Runner, z: Tensor) -> float:
-    """With the discrete sites summed out. ``runner`` is in float64, with every check, if the model can run so."""
+    """The model's log-density at one point, with the discrete sites summed out.
+
+    With the discrete sites summed out. ``runner`` is in float64, with every check, if the model can run so.
+    """
     joint = runner.joint
 
     def at(states: States) -> float:
@@ -49,7 +52,7 @@ def _or_nothing(log_p: float) -> float:
 
 
 def _mixed_states(joint: Joint, z: Tensor) -> States:
-    """Random, but the same for one point. Half the points get a draw of the priors, which obeys their constraints."""
+    """A random joint state, the same for one point. Half are draws of the priors, which obey their constraints."""
     seed = int(z.contiguous().view(torch.int64).sum()) % 2**62
     with unvalidated(), borrowed(make_generator(seed, z.device)):
         try:

@@ -33,6 +33,8 @@ DIFFERS = {
 
 
 class Runner:
+    """Evaluates a model for many rows, and sums out its discrete sites, in the fastest way that is open."""
+
     def __init__(self, joint: Joint, validate: bool) -> None:
         self.joint, self.validate = joint, validate  # whether the user has torch's validation on
         self.dropped: Dropped = frozenset()
@@ -99,7 +101,7 @@ class Runner:
         return values if len(values) == 1 else values.masked_fill(values.isnan(), -torch.inf)
 
     def choose(self, z: Tensor) -> None:
-        """The fastest way that runs at these points. Whether it is right is checked where the mass is."""
+        """Choose the fastest way that runs at these points. Whether it is right is checked where the mass is."""
         joint, discretes = self.joint, self.joint.anatomy.discretes
         faults: list[tuple[str, str]] = [(DIFFERS[name], "") for name in DIFFERS if name in self.dropped]
         last: Exception | None = None

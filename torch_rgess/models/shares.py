@@ -28,7 +28,10 @@ class Share(NamedTuple):
 
 
 def dealt(result: Result, transforms: Transforms, chains: int, seed: int) -> list[Share]:
-    """A draw of every chain of the population comes before a second of any, and that one lies far from the first."""
+    """Deal a run's draws out to Pyro's chains.
+
+    A draw of every chain of the population comes before a second of any, and that one lies far from the first.
+    """
     order = _spread(result.draws.shape[1])
     shuffled = torch.randperm(len(result.draws), generator=torch.Generator().manual_seed(seed), device="cpu")
     flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._target.device)
@@ -49,13 +52,13 @@ def dealt(result: Result, transforms: Transforms, chains: int, seed: int) -> lis
 
 
 def _spread(count: int) -> Tensor:
-    """From the last of ``count``, by halving the gaps: every beginning of this order is evenly spaced."""
+    """An order of ``count`` draws of which every beginning is evenly spaced: from the last, by halving the gaps."""
     numbers, bits = torch.arange(count, device="cpu"), torch.arange(count.bit_length(), device="cpu")
     return count - 1 - ((numbers[:, None] >> bits & 1) << bits.flip(0)).sum(1).argsort()
 
 
 def among_workers(run: str, chain: int, deal: Callable[[], list[Share]]) -> Share:
-    """The first worker of ``run`` to come here deals for all, while the others wait.
+    """Get this worker's share. The first worker of ``run`` to come here deals for all, while the others wait.
 
     ``deal`` is seeded alike in each. So where they cannot meet in a temporary folder, each gets the same share alone.
     """

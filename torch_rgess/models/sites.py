@@ -48,6 +48,8 @@ class Discrete:
 
 @dataclass
 class Anatomy:
+    """A model's sites by kind, with what is known of their supports, masks and priors."""
+
     latents: dict[str, Latent] = field(default_factory=dict)
     discretes: dict[str, Discrete] = field(default_factory=dict)
     derived: list[Site] = field(default_factory=list)
@@ -75,7 +77,10 @@ def widest(dtypes: list[torch.dtype]) -> torch.dtype:
 
 
 def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor) -> Anatomy:
-    """``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device."""
+    """Run the model twice, and sort its sites by kind.
+
+    ``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device.
+    """
     anatomy = Anatomy()
 
     def filler(shift: float, state: int | None) -> Callable[[Message], Tensor]:
@@ -275,7 +280,7 @@ def _discrete(msg: Message, shape: torch.Size) -> Discrete:
 
 
 def _whole_numbers(distribution: Any) -> Tensor | None:
-    """From 0 to the largest bound of a count such as a Binomial's, which may differ between its elements."""
+    """The values of a count such as a Binomial's, from 0 to the largest of its elements' bounds."""
     support = support_of(distribution)
     top = getattr(support, "upper_bound", None)
     if not (isinstance(top, Tensor) and innermost(distribution).has_enumerate_support and support.lower_bound == 0):  # type: ignore[attr-defined]

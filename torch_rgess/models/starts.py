@@ -21,7 +21,7 @@ class Starts:
         self.hints: Tensor | None = None  # [n, dim]
 
     def draw(self, count: int, generator: Generator) -> Tensor:
-        """``[count, dim]``. Hints take every fourth row, so that the rest can still find other modes."""
+        """Draw ``[count, dim]`` starts. Hints take every fourth row, so that the rest can still find other modes."""
         spare = self._near_zero(count, generator)
         if self.hints is not None:
             centres = self.hints[torch.arange(count, device=spare.device) // 4 % len(self.hints)]

@@ -20,12 +20,12 @@ def innermost(distribution: Any) -> Any:
 
 
 def is_angle(distribution: Any) -> bool:
-    """These declare the whole line as their support, on which they are improper."""
+    """Whether a distribution is on a circle. These declare the whole line as their support, and are improper there."""
     return isinstance(innermost(distribution), VonMises | SineBivariateVonMises | SineSkewed)
 
 
 def support_of(distribution: Any) -> constraints.Constraint:
-    """Of the innermost distribution. Raises NotImplementedError if it declares none."""
+    """The innermost distribution's support. Raises NotImplementedError if it declares none."""
     inner = innermost(distribution)
     if isinstance(inner, GaussianScaleMixture):
         return constraints.real_vector
@@ -38,7 +38,7 @@ def support_of(distribution: Any) -> constraints.Constraint:
 
 
 def bijection(distribution: Any) -> Transform:
-    """From real numbers onto the support as it is in this execution, which may depend on other latents."""
+    """The map from real numbers onto the support as it is in this execution, which may depend on other latents."""
     support = support_of(distribution)
     if type(innermost(distribution)).__name__ == "GeneralizedPareto":
         return OpenEnded(support.lower_bound, support.upper_bound)  # type: ignore[attr-defined]
@@ -54,7 +54,7 @@ def has_moving_support(distribution: Any) -> bool:
 
 
 class OpenEnded(Transform):
-    """Onto an interval whose upper end may be infinite, which torch's own map cannot do: low + 1/(e⁻ˣ + 1/width)."""
+    """A map onto an interval whose upper end may be infinite, as torch's cannot be: low + 1/(e⁻ˣ + 1/width)."""
 
     domain, bijective = constraints.real, True
 

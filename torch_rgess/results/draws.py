@@ -48,7 +48,7 @@ class StoredDraws:
     marks: dict[tuple[int, int], bytes] | None = None  # by block and rank; a pickle of release 0.1 has none
 
     def __init__(self, folder: Path, blocks: int, ranks: int, partial: bool = False, verify: bool = True) -> None:
-        """Without ``verify``, damage shows only when a field is read."""
+        """Open the blocks of a run folder. Without ``verify``, damage shows only when a field is read."""
         self.folder, self.ranks = folder, ranks
         self.lengths: list[int] = []
         self.damage: str | None = None
@@ -110,7 +110,7 @@ class StoredDraws:
 
 
 def _mark(file: files.TensorFile) -> bytes:
-    """Tells one block from another by its content, so that a copy or a retraced block is still the same."""
+    """A hash of a block's content, so that a copy or a retraced block is still known for the same."""
     digest = hashlib.blake2b(digest_size=16)
     for name in file.names:
         field = file.unchecked.get_slice(name)

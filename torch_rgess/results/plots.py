@@ -41,7 +41,7 @@ def choose_columns(labels: list[str], names: Iterable[str] | None) -> list[int]:
 
 
 def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequence[float]) -> Picture:
-    """``[n, columns]`` points, coloured by their ``[n]`` modes."""
+    """A corner plot of ``[n, columns]`` points, coloured by their ``[n]`` modes."""
     values, numbers, count = points.double().numpy(), modes.numpy(), len(labels)
     side = max(1.7 * count + 0.8, 5)
     figure = Picture(figsize=(side, side), layout="constrained")
@@ -73,7 +73,7 @@ def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequenc
 
 
 def traces(draws: Tensor, labels: Sequence[str], thin: int = 1, first: int = 0) -> Picture:
-    """``[chains, draws, columns]``, of which the first few chains are shown."""
+    """Trace plots of the first few chains of ``[chains, draws, columns]`` values."""
     figure, panels = _stacked(len(labels))
     steps = first + thin * np.arange(draws.shape[1])
     for axes, values, label in zip(panels, draws[:TRACES].double().numpy().T, labels, strict=True):

@@ -75,12 +75,12 @@ class Result:
 
     @property
     def draws(self) -> Tensor:
-        """``[chain, draw, dim]`` in the user's coordinates; for a Pyro model, the latent sites side by side."""
+        """The draws, ``[chain, draw, dim]``, in the user's coordinates; a Pyro model's latent sites side by side."""
         return self._field("draws", sum(site.size for site in self._layout.latents))
 
     @property
     def sample_stats(self) -> dict[str, Tensor]:
-        """``[chain, draw]`` each: ``log_prob``, ``rejections``, ``jumped``, ``diverging``, ``mode``."""
+        """Each draw's ``log_prob``, ``rejections``, ``jumped``, ``diverging`` and ``mode``, as ``[chain, draw]``."""
         stats = {name: self._field(name) for name in ("log_prob", "rejections", "jumped")}
         by_hmc = "diverging" in self._draws
         stats["diverging"] = self._field("diverging") if by_hmc else torch.zeros_like(stats["jumped"], dtype=torch.bool)

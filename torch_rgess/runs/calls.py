@@ -28,7 +28,7 @@ class SavedCalls:
         self.journal.restore(saved, self.target.dim)
 
     def begin(self) -> None:
-        """Once there is a checkpoint, by which a later sitting can tell that the function is still the same."""
+        """Start saving calls. There must be a checkpoint, by which a resumed run knows the function again."""
         self.journal.keep_so_far()
         self.target.use_journal(self.journal)
         self.target.usage.listeners.append(self._pulse)

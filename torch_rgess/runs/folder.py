@@ -33,7 +33,7 @@ KEPT_CHECKPOINTS = 2  # the older one serves if the newer is damaged
 
 
 class RunFolder(Observer):
-    """Every rank writes its own draws and checkpoints; the first writes everything else."""
+    """Writes a run folder. Every rank writes its own draws and checkpoints; the first writes everything else."""
 
     def __init__(self, output: Output, group: Group) -> None:
         self.output, self.group, self.leads = output, group, group.rank == 0
@@ -92,7 +92,7 @@ class RunFolder(Observer):
         self._restarted, self._saved_count = True, -1
 
     def keep_calls(self, target: Target) -> None:
-        """From the set-up on, with those of an earlier sitting."""
+        """Keep a journal of a black box's calls from the set-up on, starting with any that the folder holds."""
         path = files.calls_path(self.path, self.group.rank)
         self._calls = SavedCalls(path, target, self.output.checkpoint_seconds, self._lock.check)
         if self._earlier is not None and files.checkpoint_numbers(self.path, self.group.rank):
@@ -130,7 +130,7 @@ class RunFolder(Observer):
         return state
 
     def start_from(self, state: State, density: Density) -> None:
-        """Write a first checkpoint, so that no draw is ever stored without one. Dear calls are saved from here on."""
+        """Write a first checkpoint, so that no draw is ever stored without one. Costly calls are saved from now on."""
         self._write_checkpoint(state)
         if self._calls is not None and density.target.opaque and (density.few_calls or density.target.pointwise):
             self._calls.begin()
@@ -148,7 +148,7 @@ class RunFolder(Observer):
             self._write_block(step.state.blocks - 1, step.record)
 
     def _write_block(self, number: int, record: dict[str, Tensor]) -> None:
-        """Never over other draws. A block from after the checkpoint that was resumed may be there already."""
+        """Write a block, but never over other draws. One from after the resumed checkpoint may be there already."""
         path = files.block_path(self.path, number, self.group.rank)
         if path.exists():
             with suppress(InputError):
@@ -165,7 +165,7 @@ class RunFolder(Observer):
         files.write_tensors(path, record)
 
     def _count_chains(self, own: int) -> None:
-        """Warm-up may have left fewer than were planned."""
+        """Record the number of chains, since warm-up may have left fewer than were planned."""
         chains, layout = int(self.group.total(own)[0]), self._run["layout"]
         if self.leads and chains != layout["num_chains"]:
             files.write_json(self.path / files.RUN, {**self._run, "layout": {**layout, "num_chains": chains}})

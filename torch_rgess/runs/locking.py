@@ -39,7 +39,7 @@ class FolderLock:
             self._take_lease()
 
     def check(self) -> None:
-        """That the folder is still ours. It may have been moved, or its suspended holder been taken for dead."""
+        """Raise unless the folder is still ours. It may have been moved, or its paused holder taken for dead."""
         if self._descriptor is None and self._renewer is None:
             return
         held = self._read(self.lease if self._descriptor is None else self.owner)

@@ -42,7 +42,7 @@ class InMemory(Observer):
 
 
 def _grown(rows: Tensor, length: int) -> Tensor:
-    """In pages of its own, which cost nothing until they are written, and go back to the system when they are freed."""
+    """A larger buffer, in pages of its own that cost nothing until written and go back to the system when freed."""
     shape = len(rows), length, *rows.shape[2:]
     if (size := math.prod(shape) * rows.element_size()) <= SMALL:
         grown = rows.new_empty(shape)

@@ -22,7 +22,7 @@ from ..targets.coordinates import Coordinates
 from ..targets.density import Density
 from ..warmup.population import Population
 
-PROBES, DEAR_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
+PROBES, COSTLY_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
 
 
 def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
@@ -51,7 +51,7 @@ def probe(population: Population, density: Density) -> list[Tensor]:
     """Some points and their log-densities on the plain coordinates, by which a changed target is noticed."""
     target, x, log_p = density.target, population.x[:PROBES], population.log_p[:PROBES]
     if target.pointwise and target.opaque:
-        return [x[:DEAR_PROBES], log_p[:DEAR_PROBES]]
+        return [x[:COSTLY_PROBES], log_p[:COSTLY_PROBES]]
     density = density.under(Coordinates())
     try:
         with density.usage.within(density.usage.limit):
@@ -61,7 +61,7 @@ def probe(population: Population, density: Density) -> list[Tensor]:
 
 
 def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -> None:
-    """``older``: the release that wrote it never compared the log-density with a plain evaluation."""
+    """Raise unless the target is the stored run's. An ``older`` release never compared it with the reference."""
     population, target = saved.state.population, density.target
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
@@ -102,7 +102,7 @@ def continued(path: Path, saved: Checkpoint, fresh: State, length: Length, reque
 
 
 def latest_checkpoint(path: Path, group: Group, target: Target) -> Checkpoint | None:
-    """The newest that every rank has whole, with all the draws that it counts; None only if there are no draws."""
+    """The newest checkpoint that every rank has whole, with its draws; None only if there are no draws."""
     rank = group.rank
     common = sorted(set.intersection(*map(set, group.gather(files.checkpoint_numbers(path, rank)))), reverse=True)
     faults: list[str] = []

@@ -155,7 +155,7 @@ class Board(Observer):
 
 
 def add_histogram(writer: SummaryWriter, tag: str, values: Tensor, at: int) -> None:
-    """Of the finite values. The bins span all but the farthest thousandth, which are counted in the end bins."""
+    """Write a histogram of the finite values. The farthest thousandth is counted in the end bins."""
     finite = values[values.isfinite()].double().clamp(-1e150, 1e150).numpy()
     if len(finite) == 0:
         return
@@ -180,5 +180,5 @@ def _add_figure(writer: SummaryWriter, tag: str, figure: Figure, at: int) -> Non
 
 
 def _hparam(value: Any) -> Any:
-    """Numbers are stored as floats, which would round a large seed."""
+    """A setting as TensorBoard can hold it. It stores numbers as floats, which would round a large seed."""
     return value if isinstance(value, int | float) and abs(value) < 2**53 else str(value)

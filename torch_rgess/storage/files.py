@@ -55,7 +55,7 @@ def _numbers(folder: Path, rank: int) -> list[int]:
 
 
 def make_subfolder(path: Path) -> None:
-    """Never the run's own folder: if that has gone, what is written in its place would be lost to the run."""
+    """Make a folder within the run's, but never that itself: what went into a new one would be lost to the run."""
     with _writing(path):
         path.mkdir(exist_ok=True)
 
@@ -108,7 +108,7 @@ def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:
 
 
 def checksums(tensors: dict[str, Tensor]) -> dict[str, int]:
-    """Of each CPU tensor's dtype, shape and bytes."""
+    """A checksum of each CPU tensor's dtype, shape and bytes."""
     return {
         name: zlib.crc32(
             tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data if tensor.numel() else b"",
@@ -173,7 +173,7 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Around the reading of a file and of what it holds: damage can make either fail in any way."""
+    """Turn any failure to read a file, or what it holds, into an error that names it."""
     try:
         yield
     except InputError:
@@ -185,7 +185,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _strict(node: Any) -> Any:
-    """JSON has no NaN or infinity: the first becomes null, the second a string."""
+    """Make a record strict JSON: NaN becomes null, and an infinity a string."""
     if isinstance(node, Tensor):
         return _strict(node.tolist())
     if isinstance(node, dict):

@@ -46,7 +46,7 @@ def picked(record: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
 
 
 def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | None) -> dict[str, Any]:
-    """The option groups go in whole: their fields are public, and so as lasting as the format."""
+    """The run's description. The option groups go in whole: their fields are public, and so last."""
     request, layout = plan.request, plan.layout
     sites = {key: [fields(site, SITE) for site in getattr(layout, key)] for key in SITE_LISTS}
     return {
@@ -88,7 +88,7 @@ def read_layout(record: dict[str, Any]) -> Layout:
 
 
 def mixture_record(mixture: Mixture) -> dict[str, Any]:
-    """Tensors alone."""
+    """A mixture and its tuning as tensors, under the stored keys."""
     record = {**fields(mixture, LOW_RANK if isinstance(mixture, LowRank) else MIXTURE), **tuning_record(mixture.tuning)}
     record |= domain_record(mixture.tuning.domain)
     return {key: value for key, value in record.items() if value is not None}
@@ -126,7 +126,7 @@ def read_tuning(record: dict[str, Any]) -> Tuning:
 
 
 def domain_record(domain: FundamentalDomain | None) -> dict[str, Any]:
-    """Tensors alone."""
+    """A fundamental domain as tensors, under the stored keys."""
     if domain is None:
         return {}
     record = {**fields(domain, DOMAIN), **fields(domain.chart, ("angles", "period"))}

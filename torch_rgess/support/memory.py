@@ -15,7 +15,7 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def usable_memory(reserved: float = 1.0) -> float:
-    """Bytes, less a fifth for everything else: of the machine, of a container or a batch job, and under ``ulimit``.
+    """The bytes that may be used: four fifths of what the machine, a container and ``ulimit`` allow.
 
     That last limits address space, of which each byte in use takes ``reserved``.
     """
@@ -31,7 +31,7 @@ def usable_memory(reserved: float = 1.0) -> float:
 
 @cache
 def _cgroup_limits(root: Path, own: Path) -> list[int]:
-    """Of this process's control group and those above it, in either version of their layout."""
+    """The memory limits of this process's control group and those above it, in either version of their layout."""
     groups, limits = {Path()}, []
     with suppress(OSError):
         for line in own.read_text().splitlines():
@@ -47,7 +47,10 @@ def _cgroup_limits(root: Path, own: Path) -> list[int]:
 
 
 def return_freed_memory() -> None:
-    """Under glibc, which keeps freed blocks of up to 32 MB, and seldom reuses those that lie between small objects."""
+    """Give freed heap back to the system.
+
+    Under glibc, which keeps freed blocks of up to 32 MB, and seldom reuses those that lie between small objects.
+    """
     if psutil.LINUX and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
 
@@ -57,7 +60,7 @@ def check_memory(needed: float, what: str, remedy: str, reserved: float = 1.0) -
 
 
 def check_disk(folder: Path, needed: float, what: str, remedy: str) -> None:
-    """What ``folder`` already holds counts toward what is needed."""
+    """Refuse what cannot fit on the disk. What ``folder`` already holds counts toward what is needed."""
     held = sum(path.stat().st_size for path in folder.glob("*/*.safetensors"))
     if (disk := shutil.disk_usage(folder)).total:  # some network file systems do not say
         _check(needed, disk.free + held, f"disk in {folder}", what, remedy)
@@ -70,7 +73,7 @@ def _check(needed: float, usable: float, kind: str, what: str, remedy: str) -> N
 
 @contextmanager
 def out_of_memory_explained(what: str, remedy: str) -> Iterator[None]:
-    """For an allocation that no estimate foresaw."""
+    """Turn an allocation failure that no estimate foresaw into an error with advice."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:

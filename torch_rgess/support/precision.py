@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 
 def spacing(size: float, dtype: torch.dtype) -> float:
-    """Between neighbouring numbers of this size."""
+    """The gap between neighbouring floating-point numbers of this size."""
     return torch.finfo(dtype).eps * 2.0 ** (math.frexp(size)[1] - 1)
 
 
@@ -50,7 +50,7 @@ def _double_by_default() -> Iterator[None]:
 
 
 def in_double(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With float64 as torch's default for the length of each call, or ``Normal(2459000.43, 1)`` would be rounded."""
+    """Wrap a function to run with float64 as torch's default, or ``Normal(2459000.43, 1)`` would be rounded."""
 
     def doubled(*args: Any) -> Any:
         with _double_by_default():

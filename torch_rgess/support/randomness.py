@@ -30,7 +30,7 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: Generator | None) ->
 
 
 def rough_normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:
-    """With a float32's resolution, which is several times faster on a CPU. For searching, never for a kernel."""
+    """Normal draws with a float32's resolution, several times faster on a CPU. Never for a kernel."""
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
 
 

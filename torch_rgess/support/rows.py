@@ -14,7 +14,7 @@ def positions(rows: Tensor, among: Tensor) -> Tensor:
 
 
 def _hashed(rows: Tensor) -> Tensor:
-    """Whole numbers wrap round exactly, whatever the order of the sum."""
+    """A hash of each row's bits. Whole numbers wrap round exactly, whatever the order of the sum."""
     bits = rows.contiguous().view(torch.int64 if rows.dtype == torch.float64 else torch.int32).long()
     odd = 2 * torch.arange(rows.shape[1], device=rows.device) + 1
     return ((bits ^ (bits >> 29)) * odd).sum(1)

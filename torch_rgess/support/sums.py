@@ -10,7 +10,7 @@ FEW_LABELS, ONE_HOT_ELEMENTS = 256, 2**24
 
 
 def running_sum(values: Tensor, dim: int = 0) -> Tensor:
-    """Of finite values that are not negative. On a GPU it is in whole numbers of 2⁻⁶⁰ of the total."""
+    """The cumulative sum of finite values, none negative. On a GPU it is in whole numbers of 2⁻⁶⁰ of the total."""
     if not devices.is_accelerator(values.device):
         return values.cumsum(dim)
     unit = values.sum(dim, keepdim=True).clamp_min(1e-280) * 2.0**-60

@@ -44,7 +44,7 @@ def exclusively() -> Iterator[None]:
 
 @contextmanager
 def letting_others_run() -> Iterator[None]:
-    """While this run only waits for workers, which may be threads that start runs of their own."""
+    """Let other threads' runs go on while this one waits for workers, which may start runs of their own."""
     with _holding(False):
         yield
 

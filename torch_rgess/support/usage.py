@@ -15,7 +15,7 @@ class Spent(BaseException):
 
 
 class Usage:
-    """Of one rank."""
+    """One rank's evaluations and seconds so far, and the caps in force."""
 
     def __init__(self) -> None:
         self.rows = 0  # evaluated so far, or in hand
@@ -26,7 +26,7 @@ class Usage:
 
     @property
     def seconds(self) -> float:
-        """Of the run, its earlier sittings included."""
+        """Of the run, with those before it was resumed."""
         return time.monotonic() - self._origin
 
     @seconds.setter
@@ -38,20 +38,20 @@ class Usage:
         return self.deadline - self.seconds
 
     def charge(self, rows: int) -> None:
-        """Before a call."""
+        """Count the rows of a call before it is made, or raise ``Spent``."""
         if rows and (self.rows + rows > self.limit or self.seconds_left <= 0):
             raise Spent
         self.pulse()
         self.rows += rows
 
     def pulse(self) -> None:
-        """Between calls, so that a long step keeps nobody waiting for news."""
+        """Tell the listeners of progress between calls, so that a long step keeps nobody waiting for news."""
         for listener in self.listeners:
             listener()
 
     @contextmanager
     def within(self, limit: float = math.inf, deadline: float = math.inf) -> Iterator[None]:
-        """Caps on ``rows`` and ``seconds``."""
+        """Put caps on ``rows`` and ``seconds`` for the length of a block."""
         before, self.limit, self.deadline = (self.limit, self.deadline), limit, deadline
         token = _IN_FORCE.set(self)
         try:
@@ -65,6 +65,6 @@ _IN_FORCE: ContextVar[Usage | None] = ContextVar("budget", default=None)
 
 
 def check_deadline() -> None:
-    """For long work of our own, between calls of the target: raises ``Spent`` if this thread's run is out of time."""
+    """Raise ``Spent`` if this thread's run is out of time. For long work of our own, between calls."""
     if (usage := _IN_FORCE.get()) is not None and usage.seconds_left <= 0:
         raise Spent

@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 @contextmanager
 def validation_restored() -> Iterator[None]:
-    """The compiler's first use turns the flag off, and Pyro's own switch resets it to Pyro's value."""
+    """Put the flag back after a block. The compiler's first use turns it off, and Pyro's switch resets it."""
     before = Distribution._validate_args
     try:
         yield

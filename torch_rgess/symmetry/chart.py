@@ -32,7 +32,7 @@ class Chart:
         return self.dim + self.extra
 
     def to_y(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n, size]``."""
+        """Map ``[n, dim]`` points of z to ``[n, size]`` points of y."""
         if not self.extra:
             return z
         y = pad(z, (0, self.extra))
@@ -46,7 +46,7 @@ class Chart:
         return y
 
     def to_z(self, y: Tensor) -> Tensor:
-        """Angles come back within half a turn of zero."""
+        """Map points of y back to z, with angles within half a turn of zero."""
         if not self.extra:
             return y
         z = y[:, : self.dim].clone()
@@ -68,12 +68,12 @@ class Chart:
         return gap
 
     def moved(self, z: Tensor, elements: Tensor) -> Tensor:
-        """``[n, dim]`` points, each under its own of ``[n, size]`` elements, or all under one."""
+        """Apply to ``[n, dim]`` points of z each its own of ``[n, size]`` elements, or one to all."""
         return self.to_z(acted(self.to_y(z), elements))
 
 
 def acted(y: Tensor, elements: Tensor) -> Tensor:
-    """Elements are given by their first halves; see ``group``."""
+    """Apply group elements to points of y. Elements are given by their first halves; see ``group``."""
     return torch.cat([y, -y], 1).gather(1, elements.expand_as(y))
 
 
@@ -84,7 +84,7 @@ def followed(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _offsets(places: Tensor, like: Tensor) -> Tensor:
-    """Those of torch's ``StickBreakingTransform``, under which z = 0 gives equal shares."""
+    """The offsets of torch's ``StickBreakingTransform``, under which z = 0 gives equal shares."""
     return torch.arange(places.shape[1] - 1, 0, -1, dtype=like.dtype, device=like.device).log()
 
 

@@ -1,9 +1,8 @@
 """From the modes within one fundamental domain to those of the whole posterior.
 
-A mode that a wall of the fundamental domain cuts is the same as some of its own images, so it has fewer copies than
-the group has
-elements. And what lies across the wall comes back into the fundamental domain elsewhere, where it may look like
-another mode.
+A mode that the domain's boundary cuts is the same as some of its own images, so it has fewer copies than the
+group has elements. And what lies across it comes back into the fundamental domain elsewhere, where it may look
+like another mode.
 """
 
 from collections.abc import Callable
@@ -37,8 +36,7 @@ class Copies:
 def count_copies(
     mixture: Mixture, domain: FundamentalDomain, modes_of: Callable[[Mixture], Tensor]
 ) -> tuple[Tensor, Copies]:
-    """The mode of each component within the fundamental domain, and their copies. ``modes_of`` must see past the
-    domain's boundary."""
+    """The mode of each component, and its copies. ``modes_of`` must see past the domain's boundary."""
     modes = modes_of(mixture)
     links = _links(mixture, modes, domain, modes_of)
     size, count = domain.chart.size, int(modes.max()) + 1
@@ -71,7 +69,7 @@ def count_copies(
 
 
 def _coset(element: np.ndarray, stabiliser: Group) -> bytes:
-    """The same for all elements that differ by first applying one of ``stabiliser``."""
+    """A key for an element's coset: the same for all that differ by first applying one of ``stabiliser``."""
     inverse = np.argsort(element)
     for pivot, level in zip(stabiliser.pivots, stabiliser.levels, strict=True):
         inverse = inverse[level[inverse[level[:, pivot]].argmin()]]

@@ -1,10 +1,10 @@
-"""One copy of a symmetric space: the points that match a reference better than their relabellings do.
+"""A fundamental domain of a symmetry: the points that match a reference better than their relabellings do.
 
 The match is made level by level through the group's chain. For a mixture, the tightest slot of the reference takes the
 component that is likeliest to be its own, as against being one of the rest; the next slot then chooses among those
 left. No later choice alters an earlier score, so all but a null set of points have just one image in the fundamental
-domain. That
-holds whatever the reference is, and wherever copies touch: a poor one only makes the fundamental domain harder to fit.
+domain. That holds whatever the reference is, and wherever copies touch: a poor one only makes the fundamental domain
+harder to fit.
 """
 
 import math
@@ -26,6 +26,8 @@ ALIKE = 1.0  # a choice that scores this near the best leaves the reference with
 @portable
 @dataclass(frozen=True)
 class FundamentalDomain:
+    """One copy of a symmetric space, with the group that takes it to the others."""
+
     chart: Chart
     generators: Tensor  # [m, size]; elements are given by their first halves
     choices: Tensor  # [all levels' choices, size]
@@ -35,7 +37,7 @@ class FundamentalDomain:
 
     @classmethod
     def around(cls, chart: Chart, generators: Tensor, mean: Tensor, sd: Tensor) -> "FundamentalDomain":
-        """With a reference of this ``[size]`` mean and sd in y."""
+        """The domain about a reference of this ``[size]`` mean and sd in y."""
         size, elements = chart.size, whole(generators.cpu().numpy())
         mean_, sd_ = (each.cpu().double().numpy() for each in (mean, sd.clamp_min(1e-12 * mean.abs().max() + 1e-100)))
         origin, variance = _pooled(mean_, sd_, orbits(elements, np.arange(2 * size)))
@@ -65,11 +67,11 @@ class FundamentalDomain:
         return (self.generators != torch.arange(self.chart.size, device=self.origin.device)).any(0)
 
     def outside(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n]``. No host read."""
+        """Whether each of ``[n, dim]`` points lies outside the domain. No host read."""
         return (self._features(self.chart.to_y(z.detach())) @ self.scores).amax(1) > 0
 
     def canonical_elements(self, y: Tensor) -> Tensor:
-        """``[n, size]``: the element that takes each point of y into the fundamental domain."""
+        """The group element that takes each point of y into the domain, ``[n, size]``."""
         elements = self.choices[0].expand(len(y), -1)
         for choices, scores in zip(self.choices.split(self.counts), self.scores.split(self.counts, 1), strict=True):
             best = choices.index_select(0, (self._features(y) @ scores).nan_to_num(0.0).argmax(1))
@@ -85,25 +87,25 @@ class FundamentalDomain:
         return z.index_copy(0, rows, self.chart.moved(z[rows], self.canonical_elements(self.chart.to_y(z[rows]))))
 
     def pick(self, count: int, generator: Generator) -> Tensor:
-        """``[levels, count]`` choices, which make elements drawn evenly from the whole group."""
+        """Draw ``count`` elements evenly from the group, as ``[levels, count]`` choices."""
         return torch.stack(
             [torch.randint(n, (count,), generator=generator, device=generator.device) for n in self.counts]
         )
 
     def elements(self, picks: Tensor) -> Tensor:
-        """``[levels, n] -> [n, size]``."""
+        """The ``[n, size]`` group elements that ``[levels, n]`` choices make."""
         elements = self.choices[0].expand(picks.shape[1], -1)
         for choices, picked in zip(self.choices.split(self.counts), picks, strict=True):
             elements = followed(elements, choices.index_select(0, picked))
         return elements
 
     def numbers(self, picks: Tensor) -> Tensor:
-        """``[levels, n] -> [n]``: the places of those elements in ``everything``."""
+        """The places in ``everything`` of the elements that ``[levels, n]`` choices make."""
         strides = [math.prod(self.counts[level + 1 :]) for level in range(len(self.counts))]
         return (picks * picks.new_tensor(strides)[:, None]).sum(0)
 
     def everything(self) -> Tensor:
-        """``[order, size]``, for a small group."""
+        """All elements of a small group, ``[order, size]``."""
         lines = [torch.arange(count, device=self.origin.device) for count in self.counts]
         return self.elements(torch.cartesian_prod(*lines).reshape(self.order, -1).T)
 

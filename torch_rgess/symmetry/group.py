@@ -17,7 +17,9 @@ class TooLarge(Exception):
 
 
 class Group:
-    """Level k holds an element for each place that ``base[k]`` can take its value from while earlier ones stay put.
+    """A group of signed permutations, held as a stabiliser chain.
+
+    Level k holds an element for each place that ``base[k]`` can take its value from while earlier ones stay put.
 
     Every element of the group is one from each level, in turn, in just one way (the Schreier–Sims algorithm).
     """

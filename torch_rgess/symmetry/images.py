@@ -12,7 +12,7 @@ STEP = 0.01  # of an axis, for the differences
 
 
 def imaged(mixture: Mixture, chart: Chart, elements: Tensor) -> Mixture:
-    """Each component under its own of ``[K, size]`` elements."""
+    """Move each component by its own of ``[K, size]`` group elements."""
     count, dim = mixture.means.shape
     points = mixture.means[:, None] + STEP * torch.cat([mixture.factors.mT, -mixture.factors.mT], 1)
     moved = chart.moved(points.flatten(0, 1), elements.repeat_interleave(2 * dim, 0)).view(count, 2, dim, dim)
@@ -21,7 +21,7 @@ def imaged(mixture: Mixture, chart: Chart, elements: Tensor) -> Mixture:
 
 
 def into_domain(mixture: Mixture, domain: FundamentalDomain) -> Mixture:
-    """With every component's mean in the fundamental domain."""
+    """Move every component so that its mean lies in the fundamental domain."""
     if not len(rows := domain.outside(mixture.means).nonzero()[:, 0]):
         return mixture
     moved = imaged(
@@ -32,7 +32,7 @@ def into_domain(mixture: Mixture, domain: FundamentalDomain) -> Mixture:
 
 
 def everywhere(mixture: Mixture, domain: FundamentalDomain) -> Mixture:
-    """In every copy."""
+    """The mixture with its components in every copy of the domain."""
     rows = torch.arange(len(mixture), device=mixture.means.device).repeat(domain.order)
     return imaged(mixture.select(rows), domain.chart, domain.everything().repeat_interleave(len(mixture), 0))
 

@@ -121,7 +121,7 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
 
 
 class _Paths:
-    """The target without further shortcuts."""
+    """Evaluates the target without further shortcuts, to find the fastest way that agrees."""
 
     def __init__(self, target: Target, comparison: Comparison, chunk_rows: int) -> None:
         self.target, self.comparison, self.chunk_rows = target, comparison, chunk_rows
@@ -165,7 +165,7 @@ def _unrestricted(target: Target, centring: Tensor | None, chunk_rows: int) -> D
 
 
 def _check_rows(density: Density, comparison: Comparison, batched: Tensor) -> None:
-    """A function has no slower path to step down to: it is not meant to give other values in a batch."""
+    """Raise if a function gives other values in a batch than alone. It has no slower path to step down to."""
     differs = unsteady(batched, comparison.reference, density.target.value_dtype)
     if density.target.takes_batches and differs.sum() > comparison.reference.isfinite().sum() / 3:
         raise InputError(
@@ -213,7 +213,7 @@ def _rejected_for_nan(log_p: Tensor) -> Tensor:
 
 
 def _compared_count(density: Density) -> int:
-    """A model's Python loop makes each execution slow. Each point tries one discrete state, and so those need more."""
+    """The points to give the reference: fewer for a slow model, and more if each tries one discrete state."""
     target = density.target
     return BY_STATE if ENUMERATION in target.shortcuts else COMPARED if density.cost.calls < MANY_CALLS else 1
 
@@ -225,7 +225,7 @@ def _screened(density: Density) -> int:
 
 
 def _spread(rows: Tensor, most: int) -> Tensor:
-    """At most that many, evenly through them, the first and the last included."""
+    """At most that many rows, evenly through them, the first and the last included."""
     if len(rows) <= most:
         return rows
     return rows[torch.linspace(0, len(rows) - 1, most, dtype=torch.float64, device=rows.device).round().long()]

@@ -141,15 +141,15 @@ class Target:
         return z, z.new_zeros(len(z))
 
     def labels(self) -> list[str]:
-        """Of the columns of x."""
+        """A name for each column of x."""
         return [label for site in self.sites for label in site.labels()]
 
     def free_labels(self) -> list[str]:
-        """Of the columns of z."""
+        """A name for each column of z."""
         return [label for site in self.free_sites for label in site.labels()]
 
     def shown(self, x: Tensor) -> str:
-        """``[size]``, for a message."""
+        """One point of x in words, for a message."""
         pairs = zip(self.labels()[:12], x.tolist(), strict=False)
         return ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in pairs) + ", ..." * (len(x) > 12)
 
@@ -162,7 +162,7 @@ class Target:
         raise NotImplementedError
 
     def blobs_at(self, z: Tensor) -> Tensor:
-        """``[n, blobs]``, for a call."""
+        """Call the function for its blobs at ``[n, dim]`` points."""
         raise NotImplementedError
 
     def log_stretch(self, z: Tensor) -> Tensor:
@@ -171,14 +171,14 @@ class Target:
 
     @contextmanager
     def noting(self) -> Iterator[list[Calls]]:
-        """The calls made meanwhile, where they would be dear to repeat."""
+        """Record the calls made within a block, where they would be costly to repeat."""
         yield []
 
     def use_journal(self, journal: Journal | None) -> None:
         """Write a black box's calls there, and make none that it holds."""
 
     def constrain(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n, size]``. Angles are not yet wrapped, so that a mode on the branch cut is in one piece."""
+        """Map ``[n, dim]`` points of z to x. Angles are not yet wrapped, so that a mode on a cut is in one piece."""
         raise NotImplementedError
 
     def reported(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -206,11 +206,11 @@ class Target:
         return x.to(self.draw_dtype)
 
     def unconstrain(self, x: Tensor) -> Tensor:
-        """``[n, size] -> [n, dim]``; not finite for a row outside the support."""
+        """Map ``[n, size]`` points of x to z; not finite for a row outside the support."""
         raise NotImplementedError
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
-        """``[count, dim]``."""
+        """Draw ``[count, dim]`` starts, where the user gave none."""
         raise NotImplementedError
 
     def _between_cuts(self, z: Tensor) -> Tensor:

@@ -171,7 +171,7 @@ def _is_far(bounds: list[tuple[float, float]], init: Any) -> bool:
 
 
 def _doubled(target: FunctionTarget) -> Target | None:
-    """None if the function cannot take float64. The verdict then says if float32 was too coarse."""
+    """The target in float64; None if the function cannot take it. The verdict then says if float32 is too coarse."""
     if isinstance(target, BlackBoxTarget):
         return target
     target.function = in_double(target.function)

@@ -57,11 +57,11 @@ class Box:
 
     @property
     def size(self) -> int:
-        """Of x."""
+        """The number of columns of x."""
         return len(self.low)
 
     def rebuilt(self, dtype: torch.dtype, sorted_cube: bool) -> "Box":
-        """For a function that is evaluated in ``dtype``."""
+        """The same box, for a function that is evaluated in ``dtype``."""
         return self if dtype == self.dtype else Box(*self._given, self.low.device, dtype)
 
     def inside(self, x: Tensor) -> Tensor:

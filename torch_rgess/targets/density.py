@@ -100,7 +100,7 @@ class Density:
         return map_chunks(lambda rows: restricted(rows, self._isolating(function, rows)), z, rows=self._fast_rows)
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
-        """A small batch on a GPU is filled up to one of a few sizes, each of which has a graph."""
+        """Evaluate through a CUDA graph, if one may serve. A small batch is filled up to one of a few sizes."""
         if not self.graphs.active or function.__name__ in self.graphs.refusals or not len(z):
             return function(z)
         work = max(self.cost.work, 1)
@@ -111,7 +111,7 @@ class Density:
 
     @property
     def rows(self) -> int:
-        """Evaluated so far."""
+        """The number of points evaluated so far."""
         return self.usage.rows
 
     @property
@@ -126,12 +126,12 @@ class Density:
         return incidents.far_infinity
 
     def afford(self, rows: int) -> None:
-        """A batch is charged chunk by chunk, but none is begun that cannot be ended."""
+        """Raise ``Spent`` unless the cap has room for a whole batch, so that none is begun that cannot be ended."""
         if self.usage.rows + rows > self.usage.limit:
             raise Spent
 
     def blobs(self, z: Tensor) -> Tensor:
-        """``[n, dim] -> [n, blobs]``."""
+        """The blobs at ``[n, dim]`` points."""
         self.afford(len(z))
 
         def charged(rows: Tensor) -> Tensor:
@@ -154,13 +154,13 @@ class Density:
             )
 
     def evaluate(self, z: Tensor) -> Tensor:
-        """With NaN counted and turned into -inf; +inf is an error."""
+        """The log-density, with NaN counted and turned into -inf; +inf is an error."""
         log_p = self(z)
         self.check_infinite(z, log_p)
         return self._cleaned(log_p)
 
     def far(self, z: Tensor) -> Tensor:
-        """For places that only our own widening reaches, where +inf is as likely an overflow as a fault."""
+        """The log-density where only our own widening reaches, and +inf is taken for an overflow and rejected."""
         log_p = self(z)
         infinite = log_p.isposinf()
         if self.graphs.enabled and len(z):
@@ -179,7 +179,7 @@ class Density:
         return self._cleaned(log_p).nan_to_num(posinf=-torch.inf, neginf=-torch.inf), gradient
 
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, with the values left as they are. No host read."""
+        """``with_gradient``, with the values left as they are. No host read."""
         both = self._dispatched(z, gradient=True)
         return self.coordinates.restricted(z, both[:, 0]), both[:, 1:]
 
@@ -270,7 +270,7 @@ class Density:
         return max(min(elements // width, CPU_ROWS), min(8 * CPU_ELEMENTS // width, MIN_ROWS), 1)
 
     def _try_by_column(self, z: Tensor) -> None:
-        """torch lays a result out as its inputs are. With the rows innermost, a mixture of three runs twice as fast."""
+        """Store the function's batch by column, if it can take that. A mixture of three then runs twice as fast."""
         self.target.by_column = True
         try:
             self(z)

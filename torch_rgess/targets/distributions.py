@@ -15,7 +15,10 @@ SLACK = 1e-6  # over a parameter's upper bound, for probabilities whose sum was 
 
 
 def log_density(distribution: Any, value: Any, known_inside: bool = False, parameters: bool = False) -> Tensor:
-    """``known_inside``: the value was checked against any fixed support. ``parameters``: check their ranges too."""
+    """The log-density of each element, with -inf outside the support.
+
+    ``known_inside``: the value was checked against any fixed support. ``parameters``: check their ranges too.
+    """
     if (name := _wrapped(distribution)) is not None:
         # Its own log_prob does the rest, and so a mask hides what the check finds.
         changed = isinstance(distribution, TransformedDistribution | MixtureSameFamily)
@@ -57,7 +60,7 @@ def _wrapped(distribution: Any) -> str | None:
 
 
 def _within_ranges(distribution: TransformedDistribution, value: Tensor, log_prob: Tensor) -> Tensor:
-    """Some inverses, such as the logistic's, clamp a value that is outside their range."""
+    """Whether values lie in the transforms' ranges. Some inverses, such as the logistic's, clamp one that does not."""
     transforms = list(distribution.transforms)
     while transforms and not all(_is_everything(each.codomain) for each in transforms):
         transform = transforms.pop()
@@ -72,7 +75,7 @@ def _within_ranges(distribution: TransformedDistribution, value: Tensor, log_pro
 
 
 def _support(distribution: Any) -> Any:
-    """If it is a range. A matrix outside its support gives NaN, and a simplex is only ever nearly one."""
+    """The support, if it is a range. A matrix outside its own gives NaN, and a simplex is only ever nearly one."""
     try:
         return distribution.support if _has_bounds(distribution.support) else None
     except (NotImplementedError, AttributeError):
@@ -80,7 +83,7 @@ def _support(distribution: Any) -> Any:
 
 
 def _parameter_ranges(distribution: Any) -> dict[str, Any]:
-    """Of the parameters that it was given, and not those that it would derive."""
+    """The constraints on the parameters that it was given, and not on those that it would derive."""
     try:
         ranges = dict(distribution.arg_constraints)
     except (NotImplementedError, AttributeError):
@@ -95,7 +98,7 @@ def _parameter_ranges(distribution: Any) -> dict[str, Any]:
 
 
 def _in_range(values: Any, constraint: Any) -> Tensor:
-    """With its ends, and whether or not it is a whole number: those are defined wherever the density is finite."""
+    """Whether values are in a range, ends included, whole or not: the density is defined wherever it is finite."""
     inner, values = _innermost(constraint), torch.as_tensor(values)
     inside = values >= getattr(inner, "lower_bound", 0 if inner is constraints.simplex else -torch.inf)
     inside = inside & (values <= getattr(inner, "upper_bound", torch.inf) + SLACK)
@@ -123,7 +126,7 @@ def _is_everything(constraint: Any) -> bool:
 
 
 def has_tensor_bounds(constraint: Any) -> bool:
-    """Such as a latent could set."""
+    """Whether a support's bounds are tensors, such as a latent could set."""
     return any(isinstance(getattr(_innermost(constraint), end, None), Tensor) for end in ("lower_bound", "upper_bound"))
 
 

@@ -42,7 +42,7 @@ class NanForFailure(TorchFunctionMode):
 
 
 class FusedLogistic(TorchFunctionMode):
-    """vmap takes a Bernoulli's log-density apart into two dozen passes over the data. This form takes a few."""
+    """Computes a Bernoulli's log-density in a few passes over the data, where vmap would take two dozen."""
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

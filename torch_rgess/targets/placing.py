@@ -31,7 +31,7 @@ def placed(on: Callable[[torch.device], Bound], device: torch.device, named: boo
 
 
 def preferred(example: torch.Tensor | None) -> torch.device:
-    """For a torch function, given a start if there is one."""
+    """The device to try first for a torch function, given a start if there is one."""
     if example is not None and example.device != CPU:
         return devices.check_device(example.device)
     return devices.first_gpu() or CPU

@@ -79,7 +79,7 @@ def _drawn(target: Target, init: Any, count: int, generator: Generator) -> Tenso
 
 
 def _redraw(density: Density, init: Any, z: Tensor, log_p: Tensor, generator: Generator) -> None:
-    """In place."""
+    """Draw again, in place, the starts at which the log-density is -inf."""
     target, (centre, scale) = density.target, spread(z)
     for width in [*[0.0] * (0 if isinstance(init, Tensor) else REDRAWS), *SEARCH_WIDTHS]:
         bad = log_p.isneginf().nonzero()[:, 0]

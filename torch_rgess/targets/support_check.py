@@ -39,7 +39,7 @@ def find_safe_limits(density: Density, centre: Tensor) -> None:
 
 
 def within_limits(z: Tensor, log_p: Tensor, safe_limits: Tensor, dtype: torch.dtype) -> Tensor:
-    """A target that is known to break down may also do so away from the lines that were tried."""
+    """Reject points beyond the limits, and overflows anywhere: it may break down away from the lines tried."""
     log_p = log_p.masked_fill(_overflows(log_p, dtype), torch.nan)
     return log_p.masked_fill(((z < safe_limits[0]) | (z > safe_limits[1])).any(1), -torch.inf)
 
@@ -49,7 +49,7 @@ def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _directions(target: Target) -> Tensor:
-    """``[lines, dim]``, both ways. Angles have no tails, and effects change their coordinates in warm-up."""
+    """The lines to follow, both ways. Angles have no tails, and effects change their coordinates in warm-up."""
     groups: list[int] = []
     for site in target.free_sites:
         groups += range(len(groups), len(groups) + site.size) if site.size <= SEPARATELY else [len(groups)] * site.size

@@ -42,7 +42,7 @@ def vet(density: Density, z: Tensor) -> None:
 
 
 def _check_rows(density: Density, z: Tensor, together: Tensor, span: Tensor | float) -> None:
-    """A gross dependence on other rows or on position, which would derail the search before the reference sees it."""
+    """Raise on a gross dependence on other rows, which would derail the search before the reference sees it."""
     finite = together.isfinite()
     again, size = density(z.flip(0)[:-1]).flip(0), together[1:].abs()
     # Rounding differs with the batch's size, by far more than a step if the sums are ill-conditioned.
@@ -63,7 +63,7 @@ def unsteady(first: Tensor, second: Tensor, dtype: torch.dtype, slack: Tensor | 
 
 
 def check_steady(density: Density, z: Tensor, first: Tensor, slack: Tensor | float = 0.0) -> None:
-    """``first`` is from a call on this very batch."""
+    """Raise if a second call gives other values than ``first``, which is from a call on this very batch."""
     second = density(z)
     differs = unsteady(first, second, density.target.value_dtype, slack)
     if differs.sum() > first.isfinite().sum() / 2:

@@ -78,5 +78,5 @@ def _written(write: Writer, form: Affine) -> Value:
 
 
 def scaled_and_shifted(core: Tensor, scale: Tensor, offset: Tensor) -> Tensor:
-    """A CPU does not vectorise ``addcmul`` if two of its arguments are broadcast."""
+    """core · scale + offset. A CPU does not vectorise ``addcmul`` if two of its arguments are broadcast."""
     return (core * scale).add_(offset)

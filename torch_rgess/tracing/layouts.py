@@ -12,12 +12,12 @@ LONG = 4 * SHORT
 
 
 def is_stubby(shape: Shape) -> bool:
-    """Whether the rows are its only long axis."""
+    """Whether the rows are a tensor's only long axis."""
     return len(shape) > 1 and isinstance(shape[0], Size) and per_row(shape[-1:]) <= SHORT and per_row(shape) <= SHORT**2
 
 
 def by_column(tensor: Tensor, rows: int) -> Tensor:
-    """With the axis of the ``rows`` innermost: broadcasting within a row of 2 x 2 is then twenty times as fast."""
+    """Store a tensor with the ``rows`` innermost: broadcasting within a row of 2 x 2 is then twenty times as fast."""
     return tensor if tensor.stride(rows) == 1 else tensor.movedim(rows, -1).contiguous().movedim(-1, rows)
 
 

@@ -37,7 +37,7 @@ def batches(draft: Draft, stackable: Callable[[fx.Node], bool]) -> list[Batch]:
 
 
 def _kinds(draft: Draft, inputs: dict[fx.Node, list[fx.Node]]) -> dict[fx.Node, int]:
-    """A number for each, the same where the same operation is done on arguments that were made in the same way."""
+    """Number the nodes, alike where the same operation is done on arguments that were made in the same way."""
     nodes = list(inputs)
     numbers: dict[Any, int] = {}
 
@@ -86,7 +86,7 @@ def _cut(draft: Draft, alike: Batch) -> list[Batch]:
 
 
 def _scheduled(needs: dict[fx.Node, list[fx.Node]], planned: dict[fx.Node, Batch]) -> Iterator[Batch]:
-    """As near to the first order as can be, so that little is kept for long. A batch waits for its last member."""
+    """Order the batches as near to the first order as can be, so that little is kept for long."""
     nodes = list(needs)
     lacking, waiters = [len(inputs) for inputs in needs.values()], defaultdict(list)
     for place, node in enumerate(nodes):

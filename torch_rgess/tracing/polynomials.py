@@ -70,7 +70,7 @@ def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result:
 
 
 def summed(write: Writer, value: Value, axes: list[int]) -> Value | None:
-    """``[rows, 1]``."""
+    """A polynomial's sum over the observations, ``[rows, 1]``."""
     form: Polynomial | None = value.polynomial
     if form is None or form.transposed or axes != [1]:
         return None
@@ -150,7 +150,7 @@ def _is_column(value: Value) -> bool:
 
 
 def _of(write: Writer, value: Value, shape: Shape) -> Polynomial | None:
-    """Data, or one number for each row, are the simplest polynomials."""
+    """A value as a polynomial. Data, or one number for each row, are the simplest."""
     if value.polynomial is not None:
         return value.polynomial
     ones = value.like.new_ones((), dtype=torch.float64)

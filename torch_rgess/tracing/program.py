@@ -32,7 +32,10 @@ class Program(NamedTuple):
 
 
 def program(recording: Recording, inputs: int, regroup: bool) -> Program:
-    """With ``regroup``, sums and products may be taken in another order, and small rows laid out otherwise."""
+    """Turn a recording into a function.
+
+    With ``regroup``, sums and products may be taken in another order, and small rows laid out otherwise.
+    """
     builder = _Builder(recording, inputs, regroup)
     for call in recording.calls:
         builder.add(call)
@@ -132,7 +135,7 @@ class _Builder:
         return leaf.node
 
     def _constant(self, tensor: Tensor) -> fx.Node:
-        """Equal numbers are one constant, so that what is computed from them is seen to be the same."""
+        """The value for a constant. Equal numbers are one, so what is computed from them is seen to be the same."""
         key = (tensor.dtype, tensor.device, repr(tensor.item())) if tensor.shape == () and tensor.is_cpu else object()
         if key not in self.known:
             self.known[key] = self.draft.constant(tensor)

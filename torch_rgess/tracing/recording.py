@@ -52,7 +52,10 @@ class Recording(NamedTuple):
 
 
 def record(function: Callable[..., Tensor], rows: Tensor, *others: Tensor) -> Recording:
-    """``function`` must treat all ``rows`` alike, whatever their values: as under vmap, which forbids a branch."""
+    """Record the operations that ``function`` performs.
+
+    ``function`` must treat all ``rows`` alike, whatever their values: as under vmap, which forbids a branch.
+    """
 
     def run(count: int) -> tuple[_Recorder, Slot]:
         inputs = [rows[torch.arange(count, device=rows.device) % len(rows)], *(each.clone() for each in others)]

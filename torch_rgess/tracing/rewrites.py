@@ -71,7 +71,7 @@ def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
 
 
 def _unchanged(kind: str, left: Value, right: Value) -> Value | None:
-    """The other one, if one is a plain 0 or 1 that does nothing."""
+    """The other operand, if one is a plain 0 or 1 that does nothing."""
     for neutral, other in ((right, left), (left, right))[: 2 if kind in ("add", "mul") else 1]:
         if neutral.fixed and neutral.shape == () and neutral.like == (kind in ("mul", "div")):
             return other
@@ -79,7 +79,7 @@ def _unchanged(kind: str, left: Value, right: Value) -> Value | None:
 
 
 def _pointwise(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:
-    """Before broadcasting and not after it: a distribution takes the log of its one scale for each observation."""
+    """Do an elementwise operation before broadcasting: a distribution takes the log of its scale for every datum."""
     tensors = [each for each in leaves((args, kwargs)) if isinstance(each, Value)]
     kinds = {each.like.dtype for each in tensors} - {torch.bool}
     # With several dtypes, losing its axes would change a tensor's say in the result's. A few do not broadcast.
@@ -97,7 +97,7 @@ def _pointwise(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shap
 
 
 def _log_sum(write: Writer, op: Any, args: tuple, shape: Shape, like: Tensor) -> Value | None:
-    """torch's ``logsumexp`` takes ten operations, and forty times as long for a term that underflows."""
+    """A cheaper ``logsumexp``. torch's takes ten operations, and forty times as long for a term that underflows."""
     if op is not aten.logsumexp.default or len(args[1]) != 1 or not args[0].shape or args[0].like.dtype != like.dtype:
         return None
     value, axis = args[0], args[1][0] % len(args[0].shape)

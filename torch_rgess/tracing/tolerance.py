@@ -22,7 +22,7 @@ _ABSORBING = {
 
 
 def delicate(recording: Recording) -> set[Slot]:
-    """Those that must be computed as they were written."""
+    """The tensors that must be computed as they were written."""
     found = set(recording.written)
     for call in reversed(recording.calls):
         if call.op.overloadpacket in _ABSORBING:

@@ -34,7 +34,7 @@ class Value:
 
     @classmethod
     def number(cls, number: float, like: Tensor) -> "Value":
-        """Filled in on the device, which needs no upload."""
+        """A constant that is filled in on the device, which needs no upload."""
         return cls((), like.new_full((), number), None, True)
 
     @property

@@ -91,7 +91,7 @@ class Writer:
         return Value(shape, core.like, None, core=core, make=make)
 
     def reshaped(self, value: Value, shape: Shape) -> Value:
-        """Not a view, which the other rewrites may have made impossible by changing a layout."""
+        """A reshaped value. It is not a view, which other rewrites may have made impossible by changing a layout."""
         if value.shape == shape:
             return value
         source = value.source or value
@@ -107,7 +107,7 @@ class Writer:
         return self.emit(aten._to_copy.default, (value,), {"dtype": dtype}, value.shape, like)
 
     def summed(self, value: Value, axes: Sequence[int]) -> Value:
-        """With the axes kept."""
+        """The sum over some axes, which are kept."""
         shape = tuple(1 if axis in axes else size for axis, size in enumerate(value.shape))
         return self.emit(aten.sum.dim_IntList, (value, list(axes), True), {}, shape, value.like)
 

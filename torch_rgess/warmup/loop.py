@@ -136,7 +136,7 @@ def _pilot(state: Warmup, density: Density, budget: Budget, generator: Generator
 
 
 def _optimise(state: Warmup, density: Density, budget: Budget, generator: Generator) -> Warmup:
-    """A round of local optimisations. Each new maximum gets a Laplace fit or, if that is too dear, chains."""
+    """A round of local optimisations. Each new maximum gets a Laplace fit or, if that is too costly, chains."""
     assert state.search is not None
     step = optimisation_round if budget.affords_covariances(state.search.work) else search_from_pilot
     search, population, metrics = step(state.search, state.population, density, budget, generator)

@@ -34,7 +34,7 @@ def tensors_of(tree: Any) -> list[Tensor]:
 
 
 def signature(tree: Any) -> Hashable:
-    """Equal for trees that differ only in their tensors' values. Other objects count by id, so keep them alive."""
+    """A key that is equal for trees that differ only in their tensors' values. Other objects count by id."""
     if isinstance(tree, Tensor):
         return tree.shape, tree.dtype
     if isinstance(tree, list | tuple):
@@ -47,7 +47,7 @@ def signature(tree: Any) -> Hashable:
 
 
 def copy_into(targets: Any, sources: Any) -> None:
-    """Tree to tree, in one launch for each dtype."""
+    """Copy one tree's tensors into another's, in one launch for each dtype."""
     groups: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {}
     for target, source in zip(tensors_of(targets), tensors_of(sources), strict=True):
         if target is not source:

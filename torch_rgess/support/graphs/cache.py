@@ -39,7 +39,7 @@ class Loop(Generic[State]):
 
 
 class Graphs:
-    """A function given to it may depend only on its arguments, and may not read on the host."""
+    """Replays functions as CUDA graphs. One may depend only on its arguments, and may not read on the host."""
 
     def __init__(self, usage: Usage | None = None) -> None:
         self.usage = usage or Usage()
@@ -52,7 +52,7 @@ class Graphs:
 
     @property
     def active(self) -> bool:
-        """Within one graph's function, any other is a part of it."""
+        """Whether a call would get a graph of its own. Within one graph's function, any other is a part of it."""
         return self.enabled and not self._inside
 
     def call(self, function: Callable[..., Output], *arguments: Any) -> Output:

@@ -15,13 +15,13 @@ def can_capture(device: torch.device) -> bool:
 
 @cache
 def _side_stream(device: torch.device) -> torch.cuda.Stream:
-    """One for all graphs, since cuBLAS keeps a workspace for each stream that it has seen."""
+    """The one stream for all graphs, since cuBLAS keeps a workspace for each stream that it has seen."""
     return torch.cuda.Stream(device)
 
 
 @contextmanager
 def aside(device: torch.device) -> Iterator[None]:
-    """On the stream that captures. Libraries allocate on first use there, which must happen before a capture."""
+    """Run on the stream that captures. Libraries allocate on first use there, which must precede a capture."""
     with torch.cuda.device(device):
         side, main = _side_stream(device), torch.cuda.current_stream()
         side.wait_stream(main)

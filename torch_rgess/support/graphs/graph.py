@@ -13,7 +13,9 @@ from .inspection import Inspection
 
 
 class Graph:
-    """A CUDA graph keeps addresses and no references, so this holds the function and all that it was seen to read.
+    """One function as a CUDA graph.
+
+    A CUDA graph keeps addresses and no references, so this holds the function and all that it was seen to read.
 
     Args:
         generators: that the function draws from, other than torch's own.
@@ -42,7 +44,7 @@ class Graph:
         return self._replay is not None
 
     def __call__(self) -> Any:
-        """The next call may overwrite what this one returns."""
+        """Run, capture or replay the function. The next call may overwrite what this one returns."""
         if self.rows is None:
             return self._first()
         if self._replay is None and self.refusal is None:

@@ -90,13 +90,13 @@ class Batches:
         return fault.kind == MISUSED or not (self.rejects or _is_numerical(fault))
 
     def _once(self, x: np.ndarray) -> Answer:
-        """Outside the count and the caps."""
+        """Make one call, outside the count and the caps."""
         with self.usage.within():
             ((_, answer),) = self.worker_pool.run([x], self.usage)
         return answer
 
     def _detect(self, points: np.ndarray, found: dict) -> np.ndarray:
-        """Single points, unless only a batch works. Returns the rows that are still to be called."""
+        """Find out whether the function takes single points or a batch. Returns the rows still to be called."""
         rows = np.arange(len(points))
         single = self._once(points[0])
         if isinstance(single, Fault) and (single.kind == MISUSED or isinstance(single.error, MISTAKES)):

@@ -36,7 +36,7 @@ class Caller:
     columns: dict[str, np.ndarray] | None  # of each name, in its shape, if the function takes a dict
 
     def __call__(self, x: np.ndarray) -> Answer:
-        """At a point, ``[dim]``, or a batch, ``[n, dim]``."""
+        """Call the function at a point, ``[dim]``, or a batch, ``[n, dim]``."""
         # The function may change its argument in place.
         given = x.copy() if self.columns is None else {name: x.take(at, -1) for name, at in self.columns.items()}
         try:
@@ -71,7 +71,7 @@ def wrong_shape(shape: tuple[int, ...], rows: int, dim: int) -> InputError:
 
 
 def _from_signal(error: BaseException) -> bool:
-    """A handler of SIGTERM raises in whatever code is running, and that is no failure of the function."""
+    """Whether an error came from a handler of SIGTERM, which raises in whatever code is running."""
     numbers = signal.valid_signals() - {getattr(signal, "SIGALRM", None)}  # an alarm is the function's own timeout
     codes = [getattr(signal.getsignal(number), "__code__", None) for number in numbers]
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
@@ -134,7 +134,7 @@ def _blob(value: Any) -> np.ndarray:
 
 
 def _real(values: Any) -> np.ndarray:
-    """A masked value, or a complex one such as ``numpy.emath.log(-1)`` gives, is no log-density, and so is NaN."""
+    """An answer as real numbers. A masked or complex value, as ``numpy.emath.log(-1)`` gives, becomes NaN."""
     try:
         array: Any = np.ma.asarray(values)
         if array.dtype.kind in "SU":

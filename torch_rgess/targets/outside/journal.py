@@ -12,8 +12,8 @@ from .calls import FAULTS, Answer, Fault, widened
 class Journal:
     def __init__(self) -> None:
         self._tables: list[np.ndarray] = []  # [rows, dim + 2 + blobs]: the point, the number of its fault, the answer
-        self._lasting = 0  # the first of them, which are of the set-up that every sitting repeats
-        self._known: dict[bytes, np.ndarray] = {}  # from an earlier sitting
+        self._lasting = 0  # the first of them, which are of the set-up that every resumed run repeats
+        self._known: dict[bytes, np.ndarray] = {}  # from before the run was resumed
         self.first_fault = ""
 
     def add(self, x: np.ndarray, answer: Answer) -> None:

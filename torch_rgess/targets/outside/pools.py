@@ -28,7 +28,7 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 
 class LocalPool:
-    """This process alone."""
+    """Makes the calls in this process."""
 
     size = 1
 
@@ -47,7 +47,7 @@ class LocalPool:
 
 
 class WorkerPool(LocalPool):
-    """Each takes its next call as soon as it is free, and one that dies or hangs is replaced alone.
+    """Our own worker processes. Each takes its next call when free, and one that dies or hangs is replaced.
 
     An executor would not do: it cannot stop one task, and one death breaks it for all.
     """
@@ -75,7 +75,7 @@ class WorkerPool(LocalPool):
             raise
 
     def _hand_out(self, calls: Sequence[np.ndarray], queue: deque[int], ahead: bool) -> None:
-        """``ahead``: far from the batch's end each has its next point ready, and does not wait for us."""
+        """Send points to the workers. With ``ahead``, each has its next point ready, and does not wait for us."""
         self._watchdog = self._watchdog or _Worker(worker.watch)
         for _ in range(self.size - len(self._hands)):
             self._hands.append(_Worker(worker.serve, self.parcel))
@@ -123,7 +123,7 @@ class WorkerPool(LocalPool):
 
 
 class _Worker:
-    """A process, and the line to it."""
+    """A worker process, and the pipe to it."""
 
     def __init__(self, job: Any, *arguments: Any) -> None:
         from loky.backend.context import get_context  # its processes do not run the user's script again
@@ -149,7 +149,7 @@ class _Worker:
 
 
 class UserPool(LocalPool):
-    """Anything with a ``map``."""
+    """The user's pool: anything with a ``map``."""
 
     def __init__(self, caller: Caller, pool: Any, timeout: float | None) -> None:
         self.parcel, self.token, self.timeout = _packed(caller), uuid.uuid4().hex, timeout
@@ -169,7 +169,7 @@ class UserPool(LocalPool):
             first = numbers.stop
 
     def _mapped(self, calls: Sequence[np.ndarray], numbers: list[int]) -> Iterator[tuple[int, Answer]]:
-        """A pool has no way to address each worker, so the function follows only where one turns out to lack it."""
+        """Map the calls over the pool. It cannot address a worker, so the function goes to any that lacks it."""
         for attempt in range(3):
             carrying = (0, self.size, len(numbers))[attempt]
             tasks = [

@@ -49,7 +49,7 @@ def watch(line: Connection) -> None:
 
 
 def kill(process: psutil.Process) -> None:
-    """With any solver that it has started."""
+    """End a worker, with any solver that it has started."""
     with suppress(psutil.Error):
         for each in [process, *process.children(recursive=True)]:
             with suppress(psutil.Error):
@@ -57,7 +57,7 @@ def kill(process: psutil.Process) -> None:
 
 
 def run(task: tuple[str, bytes | None, np.ndarray, float | None]) -> Answer | None:
-    """None if this worker of a user's pool has not been sent the function yet."""
+    """Make one call in a worker of a user's pool; None if it has not been sent the function yet."""
     token, parcel, x, timeout = task
     if parcel is not None and token not in _CALLERS:
         _CALLERS[token] = cloudpickle.loads(parcel)
@@ -69,7 +69,7 @@ def run(task: tuple[str, bytes | None, np.ndarray, float | None]) -> Answer | No
 
 
 def _within(seconds: float, caller: Caller, x: np.ndarray) -> Answer:
-    """We cannot replace a worker of someone else's pool, so an alarm interrupts the call."""
+    """Interrupt a call by an alarm when its time is up, since we cannot replace a worker of someone else's pool."""
     if not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
         return Fault(MISUSED, "timeout cannot stop a call in a pool of threads, or on Windows. Use workers= instead.")
 
@@ -90,7 +90,7 @@ def _within(seconds: float, caller: Caller, x: np.ndarray) -> Answer:
 
 
 def _sendable(answer: Answer) -> Answer:
-    """An error travels without its traceback, and some cannot travel at all."""
+    """An error in a form that can be pickled, with its traceback as text."""
     if not isinstance(answer, Fault) or (error := answer.error) is None:
         return answer
     note = "In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip()

@@ -20,7 +20,7 @@ TRIED = 5  # points at which the ways to call it are compared
 
 
 class CubePart(Part):
-    """y is the normal score of each of the cube's coordinates. An angle is left as it is."""
+    """A prior transform. y is the normal score of each of the cube's coordinates; an angle is left as it is."""
 
     def __init__(self, transform: Callable[[Any], Any], dim: int, angles: list[int], in_torch: bool) -> None:
         self.transform, self.shape, self.angles = transform, [dim], angles

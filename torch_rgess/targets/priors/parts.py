@@ -43,7 +43,7 @@ class Part:
         raise NotImplementedError
 
     def draw(self, count: int, like: Tensor, generator: Generator) -> Tensor:
-        """Of y."""
+        """Draw y from the prior."""
         raise NotImplementedError
 
 
@@ -52,7 +52,7 @@ def log_normal(y: Tensor) -> Tensor:
 
 
 class TorchPart(Part):
-    """y is the parameter itself, since many of torch's distributions have no quantile function."""
+    """A torch distribution as a prior. y is the parameter itself, since many have no quantile function."""
 
     def __init__(self, name: str, distribution: Distribution) -> None:
         self.distribution = unvalidated(distribution)
@@ -100,7 +100,7 @@ class FixedPart(Part):
 
 
 class ScipyPart(Part):
-    """y is the normal score of the parameter, so that any prior is a standard normal. An angle is left as it is."""
+    """A SciPy distribution as a prior. y is the parameter's normal score; an angle is left as it is."""
 
     opaque = True
     NAMES = (("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf"))  # before and since SciPy 1.15
@@ -158,7 +158,7 @@ class ScipyPart(Part):
         return scores if self.scored else self._quantiles(scores)
 
     def _quantiles(self, y: Tensor) -> Tensor:
-        """Each from its own tail, where the precision is."""
+        """The quantiles at normal scores, each from its own tail, where the precision is."""
         tail = lower_tail(-y.abs().clamp_max(FARTHEST))
         return torch.where(y < 0, self._at(self._lower, tail), self._at(self._upper, tail))
 

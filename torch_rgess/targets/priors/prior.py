@@ -33,7 +33,10 @@ class Parts(NamedTuple):
 
 
 def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_torch: bool) -> Parts:
-    """``in_torch``: the likelihood is a torch function, and could be differentiated through the prior."""
+    """Read the user's ``prior`` into parts.
+
+    ``in_torch``: the likelihood is a torch function, and could be differentiated through the prior.
+    """
     if isinstance(prior, Mapping):
         parts = [_part(repr(name), each) for name, each in prior.items()]
         read = Parts(parts, [Site(str(name), part.shape) for name, part in zip(prior, parts, strict=True)])
@@ -66,7 +69,10 @@ def _part(name: str, distribution: Any) -> Part:
 
 
 class Prior(Box):
-    """z goes through the bounds to y, and through the parts to x. The prior's density is in the Jacobian's place."""
+    """The map from z to the parameters under a prior.
+
+    z goes through the bounds to y, and through the parts to x. The prior's density is in the Jacobian's place.
+    """
 
     is_prior = True
 

@@ -116,8 +116,8 @@ def _with_next_method(
     if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
         return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
     if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
-        dear = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
-        if insists or poor or dear:
+        costly = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
+        if insists or poor or costly:
             state = replace(state, tried_hmc=True)
             if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:
                 # What was doubted of the slice steps' mixture says nothing of this one.

@@ -1,5 +1,4 @@
-"""Telling another basin from the flank of a known maximum, when there are optimisations for only a few of an
-importance search's points."""
+"""Telling a new basin from the flank of a known maximum, where only a few points can be optimised from."""
 
 import torch
 from torch import Tensor
@@ -12,8 +11,7 @@ STEP = 1e-3  # of an sd, for the slope of the map to the user's coordinates
 
 
 def least_surprise(inputs: RoundInputs, z: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
-    """``RoundInputs.surprise``, with the maxima as Gaussians on z or in the user's coordinates, whichever suits the
-    points.
+    """``RoundInputs.surprise``, with Gaussians on z or in the user's coordinates, whichever suits the points.
 
     A bound's map bends far from a maximum. On z, a likelihood that is plainly Gaussian would surprise everywhere.
     """

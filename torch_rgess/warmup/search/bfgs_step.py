@@ -15,7 +15,7 @@ RIDGE_FALL = 5.0  # in log-density
 
 
 class Iterates(NamedTuple):
-    """One row for each."""
+    """The state of each optimisation, one row for each."""
 
     x: Tensor
     log_p: Tensor

@@ -1,4 +1,4 @@
-"""Where each angle's circle is cut."""
+"""Placing each angle's branch cut."""
 
 import math
 from collections.abc import Callable

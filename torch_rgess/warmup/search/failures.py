@@ -16,8 +16,7 @@ MATTERS = 6.0  # the fall from the heaviest maximum, within which a hidden one c
 
 
 def hidden_maxima(maxima: Maxima, ends: Endpoints, density: Density) -> list[Tensor]:
-    """The tops of the parabolas through optimisations' ends, where the function fails: ``[n, dim]``, and their
-    heights."""
+    """Extrapolate the ends by parabolas. Returns the tops at which the function fails, and their heights."""
     owner = maxima.owners(ends.x, ends.log_p)
     rows = (ends.log_p.isfinite() & ((owner < 0) | ~maxima.level[owner])).nonzero()[:, 0]
     rows = rows[ends.log_p[rows].argsort(descending=True, stable=True)[:TRIED]]
@@ -27,9 +26,9 @@ def hidden_maxima(maxima: Maxima, ends: Endpoints, density: Density) -> list[Ten
     rise = value_and_gradient(density, x, factor.norm(dim=1).expand_as(x))[1].nan_to_num(0.0, 0.0, 0.0) @ factor
     step = FALL * (rise / rise.square().sum(1, keepdim=True).clamp_min(1)) @ factor.T
     near, far = density.explore(torch.cat([x - step, x - 2 * step])).view(2, -1)
-    gradient, bend = (3 * log_p - 4 * near + far) / 2, 2 * near - log_p - far
-    reach = (gradient / bend).where(bend > 0, FARTHEST).nan_to_num(0.0).clamp(0, FARTHEST)
-    tops, heights = x + reach[:, None] * step, log_p + reach * (gradient - bend.clamp_min(0) * reach / 2)
+    slope, bend = (3 * log_p - 4 * near + far) / 2, 2 * near - log_p - far
+    reach = (slope / bend).where(bend > 0, FARTHEST).nan_to_num(0.0).clamp(0, FARTHEST)
+    tops, heights = x + reach[:, None] * step, log_p + reach * (slope - bend.clamp_min(0) * reach / 2)
     with density.target.noting() as calls:
         density.shared_by(None).explore(tops)
     failed = torch.cat([each.failed for each in calls]) & heights.isfinite()

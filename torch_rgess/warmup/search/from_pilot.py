@@ -1,4 +1,4 @@
-"""The search's round where full covariances are too dear: L-BFGS in the pilot's metric, and chains at each maximum."""
+"""The search's round without full covariances: L-BFGS in the pilot's metric, and chains at each maximum."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Starts at the places that the known maxima explain least, among many more that are tried.
+"""The importance search: starts at the points that the known maxima explain least, among many that are tried.
 
 In many dimensions a narrow mode's basin is a millionth of the space around a wide one: too little for a few hundred
 optimisations, but a value alone is cheap, and one above what the known modes predict gives the basin away.
@@ -75,20 +75,20 @@ def _most_surprising(inputs: RoundInputs, place: Place, rows: int, count: int) -
 
 
 def _ranks(scores: Tensor, nearest: Tensor) -> Tensor:
-    """The best of all and the best near each maximum take turns, or one heavy tail could get every optimisation."""
+    """Rank points so that the best of all and the best near each maximum take turns, or one tail could get all."""
     overall = rank_within(torch.zeros_like(nearest), scores)
     return overall.minimum((rank_within(nearest, scores) * len(scores) + overall).argsort().argsort())
 
 
 def _inside(inputs: RoundInputs, count: int) -> Tensor:
-    """Nearer a maximum than its own draws come, where a spike can stand on it."""
+    """Points nearer a maximum than its own draws come, where a spike can stand on it."""
     return _in_own_shape(
         inputs, log_uniform(inputs.budget.innermost, 1.2, (count, 1), inputs.region.scale, inputs.generator)
     )
 
 
 def _around(inputs: RoundInputs, count: int) -> Tensor:
-    """From just outside a maximum's bulk to 100 of its sds, more of them near than far."""
+    """Points from just outside a maximum's bulk to 100 of its sds, more of them near than far."""
     u = uniform((count, 1), inputs.region.scale, inputs.generator)
     return _in_own_shape(inputs, 1.5 * (100 / 1.5) ** u.square())
 
@@ -102,14 +102,14 @@ def _in_own_shape(inputs: RoundInputs, widths: Tensor) -> Tensor:
 
 
 def _anywhere(inputs: RoundInputs, count: int) -> Tensor:
-    """At 0.3 to 5 times the start's scale."""
+    """Points at 0.3 to 5 times the start's scale."""
     region, generator = inputs.region, inputs.generator
     scales = region.limited(region.scale * log_uniform(0.3, 5, (count, 1), region.scale, generator))
     return region.centre + scales * rough_normal(scales.shape, scales, generator)
 
 
 def _among(inputs: RoundInputs, count: int) -> Tensor:
-    """As far out as the known maxima lie, or up to twice that: a narrow mode's basin opens away from its neighbours."""
+    """Points as far out as the known maxima lie, or twice that: a narrow mode's basin opens away from the others."""
     region, generator, shares = inputs.region, inputs.generator, _shares(inputs)
     offsets = inputs.known.mixture.means - region.centre
     by_axis = (shares @ offsets.square()).sqrt()

@@ -20,11 +20,11 @@ class BFGS(Graphable):
         return (self.matrices @ gradient[..., None])[..., 0]
 
     def promise(self, gradient: Tensor, direction: Tensor) -> Tensor:
-        """``[n]``: about what there is left to gain."""
+        """About how much log-density each optimisation has left to gain."""
         return vecdot(gradient, direction)
 
     def sds(self) -> Tensor | None:
-        """For finite differences."""
+        """Each optimisation's local sds, for finite differences."""
         return self.matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
 
     def keep(self, rows: Tensor) -> None:
@@ -59,7 +59,7 @@ class LBFGS:
         return direction
 
     def promise(self, gradient: Tensor, direction: Tensor) -> Tensor:
-        """By the guess as well: in a funnel's neck a short memory sees only the walls, and expects nothing."""
+        """The same, by the guess as well: in a funnel's neck a short memory sees only walls, and expects nothing."""
         return vecdot(gradient, direction).maximum(1e-3 * vecdot(gradient, self._spread(gradient)))
 
     def sds(self) -> Tensor | None:

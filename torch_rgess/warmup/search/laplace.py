@@ -1,7 +1,7 @@
-"""From the ends of optimisations to one Gaussian for each distinct maximum.
+"""Laplace fits: from the ends of optimisations to one Gaussian for each distinct maximum.
 
-Widths come from how far one can go before the log-density falls by ½, and only the orientation from the Hessian.
-That is the Laplace approximation at a smooth maximum, and still sensible on a ridge, a kink, a plateau or a boundary.
+Widths come from how far one can go before the log-density falls by ½, and only the orientation from the Hessian. That
+is the Laplace approximation at a smooth maximum, and still sensible on a ridge, a kink, a plateau or a boundary.
 """
 
 import math
@@ -30,8 +30,7 @@ BATCH_ELEMENTS = 2**22  # of the [maxima, dim, dim] matrices that are fitted at 
 def find_maxima(
     density: Density, ends: Endpoints, known: Maxima | None, scale: Tensor, generator: Generator
 ) -> Maxima | None:
-    """``known``, followed by a maximum for each of ``ends`` that none explains and that is high enough to
-    matter."""
+    """Add to ``known`` a fit for each of ``ends`` that none explains, and that is high enough to matter."""
     x, log_p, arrived = ends[:3]
     dim = x.shape[1]
     # The measure is a typical maximum: the very highest may be a spike with no mass, such as a funnel's tip.
@@ -48,8 +47,7 @@ def find_maxima(
             waiting &= known.owners(x, log_p) < 0
         if not waiting.any():
             break
-        # The highest, then others at random: the many optimisations that share a maximum all leave the queue with one
-        # of them.
+        # The highest, then others at random: the many optimisations of one maximum leave the queue together.
         keys = (uniform((len(x),), x, generator) + arrived).masked_fill(~waiting, -1)
         keys.index_fill_(0, log_p.masked_fill(~waiting, -torch.inf).argmax(0, keepdim=True), 3)
         chosen = keys.topk(min(batch, int(waiting.sum()))).indices
@@ -60,6 +58,7 @@ def find_maxima(
 
 
 def with_new(known: Maxima | None, new: Maxima) -> Maxima | None:
+    """Add those ``new`` fits that are finite, and distinct from each other and from the ``known``."""
     close = new.distances(new.mixture.means) < 1
     keep = (
         ~(close & close.T).triu(1).any(0) & new.mixture.whiteners.isfinite().flatten(1).all(1) & new.log_mass.isfinite()
@@ -72,6 +71,7 @@ def with_new(known: Maxima | None, new: Maxima) -> Maxima | None:
 
 
 def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Maxima:
+    """Fit a Gaussian at each of ``[n, dim]`` points, and move to its centre where that is higher."""
     axes = first_axes(density, x, log_p, scale)
     # The second pass is well conditioned, whatever the first met. Without autograd a pass costs d² rows.
     for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):

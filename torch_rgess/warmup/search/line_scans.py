@@ -1,8 +1,7 @@
-"""Starts from sweeping one coordinate of a maximum over its whole range, with the others held.
+"""Line scans: starts from sweeping one coordinate of a maximum over its whole range, with the others held.
 
-An optimisation from a random start needs every coordinate to be right at once. At a good maximum most already are,
-and one or
-two are wrong: a location, a sign, a frequency. A periodogram is the special case.
+An optimisation from a random start needs every coordinate to be right at once. At a good maximum most already are, and
+one or two are wrong: a location, a sign, a frequency. A periodogram is the special case.
 """
 
 import math
@@ -27,7 +26,7 @@ def choose_bases(inputs: RoundInputs) -> Tensor:
     """The maxima to sweep through: heavy ones first, but those that have been swept make way for others."""
     maxima, budget = inputs.maxima, inputs.budget
     count = min(max(inputs.rows_for(WORK) // (TYPICAL * budget.dim), 2), MAX_BASES, len(maxima))
-    if budget.stops_early:  # lines through a maximum that is far down are rugged, and so dear
+    if budget.stops_early:  # lines through a maximum that is far down are rugged, and so costly
         count = min(count, int((maxima.log_p > maxima.log_p.max() - largest_fall(budget.dim)).sum()))
     rank = maxima.log_mass.argsort(descending=True).argsort()
     # An exponential race: each maximum's chance goes as 1 / ((rank + 1) (scans + 1))².
@@ -99,7 +98,7 @@ def _along_lines(line: Tensor, value: Tensor, log_p: Tensor) -> tuple[Tensor, Te
 
 
 def _local_maxima(line: Tensor, log_p: Tensor) -> Tensor:
-    """``[n]``, for points in order along their lines. An end counts if the density still rises toward it."""
+    """Which points are local maxima along their lines. An end counts if the density still rises toward it."""
     before = (log_p > log_p.roll(1)) | (line != line.roll(1))
     after = (log_p >= log_p.roll(-1)) | (line != line.roll(-1))
     return before & after & log_p.isfinite()

@@ -1,4 +1,4 @@
-"""The distinct maxima that a search knows, and what it has seen of each."""
+"""The distinct local maxima that a search knows, and what it has seen of each."""
 
 import math
 from dataclasses import dataclass, replace
@@ -40,7 +40,7 @@ class Maxima:
 
     @property
     def log_mass(self) -> Tensor:
-        """``[K]``, if each maximum were its Gaussian."""
+        """The log mass of each maximum, if it were its Gaussian."""
         return self.log_p + self.log_volume
 
     @property
@@ -85,25 +85,23 @@ class Maxima:
         """``[K]``: maxima that are only some rounding steps wide, with the other coordinates held.
 
         At the tip of a hierarchical model's funnel, rounding makes an effect equal its mean exactly. The density then
-        grows without limit over a fundamental domain that does not shrink, and this artefact would outweigh the
-        whole posterior.
+        grows without limit over a set that does not shrink, and this artefact would outweigh the whole posterior.
         """
         steps = torch.finfo(dtype).eps * self.mixture.means.abs() * self.mixture.whiteners.norm(dim=1)
         return (steps > 1 / 32).any(1)
 
     def established(self, owner: Tensor) -> Tensor:
-        """``[n]``: whether each of ``owners``' answers is a maximum that was found again, and is worth a closer
-        look."""
+        """Whether each of ``owners``' answers is a maximum that was found again, and is worth a closer look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
 
     def belonging_to(self, maxima: "Maxima", ends: Tensor) -> "Maxima":
-        """As parts of the modes of these ``ends``, and no discoveries."""
+        """Mark these as parts of the modes of those ``ends``, and as no discoveries."""
         return replace(
             self, level=torch.zeros_like(self.level), finds=maxima.finds[ends], found_in=maxima.found_in[ends]
         )
 
     def within(self, domain: FundamentalDomain) -> "Maxima":
-        """Folded into ``domain``. Of those that turn out to be one, the first gets the finds of all."""
+        """Move the maxima into ``domain``. Of those that turn out to be one, the first gets the finds of all."""
         maxima = replace(self, mixture=into_domain(self.mixture, domain), domain=domain)
         if self.domain is not None and self.domain.order == domain.order:
             return maxima

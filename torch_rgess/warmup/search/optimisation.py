@@ -20,6 +20,8 @@ STRETCH, STRETCHES = (
 
 
 class Endpoints(NamedTuple):
+    """Where each optimisation ended and began."""
+
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n]
     arrived: Tensor  # [n] False where the rounds ran out first
@@ -31,7 +33,7 @@ class Endpoints(NamedTuple):
 
 
 def largest_fall(dim: int) -> float:
-    """The fall from the best at which one can matter. It makes up for that by being wide: e⁶ = 400 on each axis."""
+    """How far below the best a maximum can matter. It makes up for that by its width: e⁶ = 400 on each axis."""
     return 20.0 + 6 * dim
 
 
@@ -79,7 +81,7 @@ def maximise(
 
 
 def _deadline(deadline: int, count: int, left: int, started: int) -> int:
-    """The slower half gets as long again; the last of them are mostly lost."""
+    """The last step for all. The slower half gets as long again as the faster took; the rest are mostly lost."""
     return min(deadline, 2 * count + 10) if left < started / 2 else deadline
 
 

@@ -1,4 +1,4 @@
-"""What every way of searching is given, and what it hands back."""
+"""What each kind of start is proposed from, and what it hands back."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,12 +92,12 @@ class RoundInputs:
         return self.surprise_over(predicted, nearest, log_p)
 
     def surprise_over(self, predicted: Tensor, nearest: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor]:
-        """``nearest`` counts among the settled maxima."""
+        """The surprise of log-densities over ``predicted`` ones. ``nearest`` counts among the settled maxima."""
         surprise = (log_p - predicted) / (self.budget.dim + self.known.log_p[nearest] - predicted)
         return surprise.nan_to_num(-torch.inf, neginf=-torch.inf), self.settled[nearest]
 
     def guess(self, x: Tensor, nearest: Tensor) -> Tensor:
-        """``Starts.axes``: a third of the way to the nearest maximum, in its own shape."""
+        """A first guess at the sds at ``x``: a third of the way to the nearest maximum, in that one's shape."""
         mixture = self.maxima.mixture
         offsets = shortest(x - mixture.means[nearest], self.maxima.period)
         away = (mixture.whiteners[nearest] @ offsets[..., None]).norm(dim=(1, 2))

@@ -1,4 +1,4 @@
-"""Starts put together from parts of known maxima.
+"""Recombination: starts put together from parts of known maxima.
 
 Where modes multiply, because separate groups of coordinates each have several, a cross of two maxima is a maximum.
 Where a model has interchangeable parts, so is a maximum with two groups of its coordinates exchanged.

@@ -1,8 +1,7 @@
-"""Maxima along ridges.
+"""Gaussians along ridges.
 
-A maximum's Gaussian covers only the top of a long curved ridge. Optimisations come onto the ridge all along it, so
-the places
-where they passed high above every prediction get a Gaussian of their own.
+A maximum's Gaussian covers only the top of a long curved ridge. Optimisations come onto the ridge all along it, so the
+places where they passed high above every prediction get a Gaussian of their own.
 """
 
 from torch import Generator
@@ -23,6 +22,7 @@ WORK = 2**27  # elements for one pass
 def with_ridges(
     maxima: Maxima, ends: Endpoints, region: Region, density: Density, budget: Budget, generator: Generator
 ) -> Maxima:
+    """Add a Gaussian at places on the optimisations' paths that no known one explains."""
     x, log_p, dim = ends.ridge_x, ends.ridge_log_p, density.dim
     owner = maxima.owners(ends.x, ends.log_p)
     waiting = maxima.established(owner)

@@ -23,6 +23,7 @@ AGREEMENT = 0.5  # for each root of a dimension: how far their log-densities may
 def with_slabs(
     maxima: Maxima, ends: Endpoints, region: Region, density: Density, budget: Budget, generator: Generator
 ) -> Maxima:
+    """Add a Gaussian for each slab that an optimisation began on, if draws from it confirm the fit."""
     x, log_p = ends.start_x, ends.start_log_p
     owner = maxima.owners(ends.x, ends.log_p)
     predicted = maxima.heights(x).amax(0)

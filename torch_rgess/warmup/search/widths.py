@@ -9,7 +9,7 @@ from ...targets.density import Density
 
 MAX_TRIES = 12  # for one width
 POLL_TRIES = 3  # between two looks from the host, on a GPU
-LEAP = 32.0  # the most that one try changes a width by
+LARGEST_CHANGE = 32.0  # the most that one try changes a width by
 
 
 class Rays(NamedTuple):
@@ -52,13 +52,13 @@ def resized(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, limits: tu
 
 
 def try_widths(rays: Rays, density: Density) -> Rays:
-    """A try assumes a Gaussian's fall, ½ (length / sd)², and bisects once that would leave the bracket."""
+    """Try one length on each ray. It assumes a Gaussian's fall, and bisects once that would leave the bracket."""
     tried, step = rays.length, rays.length[:, None] * rays.way
     sides = rays.top - density.explore(torch.cat([rays.centre + step, rays.centre - step])).view(2, -1)
     # The mean of both sides cancels any slope. At a hard boundary, the side that is inside speaks alone.
     fall = torch.where(sides.isfinite().all(0), sides.mean(0), sides.amin(0))
     low, high = torch.where(fall < 0.5, tried, rays.low), torch.where(fall < 0.5, rays.high, tried)
-    guess = tried * (2 * fall).clamp(LEAP**-2, LEAP**2).rsqrt()
+    guess = tried * (2 * fall).clamp(LARGEST_CHANGE**-2, LARGEST_CHANGE**2).rsqrt()
     close, bracket = (guess / tried).log().abs() < 0.2, (high / low).log()
     inside = close | (bracket == torch.inf) | ((guess / low).log() / bracket - 0.5).abs().lt(0.4)
     length = torch.where(inside, guess, (low * high).sqrt()).clamp(rays.shortest, rays.longest).where(rays.open, tried)

@@ -12,24 +12,24 @@ from ...targets.density import Density
 from .trial import unevenness
 
 
-def domain_around(chart: Chart, generators: Tensor, peak: Mixture) -> FundamentalDomain | None:
-    """Of the whole group or else of its sign flips, unless the maximum is most of its own copies under either.
+def domain_around(chart: Chart, generators: Tensor, fit: Mixture) -> FundamentalDomain | None:
+    """The fundamental domain of the group, or else of its sign flips, if the mode has separate copies in it.
 
-    That is so for the main mode of a row of equal wells. A fundamental domain would be a thin wedge of it, and
-    harder to fit.
+    That is so for the main mode of a row of equal wells. A fundamental domain would be a thin wedge of it, and harder
+    to fit.
     """
     try:
-        if (domain := _worthwhile(chart, generators, peak)) is not None:
+        if (domain := _worthwhile(chart, generators, fit)) is not None:
             return domain
         flips = sign_flips(Group(whole(generators.cpu().numpy()), chart.size))
-        return _worthwhile(chart, generators.new_tensor(np.stack(flips)[:, : chart.size]), peak) if flips else None
+        return _worthwhile(chart, generators.new_tensor(np.stack(flips)[:, : chart.size]), fit) if flips else None
     except TooLarge:
         return None
 
 
-def _worthwhile(chart: Chart, generators: Tensor, peak: Mixture) -> FundamentalDomain | None:
-    usual = in_usual_order(generators, chart.to_y(peak.means)[0])
-    mean, sd = moments(imaged(peak, chart, usual[None]), chart)
+def _worthwhile(chart: Chart, generators: Tensor, fit: Mixture) -> FundamentalDomain | None:
+    usual = in_usual_order(generators, chart.to_y(fit.means)[0])
+    mean, sd = moments(imaged(fit, chart, usual[None]), chart)
     domain = FundamentalDomain.around(chart, generators, mean, sd)
     return domain if domain.overlap(mean) ** 2 <= domain.order else None
 

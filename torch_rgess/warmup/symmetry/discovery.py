@@ -1,5 +1,4 @@
-"""From the ends of optimisations to the symmetries that take one mode to another. Those that move no mode are of no
-use."""
+"""Finding the symmetries that take one mode to another, from the ends of optimisations."""
 
 import torch
 from torch import Generator, Tensor
@@ -110,14 +109,14 @@ class _Finder:
                 failures += 1
 
     def _canonical(self, y: Tensor) -> Tensor:
-        """With copies under the known group brought together."""
+        """Bring copies under the known group together."""
         return y if self.domain is None else acted(y, self.domain.canonical_elements(y))
 
     def _is_new(self, element: Tensor) -> bool:
         return whole(element.cpu().numpy()) not in self.group
 
     def _commutes(self, elements: Tensor) -> bool:
-        """With the centring, which warm-up may yet change."""
+        """Whether elements commute with the centring, which warm-up may yet change."""
         target = self.trial.density.target
         if target.centring is None or target.effects is None:
             return True

@@ -55,7 +55,7 @@ def guesses(target: Target, chart: Chart) -> np.ndarray:
 
 
 def _places(target: Target) -> dict[str, np.ndarray]:
-    """Of each site's entries in y, in the site's own shape."""
+    """The places of each site's entries in y, in the site's own shape."""
     places, begin, extra = {}, 0, target.dim
     for site in target.free_sites:
         own, begin = begin + np.arange(site.size).reshape(site.shape), begin + site.size
@@ -68,7 +68,7 @@ def _places(target: Target) -> dict[str, np.ndarray]:
 
 
 def _by_shape(arrays: list[np.ndarray]) -> Iterator[tuple[int, Axes]]:
-    """Sites that have an axis of the same length. A transition matrix has two."""
+    """Guess from sites that have an axis of the same length. A transition matrix has two."""
     for parts in sorted({length for array in arrays for length in array.shape if length > 1}):
         axes = [
             (i, axis) for i, array in enumerate(arrays) for axis, length in enumerate(array.shape) if length == parts
@@ -81,7 +81,7 @@ def _by_shape(arrays: list[np.ndarray]) -> Iterator[tuple[int, Axes]]:
 
 
 def _flat(dim: int) -> Iterator[tuple[int, Axes]]:
-    """Arrays of ``[parts, width]`` end to end, with shared parameters before or after them."""
+    """Guess from arrays of ``[parts, width]`` end to end, with shared parameters before or after them."""
     for parts in range(2, dim + 1):
         for fields in range(1, dim // parts + 1):
             cuts = [(), tuple(range(1, fields))]  # part by part, and parameter by parameter

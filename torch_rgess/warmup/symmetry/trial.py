@@ -18,7 +18,7 @@ FAR_MISSES = 0.1
 
 
 class Trial:
-    """With points of y: at and around ``maxima``, on the way to ``starts``, and beyond them. Nothing is confined."""
+    """Tests group elements at points around ``maxima``, on the way to ``starts``, and beyond them."""
 
     def __init__(self, density: Density, chart: Chart, maxima: Tensor, starts: Tensor, generator: Generator) -> None:
         self.density, self.chart, self.generator = density, chart, generator
@@ -32,7 +32,7 @@ class Trial:
 
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
-        """The highest that is on no maximum comes first."""
+        """The test points and their log-densities. The highest that is on no maximum comes first."""
         generator, count = self.generator, COSTLY_POINTS if _is_costly(self.density) else POINTS
         rows = torch.arange(count, device=self.starts.device)
         starts = self.starts[permutation(len(self.starts), generator)[rows % len(self.starts)]]
@@ -47,12 +47,12 @@ class Trial:
         return y, torch.cat([log_p[order], self.at(self.maxima)])
 
     def plausible(self, elements: Tensor) -> Tensor:
-        """``[n, size] -> [n]``, from one evaluation each."""
+        """Whether each of ``[n, size]`` elements passes at one point, for one evaluation each."""
         y, log_p = self._points
         return ~differs(self.density, log_p[0], self.at(acted(y[:1].expand(len(elements), -1), elements)), log_p.max())
 
     def holds(self, elements: Tensor) -> bool:
-        """For one element at every point, or for as many as there are points, each at its own."""
+        """Whether one element passes at every point; or as many as there are points, each at its own."""
         y, log_p = self._points
         if not log_p[0].isfinite() or not self.plausible(elements[:1]).all():
             return False
@@ -70,13 +70,13 @@ def _is_costly(density: Density) -> bool:
 
 
 def rounding(density: Density, size: Any) -> Any:
-    """Of a log-density of this size, whose terms may be larger than their sum."""
+    """The rounding error of a log-density of this size, whose terms may be larger than their sum."""
     eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
     return max(32 * eps, 1e-10) * (size + 100)
 
 
 def differs(density: Density, before: Tensor, after: Tensor, top: Tensor) -> Tensor:
-    """Beyond rounding, which grows with the slope and so with the fall from ``top``."""
+    """Whether log-densities differ beyond rounding, which grows with the slope and so with the fall from ``top``."""
     fall = (top - before.maximum(after)).clamp_min(0)
     slack = rounding(density, before.abs().minimum(after.abs())).clamp_max(HARMLESS) + rounding(density, 30 * fall)
     return (before != after) & ~((before - after).abs() <= slack)
