@@ -33,7 +33,7 @@ class Sampler:
     fitter: str = "em"  # "em", "vi" or "sa"
     family: str = "student"  # "student" or "gaussian"
     components: int | None = None  # the number in the paper's schedule; an upper limit on growth in ours
-    schedule: str = "auto"  # "auto": explore, weigh, refine. "paper": Algorithm 4, which the next four keys set.
+    schedule: str = "auto"  # "auto": search, adapt, freeze. "paper": Algorithm 4, which the next four keys set.
     refit_every: int = 20  # iterations between refits
     draws_per_iteration: int = 1
     added_diagonal: float = 0.0  # r in the paper's Σ + rI

@@ -1,2 +1,2 @@
-# Explore, weigh, refine and freeze, with the exact kernel and a Student-t mixture of automatic size.
+# Search, adapt and freeze, with the exact kernel and a Student-t mixture of automatic size.
 schedule: auto
