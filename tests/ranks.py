@@ -90,6 +90,15 @@ def gradients_move_each_ranks_own_chains(group):
     assert abs(result.log_evidence) < Z * result.log_evidence_error
 
 
+def a_shortcut_is_dropped_on_both(group):
+    count = torch.tensor(4e6, dtype=torch.float32)
+    result = sample(
+        lambda x: count * (x[:, 0] - x[:, 0].exp()) + count, 1, num_samples=20, dtype=torch.float32, execution=SHARED
+    )
+    assert result.diagnostics["dropped_shortcuts"] == ["float32"]
+    assert_moments(result.draws.double() * count.sqrt(), 0, 1)
+
+
 def one_ranks_exception_ends_both(group):
     calls = []
 
@@ -115,6 +124,7 @@ if __name__ == "__main__":
         the_papers_samplers_and_caps,
         a_black_box_is_thrifty_and_keeps_to_a_cap_on_both,
         gradients_move_each_ranks_own_chains,
+        a_shortcut_is_dropped_on_both,
     ):
         torch.manual_seed(shifted())
         check(Group(distributed=True))

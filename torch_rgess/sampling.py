@@ -129,7 +129,7 @@ def sample(
                     folder.start_again()
             gc.collect()  # the abandoned run's recordings, with their copies of the data
 
-    result = Result(layout, report, state.population.tuned_mixture, state.history, draws, bound.data, bound)
+    result = Result(layout, report, state.population.tuned_mixture, state.history, draws, bound.columns.data, bound)
     if group.rank == 0:
         for message in result.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)

@@ -30,7 +30,9 @@ def with_a_gpu(monkeypatch):
 def place(function, named=False):
     def on(device):
         reach = torch.ones(2, device=device)
-        return SimpleNamespace(log_prob=function, reach=reach, dim=2, opaque=False, usage=Usage(), cautions=[])
+        return SimpleNamespace(
+            log_prob=function, space=SimpleNamespace(reach=reach), dim=2, opaque=False, usage=Usage(), cautions=[]
+        )
 
     return placed(on, AWAY, named)
 
@@ -40,9 +42,10 @@ def test_a_function_goes_to_the_cpu_only_if_it_works_there():
         raise ValueError(f"Expected parameter scale to satisfy GreaterThan(0), but found tensor(device='{x.device}')")
 
     data = torch.ones(2)
-    assert place(invalid).reach.device == place(lambda x: x @ torch.ones(3, device=x.device)).reach.device == AWAY
+    assert place(invalid).space.reach.device == AWAY
+    assert place(lambda x: x @ torch.ones(3, device=x.device)).space.reach.device == AWAY
     target = place(lambda x: x - data)
-    assert target.reach.device == CPU and "used the CPU" in target.cautions[0]
+    assert target.space.reach.device == CPU and "used the CPU" in target.cautions[0]
     with pytest.raises(DeviceError, match="device='cpu'"):
         place(lambda x: x - data, named=True)
 

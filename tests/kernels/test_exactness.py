@@ -55,7 +55,7 @@ def test_several_jumps_for_each_slice_step_are_invariant(df, exact, jumps):
     """Within a batch of jumps, and after the slice step that follows it."""
 
     log_prob, x, kernel = exact.log_prob, exact.draws(), RegionalSlice(poor_mixture(df))
-    batches = JumpBatches(jumps, sticky=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
+    batches = JumpBatches(jumps, high_weight=float((log_prob(x) - kernel.mixture.log_prob(x))[:99].median()))
     draws, generator = range(1, max(jumps, STEPS) + 2), make_generator(shifted(), x.device)
     block = alternate(kernel, log_prob, x, log_prob(x), draws, batches, generator, compacted)
     assert is_invariant(lambda _: block.x[5], exact) and is_invariant(lambda _: block.x[-1], exact)

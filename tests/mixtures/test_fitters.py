@@ -11,7 +11,6 @@ from torch_rgess.mixtures.grouping import group_modes, sum_by
 from torch_rgess.mixtures.moments import Fit
 from torch_rgess.mixtures.size import choose, pruned
 from torch_rgess.mixtures.starts import kmeans_start, overall
-from torch_rgess.support.ranks import ALONE
 
 EXACT = Fit(iterations=500, tolerance=1e-12)
 
@@ -110,7 +109,7 @@ def test_held_out_likelihood_finds_the_clusters(size):
     mixture, generator = overall(train), torch_generator()
     for _ in range(4):
         refit = lambda x, begin: FITTERS["em"](x, begin, Fit(iterations=50, tolerance=1e-4))  # noqa: E731
-        mixture = choose(mixture, train, None, held_out, refit, 3, generator, ALONE).mixture
+        mixture = choose(mixture, train, None, held_out, refit, 3, generator).mixture
     truth = rg.Mixture(
         [1 / size] * size, 8.0 * torch.arange(size)[:, None].expand(-1, 2), torch.eye(2).expand(size, 2, 2)
     )
@@ -125,6 +124,6 @@ def test_held_out_likelihood_finds_the_clusters(size):
 def test_pruning_leaves_one_of_each_set_of_copies_with_all_their_weight(size):
     means = 20.0 * torch.arange(size)[:, None].expand(-1, 2)
     copies = rg.Mixture([1 / (3 * size)] * 3 * size, means.repeat(3, 1), torch.eye(2).expand(3 * size, 2, 2))
-    left = pruned(copies, means.repeat(40, 1) + torch.randn(40 * size, 2), ALONE)
+    left = pruned(copies, means.repeat(40, 1) + torch.randn(40 * size, 2))
     assert torch.equal(left.means[:, 0].sort().values, means[:, 0])
     assert torch.allclose(left.weights, torch.tensor(1 / size), rtol=1e-6)

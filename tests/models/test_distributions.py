@@ -16,7 +16,7 @@ from tests.models.catalogue import ABSTRACT, CATALOGUE, VALUES, exported
 from tests.seeds import torch_generator
 from tests.support import ROOT, assert_evidence, assert_mean, sample
 from torch_rgess.models.supports import OpenEnded, PositiveDefinite, is_angle, support_of
-from torch_rgess.targets.base import split_sites
+from torch_rgess.targets.sites import split_sites
 
 SLOW = {"Stable", "StableWithLogProb"}
 SLOW_PRIORS = SLOW | {"NanMaskedNormal", "NanMaskedMultivariateNormal"}
@@ -39,7 +39,7 @@ def check(model, slow=False):
     assert torch.allclose(target.unconstrain(x), z) and starts.isfinite().all()
     for row, value in zip(x, log_p - jacobians(target, z), strict=True):
         with pyro.validation_enabled(False):
-            trace = poutine.trace(poutine.condition(model, split_sites(row, target.sites))).get_trace()
+            trace = poutine.trace(poutine.condition(model, split_sites(row, target.columns.sites))).get_trace()
         assert torch.allclose(trace.log_prob_sum(), value)
 
 

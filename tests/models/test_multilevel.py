@@ -25,9 +25,9 @@ def test_any_centring_is_a_change_of_variables(family):
         mean, sd = pyro.sample("mean", dist.Normal(0.0, 1.0)), pyro.sample("sd", dist.HalfNormal(1.0))
         pyro.factor("data", -pyro.sample("effect", PRIORS[family](mean, sd)).sub(1).square().sum())
 
-    plain, shifted = (rg.PyroTarget(model).bind_model(None, None) for _ in range(2))
-    assert shifted.effects.tolist() == [False, False, True, True, True]
-    shifted.recentre(torch.stack([3 * torch.rand(5), torch.randn(5), torch.randn(5), 1 + torch.rand(5)]))
+    plain = rg.PyroTarget(model).bind_model(None, None)
+    assert plain.space.effects.tolist() == [False, False, True, True, True]
+    shifted = plain.centred(torch.stack([3 * torch.rand(5), torch.randn(5), torch.randn(5), 1 + torch.rand(5)]))
     z = torch.randn(4, 5) / 2
     torch.testing.assert_close(shifted.unconstrain(shifted.constrain(z)), z)
 

@@ -17,7 +17,7 @@ from torch.distributions import constraints
 import torch_rgess as rg
 from tests.seeds import torch_generator
 from tests.support import assert_evidence, assert_mean, assert_moments, sample
-from torch_rgess.targets.base import split_sites
+from torch_rgess.targets.sites import split_sites
 
 Y = [-1.2, 0.4, 2.5, 3.1, 2.2]
 
@@ -118,7 +118,7 @@ def test_the_batched_density_is_pyros_own_potential(make, recwarn):
     target = bound(model := make())
     z = torch.randn(3, target.dim)
     free = split_sites(z, target.joint.free_sites)
-    start = init_to_value(values=split_sites(target.constrain(z)[0], target.sites))
+    start = init_to_value(values=split_sites(target.constrain(z)[0], target.columns.sites))
     potential = initialize_model(model, max_plate_nesting=2, init_strategy=start)[1]
     truth = torch.stack([-potential({name: value[row] for name, value in free.items()}) for row in range(3)])
     assert torch.allclose(target.log_prob(z), truth)

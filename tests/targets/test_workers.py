@@ -17,13 +17,13 @@ from tests.seeds import shifted
 from tests.support import sample, wait_for
 from torch_rgess.support.usage import Usage
 from torch_rgess.targets.outside.calls import Caller
-from torch_rgess.targets.outside.pools import Workers
+from torch_rgess.targets.outside.pools import WorkerPool
 
 STUCK = """
 import ctypes, os, subprocess, sys
-from torch_rgess.support.budget import Budget
+from torch_rgess.support.usage import Usage
 from torch_rgess.targets.outside.calls import Caller
-from torch_rgess.targets.outside.pools import Workers
+from torch_rgess.targets.outside.pools import WorkerPool
 import numpy as np
 
 def solve(x, folder):
@@ -31,7 +31,7 @@ def solve(x, folder):
     open(f"{folder}/{os.getpid()}", "w").close()
     ctypes.PyDLL(None).sleep(300)  # which holds the interpreter's lock
 
-list(Workers(Caller(solve, (sys.argv[1],), {}, None), 2, None).run(list(np.zeros((2, 1))), Budget()))
+list(WorkerPool(Caller(solve, (sys.argv[1],), {}, None), 2, None).run(list(np.zeros((2, 1))), Usage()))
 """
 
 ON_MPI = """
@@ -81,7 +81,7 @@ def test_a_long_call_holds_up_no_worker_but_its_own(tmp_path):
             time.sleep(0.01)
         return x[0]
 
-    worker_pool = Workers(Caller(function, (), {}, None), 2, timeout=60)
+    worker_pool = WorkerPool(Caller(function, (), {}, None), 2, timeout=60)
     try:
         answers = dict(worker_pool.run(list(np.arange(20.0)[:, None]), Usage()))
     finally:

@@ -120,7 +120,7 @@ def test_a_pyro_model_is_run_a_few_times_only():
     density, z = Density(target), 30 * torch.randn(50, 1)
     density.measure(z.tanh())
     density(z), calls.clear()
-    values, (same, slopes) = density(z), density.slope(z)
+    values, (same, slopes) = density(z), density.value_and_gradient(z)
     assert not calls
     expected = target.log_prob(z.requires_grad_())
     torch.testing.assert_close((values, same, slopes), (expected, expected, *torch.autograd.grad(expected.sum(), z)))

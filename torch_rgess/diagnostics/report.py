@@ -61,7 +61,9 @@ def tabulate(running: RunningStatistics, target: Target) -> dict[str, Tensor]:
     table["drift"] = trends.mean(0)
     table["drift_score"] = trends.mean(0) / trends.std(0) * math.sqrt(count) if several and count >= 16 else missing
     # A coordinate that the support fixes, such as the unit diagonal of a correlation matrix, has nothing to diagnose.
-    fixed = torch.zeros_like(sd, dtype=torch.bool) if target.fixed is None else pad(target.fixed, (0, 1))
+    fixed = (
+        torch.zeros_like(sd, dtype=torch.bool) if target.columns.fixed is None else pad(target.columns.fixed, (0, 1))
+    )
     fixed[-1] = sd[-1] <= 1e-12 * table["mean"][-1].abs()  # nor has the log-density of a uniform target
     for name in ("r_hat", "nested_r_hat", "stray", "drift_score"):
         table[name] = table[name].masked_fill(fixed | (sd == 0), torch.nan)
@@ -97,8 +99,10 @@ def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool)
         "divergences": tally.divergences,
         "pareto_k": math.nan if by_jumps is None else by_jumps.pareto_k,
     }
-    idle = [False] * len(rows) if target.idle is None else target.idle.tolist()
-    listed = [(label, row) for label, row, hidden in zip(target.labels(), rows, idle, strict=True) if not hidden]
+    idle = [False] * len(rows) if target.columns.idle is None else target.columns.idle.tolist()
+    listed = [
+        (label, row) for label, row, hidden in zip(target.columns.labels(), rows, idle, strict=True) if not hidden
+    ]
     table = {label: dict(zip(shown, row, strict=True)) for label, row in listed}
     return Report(table, diagnostics, modes, order, evidence), columns
 

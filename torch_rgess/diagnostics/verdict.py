@@ -28,7 +28,7 @@ COARSE = 0.05  # a rounding step that changes densities by 5%, or moves a coordi
 
 def assess(running: RunningStatistics, tally: Tally, target: Target, jumps: bool) -> Report:
     report, table = build(running, tally, target, jumps)
-    labels = [*target.labels(), "the log-density"]
+    labels = [*target.columns.labels(), "the log-density"]
     mixing = [*_mixing(table, labels, running), *_mode_mixing(report, running), *_coverage(tally)]
     doubts = [*mixing, *_precision(table, labels, report, target, running)]
     if tally.capped > 1e-3 * tally.transitions:
@@ -136,7 +136,7 @@ def _precision(
             f"{target.value_dtype} is too coarse for a log-density of size {size:.1e}: it moves in steps of "
             f"{step:.2g}. Use float64, or drop constant terms from the log-density."
         )
-    stepped = [each.tolist() for each in (target.fixed, target.discrete) if each is not None]
+    stepped = [each.tolist() for each in (target.columns.fixed, target.columns.discrete) if each is not None]
     free = [not any(flags) for flags in zip([False] * len(labels), *stepped, strict=False)]
     # A number that was typed with few digits has lost nothing by being in float32.
     singles = [size for size in target.singles if float(f"{size:.4g}") != size]
@@ -145,7 +145,7 @@ def _precision(
             break
         for label, place, width, moves in zip(labels, mode.location.tolist(), mode.spread.tolist(), free, strict=False):
             # A simplex or a Cholesky factor may all but fix an element at 1, which is no sign of trouble.
-            if not moves or not place or (abs(place) == 1 and target.fixed is not None):
+            if not moves or not place or (abs(place) == 1 and target.columns.fixed is not None):
                 continue
             if spacing(place, torch.float32) <= 4 * COARSE * width:
                 continue

@@ -71,13 +71,17 @@ def _at_limit(z: Tensor, density: Density, group: Group) -> list[Finding]:
     if group.mean(near.any(1)) < AT_LIMIT:
         return []
     (counts,) = group.sum(near.sum(0))
-    return [Doubt.AT_A_LIMIT(name=target.free_labels()[int(counts.argmax())], dtype=target.dtype)]
+    return [Doubt.AT_A_LIMIT(name=target.space.labels()[int(counts.argmax())], dtype=target.dtype)]
 
 
 def _bounded(target: Target) -> Tensor:
     """``[dim]``: the coordinates whose density is lost when their value rounds to a bound."""
-    bounded = target.reach.isfinite() if target.period is None else target.reach.isfinite() & target.period.isinf()
-    return bounded if target.exact_tails is None else bounded & ~target.exact_tails
+    bounded = (
+        target.space.reach.isfinite()
+        if target.space.period is None
+        else target.space.reach.isfinite() & target.space.period.isinf()
+    )
+    return bounded if target.space.exact_tails is None else bounded & ~target.space.exact_tails
 
 
 def _piled(z: Tensor, density: Density, group: Group) -> list[Finding]:
@@ -101,7 +105,7 @@ def _piled(z: Tensor, density: Density, group: Group) -> list[Finding]:
             z, outward = z[last][:8], outward[last][:8]
             slope = float((density(z - 6 * outward) - density(z - 4 * outward)).nanmedian().nan_to_num(0.0)) / 2
             lost /= math.expm1(LAST * min(max(slope, 1e-3), 10.0))
-            name = target.free_labels()[int(axis[rows][last][0])]
+            name = target.space.labels()[int(axis[rows][last][0])]
     lost, name = max(group.gather((lost, name)))
     return [Doubt.PILED_AT_A_BOUND(mass=lost / (1 + lost), name=name, dtype=target.dtype)] * (lost >= AT_LIMIT)
 

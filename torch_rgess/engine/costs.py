@@ -8,8 +8,8 @@ from ..errors import InputError
 from ..options import Execution
 from ..support import devices
 from ..support.memory import check_disk, check_memory, usable_memory
-from ..targets.base import Site
 from ..targets.density import Density
+from ..targets.sites import Site
 
 COSTLY_ON_GPU = 2**17  # elements for each row, beyond which idle rows cost more than a host read each tick
 BLOCK_ELEMENTS = 2**22  # a block's draws, which are held several times over while it runs

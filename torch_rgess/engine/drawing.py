@@ -26,8 +26,9 @@ from ..support.sums import sum_by
 from ..support.usage import Spent
 from ..symmetry.copies import Copies, count_copies
 from ..symmetry.fundamental_domain import FundamentalDomain
-from ..targets.base import Calls, split_sites
+from ..targets.base import Calls
 from ..targets.density import Density
+from ..targets.sites import split_sites
 from ..warmup import paper
 from ..warmup.moves import move, move_frozen
 from ..warmup.population import Population
@@ -181,9 +182,9 @@ class Drawer:
         running = (running or self._empty_statistics(values, labels, modes)).plus(values, labels, self.group.size)
 
         x = target.wrap(x)
-        latents = split_sites(rounded := target.rounded(x), target.sites)
+        latents = split_sites(rounded := target.rounded(x), target.columns.sites)
         columns = [latents[site.name].reshape(len(x), -1) for site in self.latents]
-        rows = {"draws": rounded if self.latents == target.sites else torch.cat([rounded[:, :0], *columns], 1)}
+        rows = {"draws": rounded if self.latents == target.columns.sites else torch.cat([rounded[:, :0], *columns], 1)}
         if self.derived:
             derived = self._in_chunks(target.derive, x, 1)
             rows |= {f"site/{site.name}": derived[site.name] for site in self.derived}

@@ -53,7 +53,11 @@ class Driver:
         assert state.generator is not None
         incidents, target = self.density.incidents, self.density.target
         self.generator.set_state(state.generator.cpu())
-        target.usage.rows, target.faults, target.first_fault = state.evaluations, state.faults, state.first_fault
+        target.usage.rows, target.usage.faults, target.usage.first_fault = (
+            state.evaluations,
+            state.faults,
+            state.first_fault,
+        )
         target.usage.seconds = state.seconds
         incidents.count_nans(state.nans - incidents.nans)
         incidents.failure, incidents.far_infinity = state.failure, state.far_infinity
@@ -193,8 +197,8 @@ class Driver:
             nans=density.incidents.nans,
             failure=density.incidents.failure,
             far_infinity=density.far_infinity(),
-            faults=density.target.faults,
-            first_fault=density.target.first_fault,
+            faults=density.usage.faults,
+            first_fault=density.usage.first_fault,
         )
 
     def report(self, state: State) -> Report:
@@ -246,7 +250,7 @@ class Driver:
             return assess(joined(of_ranks), *rest)
         assert state.mode_map is not None and state.mode_map.copies is not None
         one, spread = assess(joined(relabelled), *rest), build(joined(of_ranks), *rest)[0]
-        return of_whole(one, spread, state.mode_map.copies, domain.order, described(target, domain))
+        return of_whole(one, spread, state.mode_map.copies, domain.order, described(target.space, domain))
 
     def _circumstances(self, state: State, report: Report) -> tuple[list[str], list[str]]:
         """The doubts and cautions that come from how the run went, as opposed to from its draws."""

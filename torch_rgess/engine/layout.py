@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..options import Output
-from ..targets.base import Site, Target
+from ..targets.sites import Columns, Site, labels_of
 
 RELABELLED = "relabelled/"  # before the name of a field of draws, for the same in one copy of a symmetric posterior
 
@@ -18,13 +18,13 @@ class Layout:
     seed: int
 
     def labels(self) -> list[str]:
-        return [label for site in self.latents for label in site.labels()]
+        return labels_of(self.latents)
 
 
-def kept_sites(target: Target, output: Output) -> tuple[list[Site], list[Site]]:
+def kept_sites(columns: Columns, output: Output) -> tuple[list[Site], list[Site]]:
     """The latent and the derived sites that are kept."""
-    names = [site.name for site in [*target.sites, *target.derived]]
+    names = [site.name for site in [*columns.sites, *columns.derived]]
     if unknown := [name for name in output.sites or [] if name not in names]:
         raise InputError(f"There is no site {unknown[0]!r} to keep. The sites are: {', '.join(names)}.")
     wanted = output.sites or names
-    return [s for s in target.sites if s.name in wanted], [s for s in target.derived if s.name in wanted]
+    return [s for s in columns.sites if s.name in wanted], [s for s in columns.derived if s.name in wanted]

@@ -67,7 +67,7 @@ def own_transforms(target: ModelTarget) -> Transforms:
     """The transforms that NUTS would use. A site whose support depends on another latent stays as it is."""
     joint = target.joint
     with unvalidated(), torch.no_grad(), NanForFailure(), Batching():
-        sites, _ = joint.run(target.reach.new_zeros(target.dim), True, joint.first_states)
+        sites, _ = joint.run(target.space.reach.new_zeros(target.dim), True, joint.first_states)
     return {
         name: identity_transform if name in joint.anatomy.moving else bijection(sites[name]["fn"]).inv
         for name in joint.anatomy.latents
@@ -112,7 +112,7 @@ def _hints(target: ModelTarget, given: Params, transforms: Transforms, strategy:
 
     count = 1 if given.keys() == latents.keys() else STRATEGY_DRAWS
     with unvalidated(), torch.no_grad(), borrowed(make_generator(seed, target.device)), NanForFailure():
-        z = torch.stack([target.joint.chosen(choose, target.reach) for _ in range(count)])
+        z = torch.stack([target.joint.chosen(choose, target.space.reach) for _ in range(count)])
     if not z.isfinite().all(1).any():
         raise InputError("The initial values lie outside their sites' supports, or on the edge. Move them inside.")
     return z[z.isfinite().all(1)]

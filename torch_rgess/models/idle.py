@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.randomness import normal, uniform
-from ..targets.base import split_sites
+from ..targets.sites import split_sites
 from .batching import Batching
 from .handler import unvalidated
 from .joint import Joint

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch._C._functorch import is_batchedtensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
-from ..targets.base import split_sites
+from ..targets.sites import split_sites
 from . import bounded_priors
 from .centring import shift_of
 from .discrete import Enumerator, contract, factorise, marginal_likelihood

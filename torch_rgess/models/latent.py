@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
-from ..targets.base import Site
+from ..targets.sites import Site
 from .masks import padded
 from .supports import TURN, bijection
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..results.result import Result
-from ..targets.base import split_sites
+from ..targets.sites import split_sites
 from . import contract
 from .contract import Params, Transforms
 

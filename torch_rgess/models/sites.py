@@ -12,7 +12,7 @@ from torch.distributions import StickBreakingTransform
 
 from ..errors import InputError
 from ..support.precision import needs_double
-from ..targets.base import Site
+from ..targets.sites import Site
 from ..warmup.budget import affords_covariances
 from . import bounded_priors
 from .centring import prior_scale

@@ -6,8 +6,8 @@ import torch
 from torch import Generator, Tensor
 
 from ..support.randomness import borrowed, log_uniform, make_generator, normal, uniform
-from ..targets.base import split_sites
 from ..targets.interceptors import NanForFailure
+from ..targets.sites import split_sites
 from .runner import Runner
 
 LOOPED_STARTS = 256  # prior draws made one by one; chains may share a start

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +15,11 @@ from torch.distributions import Distribution
 from ..errors import InputError
 from ..support.randomness import borrowed, categorical, make_generator, uniform
 from ..support.threads import exclusively
-from ..targets.base import Site, Target
+from ..targets.base import Target
 from ..targets.branch_cuts import BranchCuts
 from ..targets.interceptors import NanForFailure
 from ..targets.shortcuts import BATCHING, CENTRING, ENUMERATION, FLOAT32, OF_MODELS, UNCHECKED, Disproved
+from ..targets.sites import Columns, Site, Space
 from ..targets.support_check import within_limits
 from . import reference
 from .batching import Batching
@@ -55,22 +57,21 @@ class ModelTarget(Target):
         anatomy, latents = self.joint.anatomy, list(self.joint.anatomy.latents.values())
         self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), home)
         self.dtype = self.value_dtype = self.draw_dtype = anatomy.dtype
-        self.sites, self.observed, self.data = self.joint.sites, anatomy.observed, anatomy.data
-        self.free_sites = self.joint.free_sites
         self.recoded = "masks" if anatomy.masked else "angles" if any(latent.angle for latent in latents) else None
         # e^±10 spans nine decades; further out, a scale's square is soon lost to rounding.
-        self.reach = self._each(lambda each: 2.0 if each.angle == "whole" else 10.0 if each.bounded else torch.inf)
-        self.dim = len(self.reach)
+        reach = self._each(lambda each: 2.0 if each.angle == "whole" else 10.0 if each.bounded else torch.inf)
+        self.dim = len(reach)
         if not self.dim:
             raise InputError("Every continuous latent of the model is masked out, so there is nothing to sample.")
-        self.idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
-        self.fixed = self.idle | torch.cat([latent.fixed.flatten().to(self.device) for latent in latents])
+        idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
+        fixed = idle | torch.cat([latent.fixed.flatten().to(self.device) for latent in latents])
+        self.columns = Columns(self.joint.sites, anatomy.derived, anatomy.observed, anatomy.data, fixed, idle)
         self.cautions += anatomy.cautions
-        self.simplexes = {each.site.name: each.site.shape[-1] for each in latents if each.simplex and each.free.size}
+        simplexes = {each.site.name: each.site.shape[-1] for each in latents if each.simplex and each.free.size}
         if anatomy.flat_priors:
             self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
-        if anatomy.effects:
-            self.effects = self._each(lambda each: each.site.name in anatomy.effects).bool()
+        effects = self._each(lambda each: each.site.name in anatomy.effects).bool() if anatomy.effects else None
+        self.space = Space(self.joint.free_sites, reach, simplexes=simplexes, effects=effects)
         if any(latent.angle == "whole" for latent in latents):
             self._add_angles(latents)
         self._bounded = any(latent.bounded for latent in latents)
@@ -78,9 +79,9 @@ class ModelTarget(Target):
         unused = {CENTRING: not anatomy.effects, ENUMERATION: not anatomy.discretes}
         self.shortcuts = tuple(name for name in OF_MODELS if not unused.get(name))
         self.runner = Runner(self.joint, Distribution._validate_args)
-        self.starts = Starts(self.runner, self.reach)
+        self.starts = Starts(self.runner, self.space.reach)
         with borrowed(make_generator(0, self.device)), torch.no_grad(), NanForFailure():
-            self._probes, states = 2 * uniform((2, self.dim), self.reach, None) - 1, self.joint.random_states()
+            self._probes, states = 2 * uniform((2, self.dim), self.space.reach, None) - 1, self.joint.random_states()
             self.runner.check_steady(self._probes[:1], states)
             self.runner.choose(self._probes)
             self._take_runner()
@@ -104,14 +105,15 @@ class ModelTarget(Target):
             with torch.no_grad(), NanForFailure():
                 self.runner.choose(self._probes)
         self._take_runner()
-        self.starts = Starts(self.runner, self.reach)
+        self.starts = Starts(self.runner, self.space.reach)
         self.starts.hints = hints
         if FLOAT32 in dropped:
             self.dtype = self.value_dtype = torch.float64
         if UNCHECKED in dropped:
-            self.exact_tails = self._each(lambda each: each.site.name in anatomy.known_priors).bool()
+            known = self._each(lambda each: each.site.name in anatomy.known_priors).bool()
+            self.space = replace(self.space, exact_tails=known)
         if CENTRING in dropped:
-            self.effects = None
+            self.space = replace(self.space, effects=None)
 
     def reference(self, z: Tensor) -> list[float]:
         joint = Joint(self.joint.model, self.joint.anatomy, checked=True)
@@ -147,11 +149,11 @@ class ModelTarget(Target):
 
     def _add_angles(self, latents: list[Latent]) -> None:
         period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)
-        self.branch_cuts = BranchCuts(period, -period / 2, -period / 2)
+        self.space = replace(self.space, branch_cuts=BranchCuts(period, -period / 2, -period / 2))
         flags = [latent.angle == "whole" for latent in latents for _ in range(latent.site.size)]
         idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
         self._angles = torch.tensor(flags, device=self.device) & ~idle  # of x
-        self._columns = self._angles.nonzero()[:, 0], period.isfinite().nonzero()[:, 0]  # of x and of z
+        self._angle_places = self._angles.nonzero()[:, 0], period.isfinite().nonzero()[:, 0]  # of x and of z
 
     def centred(self, centring: Tensor | None) -> "ModelTarget":
         twin = copy.copy(self)
@@ -166,7 +168,7 @@ class ModelTarget(Target):
         if not self._bounded:
             return log_p
         # Out there, +inf is a power or a reciprocal that overflowed, and no singularity.
-        return log_p.masked_fill(log_p.isposinf() & (z.abs() > 3 * self.reach).any(1), torch.nan)
+        return log_p.masked_fill(log_p.isposinf() & (z.abs() > 3 * self.space.reach).any(1), torch.nan)
 
     def terms(self, z: Tensor) -> Tensor:
         with NanForFailure():
@@ -197,26 +199,30 @@ class ModelTarget(Target):
         return self._unwrapped(x, z), added
 
     def _unwrapped(self, x: Tensor, z: Tensor) -> Tensor:
-        return x if self.period is None else x.index_copy(1, self._columns[0], z.index_select(1, self._columns[1]))
+        return (
+            x
+            if self.space.period is None
+            else x.index_copy(1, self._angle_places[0], z.index_select(1, self._angle_places[1]))
+        )
 
     def wrap(self, x: Tensor) -> Tensor:
-        return x if self.period is None else torch.where(self._angles, (x + math.pi) % (2 * math.pi) - math.pi, x)
+        return x if self.space.period is None else torch.where(self._angles, (x + math.pi) % (2 * math.pi) - math.pi, x)
 
     def unconstrain(self, x: Tensor) -> Tensor:
         with NanForFailure():
-            return self._map(self.joint.unconstrain, self.wrap(x.to(self.reach)), helped=True)
+            return self._map(self.joint.unconstrain, self.wrap(x.to(self.space.reach)), helped=True)
 
     def default_starts(self, count: int, generator: Generator) -> Tensor:
-        return self._between_cuts(self.starts.draw(count, generator))
+        return self.space.into_branch(self.starts.draw(count, generator))
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
-        return self._values(x, None, self.derived) if self.derived else {}
+        return self._values(x, None, self.columns.derived) if self.columns.derived else {}
 
     def discrete_sites(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
         """The discrete sites drawn given each row of ``x``, and the deterministic sites that depend on them."""
         anatomy, states = self.joint.anatomy, self._draw_states(x, generator)
         values = {name: anatomy.discretes[name].values[index] for name, index in states.items()}
-        dependent = [site for site in anatomy.derived if site not in self.derived]
+        dependent = [site for site in anatomy.derived if site not in self.columns.derived]
         return {**values, **(self._values(x, states, dependent) if dependent else {})}
 
     def log_likelihood(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
@@ -258,7 +264,6 @@ class ModelTarget(Target):
     def _find_derived(self, z: Tensor, states: States) -> None:
         """Keep the deterministic sites that do not depend on a discrete one."""
         joint = self.joint
-        self.derived = joint.anatomy.derived
         if not states:
             return
         last = {name: joint.first_states[name] + len(each.values) - 1 for name, each in joint.anatomy.discretes.items()}
@@ -270,13 +275,14 @@ class ModelTarget(Target):
                     f"A continuous site's support depends on the discrete site {next(iter(states))!r} or a later "
                     "one, so it has no value once that is summed out. Sample it on a fixed support and rescale."
                 )
-        if self.derived:
+        if self.columns.derived:
             dependent = self._dependent(x, every)
-            self.derived = [site for site in self.derived if site.name not in dependent]
+            derived = [site for site in self.columns.derived if site.name not in dependent]
+            self.columns = replace(self.columns, derived=derived)
 
     def _dependent(self, x: Tensor, every: list[States]) -> set[str]:
         """The deterministic sites that are computed from a discrete one, which vmap shows whatever their values are."""
-        joint, names, found = self.joint, [site.name for site in self.derived], set[str]()
+        joint, names, found = self.joint, [site.name for site in self.columns.derived], set[str]()
 
         def note(row: Tensor, states: States) -> Tensor:
             found.update(name for name, value in joint.values(x, states, names).items() if is_batchedtensor(value))

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import __version__
-from ..targets.base import Site
+from ..targets.sites import Site
 
 
 def inference_data(

@@ -16,8 +16,8 @@ from ..mixtures.mixture import Mixture
 from ..support.chunks import map_chunks
 from ..support.randomness import make_generator
 from ..support.threads import exclusively
-from ..targets.base import split_sites
 from ..targets.density import Density
+from ..targets.sites import split_sites
 from .draws import Draws, Relabelled
 from .summary import Summary
 
@@ -188,13 +188,13 @@ class Result:
             raise InputError(
                 f"{option} needs a Pyro model. For a stored run, use rg.load(folder, target=rg.PyroTarget(...))."
             )
-        if self._layout.latents != target.sites:
+        if self._layout.latents != target.columns.sites:
             raise InputError(f"{option} needs every latent site of the model, but this run kept other sites.")
         generator, flat = make_generator(self.seed, target.device, rank=2**31), self.draws.flatten(0, 1)
         density = Density(target)
 
         def at(rows: Tensor) -> dict[str, Tensor]:
-            return {name: value.cpu() for name, value in function()(rows.to(target.reach), generator).items()}
+            return {name: value.cpu() for name, value in function()(rows.to(target.space.reach), generator).items()}
 
         with exclusively(), torch.no_grad():
             density.measure(target.unconstrain(flat[:1]))

@@ -27,10 +27,12 @@ def converted(path: Path, saved: Checkpoint, density: Density, group: Group) -> 
         return saved._replace(probe=[], stale=True)
     target, stored = density.target, StoredDraws(path, state.blocks, group.size, verify=False)
     data = files.read_tensors(path / files.DATA) if (path / files.DATA).exists() else {}
-    if any(name not in target.data or not _same(target.data[name], values) for name, values in data.items()):
+    if any(
+        name not in target.columns.data or not _same(target.columns.data[name], values) for name, values in data.items()
+    ):
         raise InputError(f"The data have changed since the run in {path} was saved. Restore them, or start a new run.")
-    draws, labels = stored.read("draws").to(target.reach), stored.read("mode").to(target.device).long()
-    if draws.shape[2] != len(target.labels()):
+    draws, labels = stored.read("draws").to(target.space.reach), stored.read("mode").to(target.device).long()
+    if draws.shape[2] != len(target.columns.labels()):
         raise InputError(
             f"The run in {path} cannot go on: this release has other inner coordinates for its model, and the run kept "
             "too few sites to place its chains in them. Its draws still load. Start a new run in another folder."

@@ -123,8 +123,10 @@ class RunFolder(Observer):
             with Caps(plan.length.stop, self.group, density.usage).keeping(self.group.total(density.rows)[0]):
                 self._probe = resuming.probe(state.population, density)
         if self.leads:
-            if self._earlier is None and density.target.data:
-                files.write_tensors(self.path / files.DATA, {k: v.clone() for k, v in density.target.data.items()})
+            if self._earlier is None and density.target.columns.data:
+                files.write_tensors(
+                    self.path / files.DATA, {k: v.clone() for k, v in density.target.columns.data.items()}
+                )
             files.write_json(self.path / files.RUN, run)
             self._write_status(state, "running")
         return state

@@ -70,7 +70,7 @@ def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
     for (x, before), centring, slack in ((saved.probe, None, 32), (chains, centred, 1e4)):
-        if centring is not None and target.effects is None:
+        if centring is not None and target.space.effects is None:
             raise _changed_target(path, "no site's scale depends on another any more")
         density = density.under(Coordinates(centring=centring))
         change = ((density(x) if len(x) else before) - before).abs().nan_to_num(torch.inf)
@@ -109,7 +109,7 @@ def latest_checkpoint(path: Path, group: Group, target: Target) -> Checkpoint | 
     for number in common:
         saved, fault = None, None
         try:
-            saved = checkpoints.read(files.checkpoint_path(path, number, rank), target.device, target.period)
+            saved = checkpoints.read(files.checkpoint_path(path, number, rank), target.device, target.space.period)
             for block in range(saved.state.blocks):
                 with files.open_tensors(files.block_path(path, block, rank)) as file:
                     file.verify()

@@ -35,10 +35,10 @@ class Board(Observer):
     def __init__(self, folder: RunFolder, plan: Plan, target: Target) -> None:
         self.writer = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5) if folder.leads else None
         self.labels, self.ranks = plan.layout.labels(), folder.group.size
-        labels = [label for site in target.sites for label in site.labels()]
+        labels = target.columns.labels()
         self.axes = [
             f"{label}, unconstrained" if math.isfinite(reach) else label
-            for label, reach in zip(labels, target.reach.tolist(), strict=False)
+            for label, reach in zip(labels, target.space.reach.tolist(), strict=False)
         ]
         self.started = time.monotonic()
         self.spent = {"report": 0.0, "pictures": 0.0}

@@ -20,8 +20,9 @@ from ..mixtures.mixture import Mixture
 from ..mixtures.tuning import HMCSettings, JumpBatches, Tuning
 from ..symmetry.chart import Chart
 from ..symmetry.fundamental_domain import FundamentalDomain
-from ..targets.base import Site, Target
+from ..targets.base import Target
 from ..targets.shortcuts import SORTED_CUBE, Dropped
+from ..targets.sites import Site
 from .files import FORMAT
 from .migrations import says_finished
 

@@ -20,6 +20,8 @@ class Usage:
     def __init__(self) -> None:
         self.rows = 0  # evaluated so far, or in hand
         self.waiting = 0  # those in hand that a black box has yet to answer
+        self.faults: dict[str, int] = {}  # a black box's calls that were rejected, by how they failed
+        self.first_fault: str | None = None
         self.limit, self.deadline = math.inf, math.inf
         self.seconds = 0.0
         self.listeners: list[Callable[[], None]] = []

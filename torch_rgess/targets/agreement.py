@@ -155,7 +155,7 @@ class _Paths:
         return self._values[dropped]
 
     def _evaluated(self, target: Target) -> Tensor:
-        comparison, centred = self.comparison, target.effects is not None
+        comparison, centred = self.comparison, target.space.effects is not None
         density = _unrestricted(target, comparison.centring if centred else None, self.chunk_rows * target.uniform)
         return density(comparison.z) if centred else density(comparison.plain_z) + comparison.added
 

@@ -1,37 +1,19 @@
 """What the sampler needs from a target. ``z`` is always unconstrained and ``x`` in the user's coordinates."""
 
 import copy
-import itertools
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from ..support.precision import resolved
 from ..support.usage import Usage
-from .branch_cuts import BranchCuts
 from .outside.journal import Journal
 from .shortcuts import BATCHING, RECORDING, Dropped
+from .sites import Columns, Site, Space
 
-
-@dataclass(frozen=True)
-class Site:
-    name: str
-    shape: list[int]
-    dims: list[str | None] = field(default_factory=list)  # the plate of each axis, where it has one
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def labels(self) -> list[str]:
-        """A name for each element, such as ``beta[0,1]``."""
-        indices = itertools.product(*map(range, self.shape))
-        return [f"{self.name}[{','.join(map(str, index))}]" if index else self.name for index in indices]
+__all__ = ["Calls", "Site", "Target"]  # released pickles look for Site here
 
 
 class Calls(NamedTuple):
@@ -42,12 +24,6 @@ class Calls(NamedTuple):
     failed: Tensor  # [n]
 
 
-def split_sites(flat: Tensor, sites: list[Site]) -> dict[str, Tensor]:
-    """``[..., size]`` as a view for each site, ``[..., *shape]``."""
-    parts = flat.split([site.size for site in sites], -1)
-    return {site.name: part.reshape([*flat.shape[:-1], *site.shape]) for site, part in zip(sites, parts, strict=True)}
-
-
 class Target:
     """A target bound to a device and a dtype."""
 
@@ -56,9 +32,8 @@ class Target:
     dtype: torch.dtype  # in which it is evaluated
     draw_dtype: torch.dtype  # in which draws are returned
     value_dtype: torch.dtype  # the precision of the log-density that the user's code returns
-    reach: Tensor  # [dim] the largest sd worth exploring: bounded coordinates saturate beyond it
-    sites: list[Site]  # the columns of x
-    free_sites: list[Site]  # those of z
+    columns: Columns
+    space: Space
 
     shortcuts: tuple[str, ...] = ()  # that it takes unless they are dropped, the cheapest to lose first
     dropped: Dropped = frozenset()
@@ -69,13 +44,9 @@ class Target:
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
     has_workers = False  # processes of our own
     blobs: int | None = None  # how many numbers the function returns after its log-density; None until that is seen
-    from_prior = False  # the default starts are draws of a prior, and so show all that there is to search
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded
     by_column: bool | None = None  # whether a function gets its batch stored column by column; None: it has no say
-    branch_cuts: BranchCuts | None = None  # of the angles, where the user's bounds put them
     prior: Any = None  # a Gaussian prior, as a Mixture
-    # A model's effects are the elements θ whose prior's scale is a latent too. z may hold them in another form.
-    effects: Tensor | None = None  # [dim] which they are
     # [4, dim]: the precision and the peak of each effect's likelihood, and its usual mean and sd given its prior's
     # parameters. None leaves z plain, as the user's constraints define it.
     centring: Tensor | None = None
@@ -84,27 +55,12 @@ class Target:
     no_evidence: str | None = None  # why the log evidence is undefined
     checks_tails = False  # whether z's units mean enough for a walk into the tails, as a model's do
     safe_limits: Tensor | None = None  # [2, dim] limits on z, beyond which rounding ruins the log-density
-    fixed: Tensor | None = None  # [size] the columns of x that cannot move, and so have nothing to diagnose
-    discrete: Tensor | None = None  # [size] those that take separate values, so that a mode may have no width in them
-    exact_tails: Tensor | None = None  # [dim] whose prior is right however near a bound their value is
-    idle: Tensor | None = None  # [size] those of them that are masked out of the model, and so are not listed
     recoded: str | None = None  # a model's "angles" or "masks", to which release 0.1 gave another z or constant
 
     def __init__(self) -> None:
-        self.derived: list[Site] = []  # functions of x that are kept beside it
-        self.observed: list[Site] = []
-        self.data: dict[str, Tensor] = {}  # the observed sites' values
         self.cautions: list[str] = []
-        self.simplexes: dict[str, int] = {}  # the sites whose z breaks a stick, and into how many pieces
         self.usage = Usage()
-        self.faults: dict[str, int] = {}  # the calls that were rejected, by how they failed
-        self.first_fault: str | None = None
         self.singles: list[float] = []  # of a float64 target: the largest size in each float32 tensor that it uses
-
-    @property
-    def period(self) -> Tensor | None:
-        """``[dim]``: the period of each coordinate of z, inf where it is not an angle; None if none is."""
-        return None if self.branch_cuts is None else self.branch_cuts.period
 
     @property
     def traceable(self) -> bool:
@@ -139,19 +95,6 @@ class Target:
     def uncentred(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The plain coordinates, NaN where float64 cannot resolve them; and what ``centring`` adds to the density."""
         return z, z.new_zeros(len(z))
-
-    def labels(self) -> list[str]:
-        """A name for each column of x."""
-        return [label for site in self.sites for label in site.labels()]
-
-    def free_labels(self) -> list[str]:
-        """A name for each column of z."""
-        return [label for site in self.free_sites for label in site.labels()]
-
-    def shown(self, x: Tensor) -> str:
-        """One point of x in words, for a message."""
-        pairs = zip(self.labels()[:12], x.tolist(), strict=False)
-        return ", ".join(f"{label}={resolved(value, 0.01, 6)}" for label, value in pairs) + ", ..." * (len(x) > 12)
 
     def log_prob(self, z: Tensor) -> Tensor:
         """``[n, dim] -> [n]``, the log-density of z, with its Jacobian, beyond the branch cuts too."""
@@ -212,9 +155,6 @@ class Target:
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         """Draw ``[count, dim]`` starts, where the user gave none."""
         raise NotImplementedError
-
-    def _between_cuts(self, z: Tensor) -> Tensor:
-        return z if self.branch_cuts is None else self.branch_cuts.into_branch(z)
 
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         """The ``derived`` sites at ``[n, size]``."""

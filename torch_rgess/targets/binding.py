@@ -14,12 +14,13 @@ from ..options import MAX_DIM
 from ..support.devices import check_device, check_dtype
 from ..support.precision import in_double, loses_digits, needs_double
 from ..support.randomness import make_generator
-from .base import Site, Target
+from .base import Target
 from .black_box import BlackBoxTarget, NumpyTarget
 from .bounds import Box, check_bounds
 from .function import FunctionTarget, GaussianPriorTarget
 from .placing import CPU, placed, preferred
 from .priors.prior import Parts, Prior, read_prior
+from .sites import Site
 from .vetting import ABOUT_DTYPES
 
 
@@ -44,7 +45,7 @@ def bind(
         if prior is not None:
             raise InputError("A Pyro model holds its own priors. Drop prior.")
         target = source.bind_model(chosen, dtype)
-        size = sum(site.size for site in target.sites)
+        size = target.columns.size
         check_count("the model's dimension", size, most=MAX_DIM)
         if dim not in (None, size):
             raise InputError(f"dim is {dim}, but the model's latent sites hold {size} numbers. Leave dim out.")
@@ -62,7 +63,7 @@ def bind(
 
         device = chosen or (CPU if isinstance(source, NumpyTarget) else preferred(_example(seen)))
         target = placed(on, device, named=chosen is not None)
-    _check_init(init, sum(site.size for site in target.sites))
+    _check_init(init, target.columns.size)
     return target
 
 
@@ -177,7 +178,7 @@ def _doubled(target: FunctionTarget) -> Target | None:
     target.function = in_double(target.function)
     try:
         target.usage.charge(2)
-        target.log_prob(target.reach.new_zeros(2, target.dim))
+        target.log_prob(target.space.reach.new_zeros(2, target.dim))
     except Exception as error:  # any other fault is left for the first real call
         return None if ABOUT_DTYPES.search(str(error)) else target
     return target

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from ..errors import InputError, check_amount, check_choice, check_count
 from ..support.threads import letting_others_run
-from .base import Calls, Site
+from .base import Calls
 from .bounds import Box
 from .function import FunctionTarget
 from .outside.batches import Batches
 from .outside.calls import Caller, check_blobs, widened
 from .outside.journal import Journal
 from .outside.pools import LocalPool, UserPool, WorkerPool
+from .sites import Site
 
 
 class NumpyTarget:
@@ -69,7 +70,7 @@ class BlackBoxTarget(FunctionTarget):
         super().__init__(self._call, box, dtype, sites)
         if source.as_dict and sites is None:
             raise InputError("as_dict=True needs names. Give prior= as a dict by name, or give names=.")
-        caller = Caller(source.fn, source.args, source.kwargs, _columns(self.sites) if source.as_dict else None)
+        caller = Caller(source.fn, source.args, source.kwargs, _columns(self.columns.sites) if source.as_dict else None)
         worker_pool = _worker_pool(source, caller)
         self._batches = Batches(worker_pool, self.usage, source.vectorize, source.on_error == "reject", self._shown)
         self._calls: list[Calls] | None = None
@@ -114,8 +115,8 @@ class BlackBoxTarget(FunctionTarget):
             table, faults = self._batches(x.detach().cpu().numpy()) if len(x) else (np.zeros((0, 1)), {})
         self.pointwise = not self._batches.vectorize
         for row, fault in faults.items():
-            self.faults = {**self.faults, fault.kind: self.faults.get(fault.kind, 0) + 1}
-            self.first_fault = self.first_fault or f"{fault.text} at {self.shown(x[row])}"
+            self.usage.faults = {**self.usage.faults, fault.kind: self.usage.faults.get(fault.kind, 0) + 1}
+            self.usage.first_fault = self.usage.first_fault or f"{fault.text} at {self.columns.shown(x[row])}"
             failed[row] = True
         if np.isfinite(table[:, 0]).any():
             self.blobs = table.shape[1] - 1 if self.blobs is None else self.blobs
@@ -125,7 +126,7 @@ class BlackBoxTarget(FunctionTarget):
         return (answers[:, 0], answers[:, 1:]) if self.blobs else answers[:, 0]
 
     def _shown(self, point: np.ndarray) -> str:
-        return self.shown(torch.from_numpy(point))
+        return self.columns.shown(torch.from_numpy(point))
 
 
 def _worker_pool(source: NumpyTarget, caller: Caller) -> LocalPool:

@@ -42,7 +42,7 @@ class Density:
     """The target's log-density in given coordinates. ``under`` gives it in others, with the same counts and caches."""
 
     def __init__(self, target: Target, chunk_rows: int | None = None) -> None:
-        self.target, self.coordinates = target, Coordinates(target.branch_cuts, centring=target.centring)
+        self.target, self.coordinates = target, Coordinates(target.space.branch_cuts, centring=target.centring)
         self.chunk_rows = chunk_rows or (FIRST_ROWS if target.uniform else Meter.ROWS)
         self._chunk_is_fixed = chunk_rows is not None
         self._recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
@@ -55,7 +55,7 @@ class Density:
         # A model that is not recorded always needs it, or one row's failure would send all into its except block.
         eager_model = target.uniform and RECORDING in target.dropped
         guarded = (devices.is_accelerator(target.device) or eager_model) and BATCHING not in target.dropped
-        self.incidents = Incidents(target.reach, guarded)
+        self.incidents = Incidents(target.space.reach, guarded)
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
         self._dispatch: Dispatch | None = None
         self._views: dict[tuple, Density] = {}
@@ -208,7 +208,7 @@ class Density:
             )
 
     def show(self, z: Tensor) -> str:
-        return self.target.shown(self.target.wrap(self.target.constrain(z))[0])
+        return self.target.columns.shown(self.target.wrap(self.target.constrain(z))[0])
 
     def measure(self, z: Tensor) -> None:
         """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
@@ -247,7 +247,7 @@ class Density:
     def _has_gradient(self, log_p: Tensor, gradient: Tensor) -> bool:
         lost = gradient[log_p.isfinite()].isnan()
         if lost.any(1).all() and len(lost):
-            label = self.target.free_labels()[int(lost.sum(0).argmax())]
+            label = self.target.space.labels()[int(lost.sum(0).argmax())]
             self.target.cautions.append(
                 f"The gradient is NaN in {label} at every start, so the run did without gradients, which is far slower "
                 "in many dimensions. Look for a root, a log or a division at zero, as in (b * 0) ** 0.5, in the branch "

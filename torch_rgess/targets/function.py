@@ -12,12 +12,13 @@ from torch import Generator, Tensor
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
 from ..support.precision import promoted
-from .base import Site, Target
+from .base import Target
 from .bounds import Box
 from .branch_cuts import BranchCuts
 from .density import is_numerical
 from .outside.calls import wrong_shape
 from .shortcuts import BY_COLUMN, FLOAT32, OF_FUNCTIONS, SORTED_CUBE
+from .sites import Columns, Site, Space, labels_of
 
 
 class GaussianPriorTarget:
@@ -52,16 +53,17 @@ class FunctionTarget(Target):
         self.function, self.box, self.prior = function, box, prior
         self.dim, self.device = len(box.low), box.low.device
         self.dtype = self.value_dtype = self.draw_dtype = dtype
-        self.sites, self.discrete, self._draw_box = sites or [Site("x", [box.size])], box.discrete, box
-        self.free_sites = self.sites
+        self._draw_box, self.safe_limits, self.opaque = box, box.safe_limits, self.opaque or box.opaque
+        sites = free_sites = sites or [Site("x", [box.size])]
+        fixed = cuts = None
         if box.size != self.dim:  # the prior fixes some
             free = box.free.tolist()  # type: ignore[attr-defined]
-            self.free_sites = [Site(label, []) for column, label in enumerate(self.labels()) if column in free]
-            self.fixed = torch.tensor([column not in free for column in range(box.size)], device=self.device)
-        self.reach, self.safe_limits, self.from_prior = box.reach, box.safe_limits, box.is_prior
-        self.opaque = self.opaque or box.opaque
+            free_sites = [Site(label, []) for column, label in enumerate(labels_of(sites)) if column in free]
+            fixed = torch.tensor([column not in free for column in range(box.size)], device=self.device)
         if box.has_angles:
-            self.branch_cuts = BranchCuts(box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), box.low, box.low)
+            cuts = BranchCuts(box.by_kind(torch.inf, torch.inf, torch.inf, turns=1.0), box.low, box.low)
+        self.columns = Columns(sites, fixed=fixed, discrete=box.discrete)
+        self.space = Space(free_sites, box.reach, cuts, box.is_prior)
 
     def _apply_dropped(self) -> None:
         if FLOAT32 in self.dropped:
@@ -132,7 +134,7 @@ class FunctionTarget(Target):
     def default_starts(self, count: int, generator: Generator) -> Tensor:
         if self.prior is not None:
             return self.unconstrain(self.prior.sample(count, generator))
-        return self._between_cuts(self.box.starts(count, generator))
+        return self.space.into_branch(self.box.starts(count, generator))
 
 
 def check_values(values: Any, rows: int, dim: int) -> None:

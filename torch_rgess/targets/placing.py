@@ -41,7 +41,7 @@ def _fault(target: Target) -> Exception | None:
     for value in PROBES:
         try:
             target.usage.charge(2)
-            target.log_prob(target.reach.new_full((2, target.dim), value))
+            target.log_prob(target.space.reach.new_full((2, target.dim), value))
             return None
         except Exception as error:
             if not is_numerical(error):

@@ -1,12 +1,13 @@
 """Work that the first rank does for all, while the others evaluate shares of its larger batches."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ..support.ranks import Group
+from .agreement import StepDown
 from .coordinates import Coordinates
 from .density import Density
 
@@ -15,23 +16,28 @@ SHARED_WORK = 2**22  # elements in a batch of a torch target, below which two ex
 
 
 def on_first_rank(group: Group, density: Density, work: Callable[[Density], Answer]) -> Answer:
-    """Run ``work`` on the first rank, and return its answer on every rank.
+    """Run ``work`` on the first rank, and return its answer on every rank. A ``StepDown`` reaches all too.
 
     It may spend what the caps leave to all ranks, and its evaluations are then counted to them evenly.
     """
     if group.size == 1:
         return work(density)
     usage, before = density.usage, density.usage.rows
+    answer, dropped = None, None
     with usage.within(before + (usage.limit - before) * group.size, usage.deadline):
         if group.rank == 0:
-            answer = work(density.shared_by(_Dispatcher(group)))
+            try:
+                answer = work(density.shared_by(_Dispatcher(group)))
+            except StepDown as step_down:
+                dropped = sorted(step_down.dropped)
             group.gather(None)
-            group.gather((rows := usage.rows - before, answer))
         else:
             _serve(group, density)
-            rows, answer = group.gather(None)[0]  # type: ignore[misc]
+    rows, shared, dropped = group.gather((usage.rows - before, answer, dropped))[0]
     usage.rows = before + group.share_of(rows)
-    return answer
+    if dropped is not None:
+        raise StepDown(frozenset(dropped))
+    return cast(Answer, answer if group.rank == 0 else shared)  # the first keeps its own objects, and so its graphs
 
 
 class _Dispatcher:

@@ -55,7 +55,7 @@ def finite_starts(density: Density, init: Any, z: Tensor, generator: Generator, 
         with suppress(Spent), group.spending_together():
             check_during_warm_up(density, starts := z[z.isfinite().all(1)], starts[:0], group)
     if len(good) == 0:
-        fault = density.target.first_fault or (
+        fault = density.usage.first_fault or (
             density.incidents.last_error and f"raised {first_line(density.incidents.last_error)}"
         )
         raise InputError(
@@ -73,7 +73,7 @@ def _drawn(target: Target, init: Any, count: int, generator: Generator) -> Tenso
         return target.default_starts(count, generator)
     with borrowed(generator):
         x = init.sample(torch.Size([count])).reshape(count, -1)
-        width = sum(site.size for site in target.sites)
+        width = target.columns.size
         x = x if x.shape[1] == width else init.sample(torch.Size([count, width]))  # a scalar one serves each column
     return target.unconstrain(x)
 

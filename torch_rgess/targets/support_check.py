@@ -51,13 +51,13 @@ def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:
 def _directions(target: Target) -> Tensor:
     """The lines to follow, both ways. Angles have no tails, and effects change their coordinates in warm-up."""
     groups: list[int] = []
-    for site in target.free_sites:
+    for site in target.space.sites:
         groups += range(len(groups), len(groups) + site.size) if site.size <= SEPARATELY else [len(groups)] * site.size
     group = torch.tensor(groups, device=target.device)
     ways = group.unique()[:, None] == group
-    for exempt in (target.effects, None if target.period is None else target.period.isfinite()):
+    for exempt in (target.space.effects, None if target.space.period is None else target.space.period.isfinite()):
         ways = ways if exempt is None else ways & ~exempt
-    ways = ways[ways.any(1)].to(target.reach)
+    ways = ways[ways.any(1)].to(target.space.reach)
     return torch.cat([ways, -ways])
 
 

@@ -62,8 +62,8 @@ class Budget:
         wide = devices.is_accelerator(target.device) and target.traceable and not few_calls
         return cls(
             sampler, exploration, warmup_steps, target.dim, few_calls, target.pointwise, density.differentiable,
-            ours and density.differentiable and target.period is None,  # a trajectory cannot cross a branch cut
-            target.from_prior or bool(target.reach.isfinite().all()),
+            ours and density.differentiable and target.space.period is None,  # a trajectory cannot cross a branch cut
+            target.space.from_prior or bool(target.space.reach.isfinite().all()),
             2**19 if target.pointwise or few_calls else 2**14 if target.opaque else density.cost.work + 1,
             GPU_WIDTH if wide else 1, ess, chains[0], chains[1],
         )  # fmt: skip

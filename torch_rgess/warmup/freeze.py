@@ -40,7 +40,8 @@ def with_sampling_chains(population: Population, budget: Budget, generator: Gene
     """This rank's chains, evenly from warm-up's. Copies are neighbours, so nested R-hat can tell if they stay close."""
     count = sampling_chains(population, budget)
     rows = resample(torch.zeros_like(population.log_p), count, generator)[group.rows_of(count)]
-    return replace(population, x=population.x[rows], log_p=population.log_p[rows])
+    # They may still be the starts, if a cap has stopped the search.
+    return replace(population, x=population.coordinates.into_domain(population.x[rows]), log_p=population.log_p[rows])
 
 
 def burn_in_length(population: Population, budget: Budget) -> int:

@@ -31,7 +31,7 @@ def with_tuning(
     target, mixture, x, sampler = density.target, population.mixture, population.x, budget.sampler
     assert mixture is not None
     hmc = tuning.hmc if budget.may_use_hmc else None
-    if tuning.centring is not None and target.effects is None:
+    if tuning.centring is not None and target.space.effects is None:
         raise InputError(
             "The mixture was fitted to a multilevel Pyro model, in coordinates that this target does not have. Give "
             "it to that model, or leave mixture unset."

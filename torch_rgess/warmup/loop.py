@@ -104,7 +104,7 @@ def warm_up_as_published(state: Warmup, run: Steps) -> None:
 def begin(population: Population, density: Density, budget: Budget, group: Group) -> Warmup:
     """The state before the first step, with all ranks' starts."""
     x, log_p = group.join(population.x, population.log_p)
-    centres = density.target.effects is not None and density.differentiable
+    centres = density.target.space.effects is not None and density.differentiable
     pilot = Pilot() if centres or not budget.affords_covariances() else None
     return Warmup(replace(population, x=x, log_p=log_p), pilot, Search())
 
@@ -115,7 +115,7 @@ def salvaged(state: Warmup, budget: Budget, generator: Generator, group: Group) 
     if population.mixture is None:
         guess = state.search and state.search.candidates(population.coordinates, budget)
         x = population.coordinates.into_domain(population.x)
-        population = replace(population, x=x, mixture=guess[0] if guess else freeze.unfitted(x, budget, group))
+        population = replace(population, mixture=guess[0] if guess else freeze.unfitted(x, budget, group))
     if state.burn_in is None and (state.search is not None or state.anchors is not None):
         population = freeze.with_sampling_chains(population, budget, generator, group)
     return state.after(state.stage, population, {}, finished=True)

@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 
 from ...errors import InputError
 from ...support.randomness import make_generator
-from ..base import Site
 from ..bounds import Box, check_periodic
+from ..sites import Site
 from .cube import CubePart
 from .parts import FixedPart, Part, ScipyPart, TorchPart
 

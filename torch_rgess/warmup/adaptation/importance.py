@@ -33,7 +33,7 @@ CLOSE = 0.03  # the misfit below which more components would save under a quarte
 @portable
 @dataclass(frozen=True)
 class Importance(Method):
-    runs_chains, high_weight = False, 12.0
+    high_weight = 12.0
     batches = ((0.6, 1.0, 32), (0.4, 1.0, 16), (0.0, 1.0, 8))  # the worse the fit, the more a slice step repays
 
     history: History | None = None

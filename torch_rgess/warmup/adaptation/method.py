@@ -37,7 +37,6 @@ class Round(NamedTuple):
 class Method:
     """A ``portable`` dataclass that holds one way's own state: importance draws, slice steps or HMC."""
 
-    runs_chains: ClassVar[bool] = True
     # For each least acceptance of jumps and most under-covered mass: the jumps that go with a slice step.
     batches: ClassVar[tuple[tuple[float, float, int], ...]] = ((0.7, 1e-4, 64), (0.6, 3e-4, 16))
     high_weight: ClassVar[float] = 32.0  # over the mean: from here a chain would stay put for much of a run

@@ -55,7 +55,7 @@ class Adaptation:
             return True
         if budget.warmup_steps is not None:
             return self.draws >= budget.warmup_steps and last.draws > 0
-        calm = self.calm is None or self.calm > self.method.runs_chains  # chains that were moved need a round to mix
+        calm = self.calm is None or self.calm >= (2 if last.draws else 1)  # chains that were moved need a round to mix
         settled = calm and self.quiet >= self.method.patience(last.acceptance)
         return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(budget.exploration, 1)
 

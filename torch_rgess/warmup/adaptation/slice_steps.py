@@ -183,7 +183,8 @@ def _check_proper(target: Target, z: Tensor) -> None:
     size = target.constrain(z[:: max(len(z) // 64, 1)]).abs()
     lost = (size > min(torch.finfo(target.dtype).max ** 0.8, 1e100)) | size.isnan()
     if lost.any(1).sum() > len(lost) / 2:
+        name = target.columns.labels()[int(lost.sum(0).argmax())]
         raise InputError(
-            f"The target looks improper: its chains drift to infinity in {target.labels()[int(lost.sum(0).argmax())]}. "
-            "Give every parameter a proper prior or bounds."
+            f"The target looks improper: its chains drift to infinity in {name}. Give every parameter a proper prior "
+            "or bounds."
         )

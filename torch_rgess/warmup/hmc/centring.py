@@ -8,24 +8,25 @@ from torch import Generator, Tensor
 from ...support.randomness import uniform
 from ...targets.base import Target
 from ...targets.density import Density
+from ...targets.sites import Space
 from .groups import Groups
 
 NUDGE = 0.5  # of an effect's sd
 FARTHEST_PEAK = 4.0  # in the likelihood's widths. One that only rises, as for a group with no successes, has no peak.
 
 
-def non_centred(target: Target) -> Tensor | None:
+def non_centred(space: Space) -> Tensor | None:
     """The centring that takes the data to say nothing."""
-    if target.effects is None:
+    if space.effects is None:
         return None
-    return torch.stack([*torch.zeros_like(target.reach).expand(3, -1), torch.ones_like(target.reach)])
+    return torch.stack([*torch.zeros_like(space.reach).expand(3, -1), torch.ones_like(space.reach)])
 
 
 def converted(target: Target, z: Tensor, before: Tensor | None, after: Tensor | None) -> Tensor:
     """The same points under another centring."""
-    if target.effects is None or before is after:
+    if target.space.effects is None or before is after:
         return z
-    return target.centred(after).unconstrain(target.centred(before).constrain(z)).where(target.effects, z)
+    return target.centred(after).unconstrain(target.centred(before).constrain(z)).where(target.space.effects, z)
 
 
 def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[Groups, Density]:
@@ -34,7 +35,7 @@ def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[G
     Each effect's likelihood is taken as a Gaussian, from the change in its gradient when all are nudged at once.
     """
     target, before = density.target, density.coordinates.centring
-    assert before is not None and target.effects is not None
+    assert before is not None and target.space.effects is not None
     value, _, sd = target.conditionals(groups.x).unbind(1)
     # Random signs, so that the other effects' nudges cancel over the chains.
     nudge = NUDGE * sd * (uniform(sd.shape, sd, generator) - 0.5).sign()
@@ -48,9 +49,9 @@ def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[G
     # Then so that z is on the effect's own scale: its mixture then reads much as the plain one would.
     _, new_mean, new_sd = target.centred(after).conditionals(x).unbind(1)
     mean, scale, old_sd = _typical(new_mean, 0.0), _typical(new_sd, 1.0), _typical(sd, 1.0)
-    x = (mean + scale * (x - before[2]) / before[3]).where(target.effects, x)
+    x = (mean + scale * (x - before[2]) / before[3]).where(target.space.effects, x)
     centred = density.changed(centring=torch.stack([precision, peak, mean, scale]))
-    scales = groups.fit.scales * (old_sd / before[3]).where(target.effects, 1.0)
+    scales = groups.fit.scales * (old_sd / before[3]).where(target.space.effects, 1.0)
     new = Groups.at(centred, x, groups.fit.replace(scales=scales), groups.finds)
     if new.broken.all():
         return groups, density

@@ -34,7 +34,7 @@ def pilot_round(
     pilot: Pilot, population: Population, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Pilot, Population, Metrics]:
     """One round of initial adaptation. After the last, the population's starts are in the pilot's coordinates."""
-    density = density.changed(centring=non_centred(density.target) if pilot.groups is None else pilot.centring)
+    density = density.changed(centring=non_centred(density.target.space) if pilot.groups is None else pilot.centring)
     groups = pilot.groups or _at_the_starts(population.x, density, generator)
     if pilot.centring is not None:
         groups, density = recentred(groups, density, generator)

@@ -91,7 +91,7 @@ def as_maxima(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, level: T
         none,
         none,
         none,
-        density.target.period,
+        density.target.space.period,
         domain,
     )
 

@@ -74,8 +74,10 @@ def _swept(inputs: RoundInputs, lines: Tensor, counts: Tensor) -> tuple[Tensor, 
     widths = log_uniform(1, 3, (len(lines),), like, generator)[line] ** region.reach.isinf()[axis]
     share = ((u - NEARBY) / (1 - NEARBY)).clamp(1e-9, 1 - 1e-9)
     across = region.centre[axis] + widths * region.scale[axis] * share.logit() / math.log(0.84 / 0.16)
-    if target.period is not None:
-        across = torch.where(target.period.isfinite()[axis], region.centre[axis] + target.period[axis] * share, across)
+    if target.space.period is not None:
+        across = torch.where(
+            target.space.period.isfinite()[axis], region.centre[axis] + target.space.period[axis] * share, across
+        )
     # Outward on both sides, evenly in the log of the distance, from the maximum's own width to the start's.
     side, here = 2 * u / NEARBY - 1, mixture.means[base, axis]
     sd = mixture.whiteners.norm(dim=1)[base, axis].reciprocal()

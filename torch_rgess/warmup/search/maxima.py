@@ -27,7 +27,7 @@ class Maxima:
     finds: Tensor  # [K] the optimisations that arrived here without having been sent here
     found_in: Tensor  # [K] the round that first found it, counted from 1
     scans: Tensor  # [K] how often lines through it have been swept
-    period: Tensor | None  # see Target.period
+    period: Tensor | None  # see Space.period
     domain: FundamentalDomain | None  # the maxima lie in it, and stand for their copies too
 
     def __len__(self) -> int:

@@ -49,7 +49,11 @@ def maximise(
         return ends
     inverse.keep(rows)
     iterates, started, deadline = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse), len(rows), steps
-    settings = density, budget.central_differences, budget.reach * density.target.reach if budget.reach < 1 else None
+    settings = (
+        density,
+        budget.central_differences,
+        budget.reach * density.target.space.reach if budget.reach < 1 else None,
+    )
     if density.graphs.active and isinstance(inverse, BFGS):  # a row costs less there than a look at which have arrived
         loop = density.graphs.loop(bfgs_step, iterates, *settings)
         for count in range(POLL_STEPS, steps + POLL_STEPS, POLL_STEPS):

@@ -39,14 +39,16 @@ class Region:
 
     centre: Tensor  # [dim]
     scale: Tensor  # [dim]
-    reach: Tensor  # [dim] see Target.reach
+    reach: Tensor  # [dim] see Space.reach
     is_prior: bool
 
     @classmethod
     def of(cls, population: Population, target: Target, budget: Budget) -> "Region":
-        reach = target.reach * budget.reach
-        reach = reach if target.period is None else target.reach.where(target.period.isfinite(), reach)
-        if target.from_prior:  # all of it, wherever the user started, and little more
+        reach = target.space.reach * budget.reach
+        reach = (
+            reach if target.space.period is None else target.space.reach.where(target.space.period.isfinite(), reach)
+        )
+        if target.space.from_prior:  # all of it, wherever the user started, and little more
             centre, scale = spread(target.default_starts(1024, make_generator(0, target.device)))
             return cls(centre, scale, reach.minimum(PRIOR_REACH * scale), True)
         return cls(*spread(population.x), reach, False)

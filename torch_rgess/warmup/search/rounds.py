@@ -53,7 +53,7 @@ def optimisation_round(
     if leads is not None:  # these are sent where they go, and none counts as a find
         sent = _optimised(leads, (region.scale / 100).diag().expand(len(leads), -1, -1), None, density, budget)
         maxima = find_maxima(density, sent, maxima, region.scale, generator)
-    if maxima is not None and density.target.faults:
+    if maxima is not None and density.usage.faults:
         hidden = hidden_maxima(maxima, ends, density)
         search = replace(
             search, hidden=[torch.cat(pair) for pair in zip(search.hidden, hidden, strict=False)] or hidden

@@ -31,7 +31,7 @@ def resized(density: Density, x: Tensor, log_p: Tensor, axes: Tensor, limits: tu
     count, dim = x.shape
     ways = axes.mT.flatten(0, 1)
     # Along an angle the density may never fall, yet the width is at most a part of one turn.
-    longest = (density.target.reach / ways.abs()).nan_to_num(torch.inf).amin(1).clamp_max(limits[1])
+    longest = (density.target.space.reach / ways.abs()).nan_to_num(torch.inf).amin(1).clamp_max(limits[1])
     length, low, high = longest.clamp_max(1), torch.zeros_like(longest), torch.full_like(longest, torch.inf)
     ends = x.repeat_interleave(dim, 0), log_p.repeat_interleave(dim)
     rays = Rays(length, low, high, low == 0, *ends, ways, longest.clamp_max(limits[0]), longest)

@@ -25,7 +25,7 @@ def discover(
     density: Density, x: Tensor, log_p: Tensor, starts: Tensor, known: Tensor | None, guess: bool, generator: Generator
 ) -> tuple[Chart, Tensor | None]:
     """Generators, ``[m, size]``: the ``known``, and any that these maxima show. ``guess`` tries the layouts too."""
-    chart, order = chart_of(density.target), log_p.argsort(descending=True, stable=True)[:MOST_MAXIMA]
+    chart, order = chart_of(density.target.space), log_p.argsort(descending=True, stable=True)[:MOST_MAXIMA]
     order = order[log_p[order].isfinite() & (x[order].abs().amax(1) < 1e30)]
     if not len(order):
         return chart, known
@@ -45,8 +45,8 @@ def discover(
 
 def may_be_symmetric(density: Density, x: Tensor, log_p: Tensor, generator: Generator) -> bool:
     """Whether any of the usual layouts passes at one point, near the best of these starts."""
-    chart = chart_of(density.target)
-    rotations = torch.tensor(guesses(density.target, chart)[:, 1], device=x.device)
+    chart = chart_of(density.target.space)
+    rotations = torch.tensor(guesses(density.target.space, chart)[:, 1], device=x.device)
     return bool(
         len(rotations) and Trial(density, chart, x[log_p.argmax()][None], x, generator).plausible(rotations).any()
     )
@@ -71,7 +71,7 @@ class _Finder:
         self.domain: FundamentalDomain | None = None
 
     def try_layouts(self) -> None:
-        pairs = self.generators.new_tensor(guesses(self.trial.density.target, self.trial.chart))
+        pairs = self.generators.new_tensor(guesses(self.trial.density.target.space, self.trial.chart))
         for turn in range(2):
             pairs = pairs[self.trial.plausible(pairs[:, turn])] if len(pairs) else pairs
         # Those that move least come first, or parameters that merely look alike would be taken along.
@@ -118,10 +118,10 @@ class _Finder:
     def _commutes(self, elements: Tensor) -> bool:
         """Whether elements commute with the centring, which warm-up may yet change."""
         target = self.trial.density.target
-        if target.centring is None or target.effects is None:
+        if target.centring is None or target.space.effects is None:
             return True
         stays = elements[..., : target.dim] == torch.arange(target.dim, device=elements.device)
-        return bool((stays | ~target.effects).all())
+        return bool((stays | ~target.space.effects).all())
 
     def _moves_a_mode(self, pair: Tensor) -> bool:
         """Whether it takes the highest maximum to a copy that the known group does not."""

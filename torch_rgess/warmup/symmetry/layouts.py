@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...symmetry.chart import Chart
-from ...targets.base import Target
+from ...targets.sites import Space
 
 MOST_AXES = 8  # of one length, whose every subset is tried; with more, all but one or two
 MOST_FIELDS, MOST_SHARED = 6, 4  # for a layout of several arrays: the parameters of a part, and those of no part
@@ -15,28 +15,28 @@ MOST_FIELDS, MOST_SHARED = 6, 4  # for a layout of several arrays: the parameter
 Axes = list[tuple[np.ndarray, tuple[int, ...]]]  # arrays of places in y, each with its axes that run over the parts
 
 
-def chart_of(target: Target) -> Chart:
-    places, period = _places(target), target.reach.new_zeros(0) if target.period is None else target.period
-    simplexes = [places[name].reshape(-1, size) for name, size in target.simplexes.items()]
-    cosines, device = period.isfinite().nonzero()[:, 0], target.device
-    sines = target.dim + sum(map(len, simplexes)) + torch.arange(len(cosines), device=device)
+def chart_of(space: Space) -> Chart:
+    places, period = _places(space), space.reach.new_zeros(0) if space.period is None else space.period
+    simplexes = [places[name].reshape(-1, size) for name, size in space.simplexes.items()]
+    cosines, device = period.isfinite().nonzero()[:, 0], space.reach.device
+    sines = len(space.reach) + sum(map(len, simplexes)) + torch.arange(len(cosines), device=device)
     tensors = [torch.tensor(each, device=device) for each in simplexes]
-    return Chart(target.dim, tensors, torch.stack([cosines, sines], 1), period[cosines])
+    return Chart(len(space.reach), tensors, torch.stack([cosines, sines], 1), period[cosines])
 
 
-def sites_of(target: Target, chart: Chart) -> list[str]:
+def sites_of(space: Space, chart: Chart) -> list[str]:
     """``[size]``: what to call each entry of y. The elements of a function's one site have names of their own."""
     names = np.empty(chart.size, dtype=object)
-    for site, places in zip(target.free_sites, _places(target).values(), strict=True):
-        names[places.ravel()] = site.labels() if len(target.sites) == 1 and not target.simplexes else site.name
+    for site, places in zip(space.sites, _places(space).values(), strict=True):
+        names[places.ravel()] = site.labels() if len(space.sites) == 1 and not space.simplexes else site.name
     names[chart.angles[:, 1].tolist()] = names[chart.angles[:, 0].tolist()]
     return names.tolist()
 
 
-def guesses(target: Target, chart: Chart) -> np.ndarray:
+def guesses(space: Space, chart: Chart) -> np.ndarray:
     """``[n, 2, size]``: an exchange of two parts and a rotation of all, which together give every order."""
-    arrays = list(_places(target).values())
-    layouts = itertools.chain(_by_shape(arrays), _flat(target.dim) if not target.simplexes else [])
+    arrays = list(_places(space).values())
+    layouts = itertools.chain(_by_shape(arrays), _flat(len(space.reach)) if not space.simplexes else [])
     found: dict[bytes, np.ndarray] = {}
     cosines, sines = chart.angles.cpu().numpy().T
     sine_of = np.full(chart.size, -1)
@@ -54,13 +54,13 @@ def guesses(target: Target, chart: Chart) -> np.ndarray:
     return np.stack(list(found.values())) if found else np.zeros((0, 2, chart.size), dtype=int)
 
 
-def _places(target: Target) -> dict[str, np.ndarray]:
+def _places(space: Space) -> dict[str, np.ndarray]:
     """The places of each site's entries in y, in the site's own shape."""
-    places, begin, extra = {}, 0, target.dim
-    for site in target.free_sites:
+    places, begin, extra = {}, 0, len(space.reach)
+    for site in space.sites:
         own, begin = begin + np.arange(site.size).reshape(site.shape), begin + site.size
-        if site.name in target.simplexes:
-            own = own.reshape(-1, target.simplexes[site.name] - 1)
+        if site.name in space.simplexes:
+            own = own.reshape(-1, space.simplexes[site.name] - 1)
             own, extra = np.column_stack([own, extra + np.arange(len(own))]), extra + len(own)
             own = own.reshape(*site.shape[:-1], -1) if site.shape[-1] == own.shape[1] - 1 else own
         places[site.name] = own

@@ -4,14 +4,14 @@ import numpy as np
 
 from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.group import orbits, whole
-from ...targets.base import Target
+from ...targets.sites import Space
 from .layouts import sites_of
 
 SHOWN = 6
 
 
-def described(target: Target, domain: FundamentalDomain) -> str:
-    size, names = domain.chart.size, sites_of(target, domain.chart)
+def described(space: Space, domain: FundamentalDomain) -> str:
+    size, names = domain.chart.size, sites_of(space, domain.chart)
     elements = whole(domain.generators.cpu().numpy())
     labels = orbits(elements, np.arange(2 * size))
     kinds = {
