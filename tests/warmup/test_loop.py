@@ -60,13 +60,13 @@ def test_few_calls_run_no_chains_unless_importance_draws_fail():
 def test_other_coordinates_leave_the_density_and_its_target_as_they_were():
     def model():
         sd = pyro.sample("sd", dist.HalfNormal(1.0))
-        pyro.sample("effect", dist.Normal(0.0, sd))
+        pyro.sample("effect", dist.Normal(0.0, sd).expand([2]).to_event(1))
 
     target = rg.PyroTarget(model).bind_model(None, None).without(frozenset())
-    density, z = Density(target), torch.randn(8, 2)
-    before, centred = density(z), density.under(Coordinates(centring=torch.tensor([[0.0] * 2] * 3 + [[1.0] * 2])))
-    # Non-centred, the effect is a standard normal whatever its sd.
-    assert torch.allclose(centred(z) - centred(z * torch.tensor([1.0, 0.0])), -z[:, 1].square() / 2)
+    density, z = Density(target), torch.randn(8, 3)
+    before, centred = density(z), density.under(Coordinates(centring=torch.tensor([[0.0] * 3] * 3 + [[1.0] * 3])))
+    # Non-centred, the effects are standard normals whatever their sd.
+    assert torch.allclose(centred(z) - centred(z * torch.tensor([1.0, 0.0, 0.0])), -z[:, 1:].square().sum(1) / 2)
     assert density(z).equal(before) and target.centring is None and density.rows == centred.rows == 32
 
 
