@@ -82,7 +82,7 @@ def many_dimensions(dim: int, device: str) -> dict[str, Any]:
         "dim": dim,
         "seconds": gauge.seconds,
         "peak MB": gauge.megabytes,
-        "leaps": facts["leaps_per_draw"],
+        "leapfrog steps": facts["leaps_per_draw"],
         "µs for each draw": 1e6 * sampling_seconds(result) / draws,
         "µs for each gradient": 1e6 * sampling_seconds(result) / draws / (facts["leaps_per_draw"] + 1),
         "ESS": facts["ess_bulk"],

@@ -17,7 +17,7 @@ from .harness import save
 WORKERS = 2
 
 
-def busy_share(dim: int, seconds: float, cap: int | None, **crew: object) -> list[float]:
+def busy_share(dim: int, seconds: float, cap: int | None, **where: object) -> list[float]:
     """The calls, and their time as a share of the workers' from the first call to the last."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder) / "calls"
@@ -29,7 +29,7 @@ def busy_share(dim: int, seconds: float, cap: int | None, **crew: object) -> lis
                 print(began, time.time(), file=file)
             return -np.square((x - 0.4) / 0.02).sum() / 2
 
-        target = rg.NumpyTarget(log_prob, vectorize=False, **crew)
+        target = rg.NumpyTarget(log_prob, vectorize=False, **where)
         rg.sample(target, bounds=[(0, 1)] * dim, stop=rg.Stop(evaluations=cap), seed=0, progress=False)
         starts, ends = np.loadtxt(log).T
     return [len(starts), (ends - starts).sum() / (WORKERS * (ends.max() - starts.min()))]
@@ -47,7 +47,7 @@ def main() -> None:
     rows = [["workers=2", *busy_share(*settings, workers=WORKERS)]]
     with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
         rows.append(["multiprocessing.Pool", *busy_share(*settings, pool=pool)])
-    save(options.out, "workers", rows, table(["crew", "calls", "busy share"], rows))
+    save(options.out, "workers", rows, table(["pool", "calls", "busy share"], rows))
 
 
 if __name__ == "__main__":

@@ -51,12 +51,12 @@ def test_interrupts_within_steps_repeat_no_call_and_change_nothing(tmp_path):
             assert not rg.load(tmp_path / "run").converged
     assert_same(result, unbroken)
     assert_same(rg.load(tmp_path / "run"), unbroken)
-    # A sitting has a call that was broken off, one that tells points from batches, and four that check the function.
+    # Each resumption has a call that was broken off, one that tells points from batches, and four that check the function.
     assert len(made) > 5 and sum(each.calls for each in made) <= unbroken.num_evaluations + 6 * len(made)
     assert np.allclose(result.blobs[..., 0], result.draws.prod(2)) and "raised" in result.warnings[0]
 
 
-def test_a_kill_within_the_first_climbs_loses_only_what_was_not_yet_saved(tmp_path, monkeypatch):
+def test_a_kill_within_the_first_optimisations_loses_only_what_was_not_yet_saved(tmp_path, monkeypatch):
     monkeypatch.setattr(calls, "LEAST_SECONDS", 0.0)
 
     def kill():

@@ -1,4 +1,4 @@
-"""Groups and cells, against the list of all a group's elements."""
+"""Groups and fundamental domains, against the list of all a group's elements."""
 
 import math
 
@@ -53,7 +53,7 @@ def test_large_groups_have_their_orders():
 
 
 @given(st.integers(0, 999), st.booleans())
-def test_every_point_has_one_image_in_the_cell(seed, degenerate):
+def test_every_point_has_one_image_in_the_domain(seed, degenerate):
     generators, generator = random_generators(seed), torch_generator(seed)
     elements = torch.tensor(closure(generators)[:, :4])
     if len(elements) == 1:

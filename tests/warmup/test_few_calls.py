@@ -60,7 +60,7 @@ def test_its_mixture_can_be_given_back_with_its_schedule():
     assert again.num_evaluations - again.diagnostics["warmup_evaluations"] < 1.3 * again.draws[..., 0].numel()
 
 
-def test_thrift_belongs_to_the_default_sampler():
+def test_the_budget_of_few_calls_belongs_to_the_default_sampler():
     with pytest.raises(rg.InputError, match="default sampler"):
         rg.Sampler.named("gess", thrifty=True)
 

@@ -71,7 +71,7 @@ def test_two_narrow_lines_in_both_orders():
     assert result.converged
 
 
-def test_a_thin_ring_is_covered_far_from_its_summit():
+def test_a_thin_ring_is_covered_far_from_its_maximum():
     def log_prob(x):
         radius = x.norm(dim=1)
         return -(((radius - 5) / 0.05) ** 2) / 2 + x[:, 0] / radius

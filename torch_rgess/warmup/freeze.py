@@ -46,7 +46,7 @@ def with_sampling_chains(population: Population, budget: Budget, generator: Gene
 
 def burn_in_length(population: Population, budget: Budget) -> int:
     """The draws in which a chain forgets its start: the mixture was fitted to these very chains."""
-    draws = math.log(FORGOTTEN) / math.log(min(max(population.autocorrelation, 0.1), 0.99))
+    draws = math.log(FORGOTTEN) / math.log(min(max(population.autocorrelation, 0.3), 0.99))
     copied = population.hmc is None and sampling_chains(population, budget) > len(population.x)
     return min(math.ceil(draws * (1 + copied)), MAX_BURN_IN)
 

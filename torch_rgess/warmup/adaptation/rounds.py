@@ -82,8 +82,9 @@ def adaptation_round(
         population = _with_lost_modes(population, state.anchors, generator)
     if ending := state.has_converged(last, budget):
         population = state.method.finalised(population, budget)
-    # Chains stay away from what the first fit misses, and one such find leads to another.
-    if last.recent is not None and (ending or (last.draws and (last.anchors is not None or state.calm == 1))):
+    # Chains stay away from what their first fit misses, and one such find leads to another.
+    first, after_a_find = last.anchors is not None, state.calm == 1
+    if last.recent is not None and (ending or (last.draws and (first or after_a_find))):
         state, population = _covered(state, population, last, density, budget, generator)
     slices = budget.sampler.kernel == "rgess" and population.hmc is None
     batches = state.method.jump_batches(last.acceptance, population.uncovered, float(last.log_evidence))
@@ -116,8 +117,8 @@ def _with_next_method(
     if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
         return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
     if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
-        costly = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
-        if insists or poor or costly:
+        slow = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
+        if insists or poor or slow:
             state = replace(state, tried_hmc=True)
             if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:
                 # What was doubted of the slice steps' mixture says nothing of this one.

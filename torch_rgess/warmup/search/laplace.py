@@ -73,8 +73,7 @@ def with_new(known: Maxima | None, new: Maxima) -> Maxima | None:
 def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Maxima:
     """Fit a Gaussian at each of ``[n, dim]`` points, and move to its centre where that is higher."""
     axes = first_axes(density, x, log_p, scale)
-    # The second pass is well conditioned, whatever the first met. Without autograd a pass costs d² rows.
-    for _ in range(2 if density.differentiable or x.shape[1] <= 32 else 1):
+    for _ in range(2):  # the second pass is well conditioned, whatever the first met
         axes, rise, newton = quadratic(density, x, log_p, axes)
         higher = density.explore(newton)
         x, log_p = torch.where((higher > log_p)[:, None], newton, x), higher.maximum(log_p)
