@@ -51,7 +51,7 @@ def test_interrupts_within_steps_repeat_no_call_and_change_nothing(tmp_path):
             assert not rg.load(tmp_path / "run").converged
     assert_same(result, unbroken)
     assert_same(rg.load(tmp_path / "run"), unbroken)
-    # Each resumption has a call that was broken off, one that tells points from batches, and four that check the function.
+    # Each resumption has a call broken off, one that tells points from batches, and four that check the function.
     assert len(made) > 5 and sum(each.calls for each in made) <= unbroken.num_evaluations + 6 * len(made)
     assert np.allclose(result.blobs[..., 0], result.draws.prod(2)) and "raised" in result.warnings[0]
 
