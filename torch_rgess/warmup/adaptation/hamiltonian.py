@@ -33,7 +33,6 @@ CORRELATION, SLOW, STUCK = 0.2, 0.45, 0.95
 WASTE = 1.2  # a rise in the price of a draw that is beyond chance
 CAUTION, MOST_RETREATS = 0.75, 5  # the factor on the step size after divergences, and how often it is applied
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
-GRADIENT_PRICE, LEAST_PRICE = 2.5, 15.0  # in evaluations: of a gradient, and of an independent draw at the best
 NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
 
@@ -119,9 +118,7 @@ class Hamiltonian(Method):
             "leaps": steps,
             "divergent_share": float(masses @ last.divergent),
         }
-        slowest = max(last.autocorrelation, 1 - last.acceptance) if len(masses) > 1 else last.autocorrelation
-        price = GRADIENT_PRICE * _gradients_each(steps, slowest)
-        return Round(method, population, repaid, last.acceptance, log_evidence, metrics, count, price)
+        return Round(method, population, repaid, last.acceptance, log_evidence, metrics, count)
 
     def patience(self, acceptance: float) -> int:
         return 1  # trajectories reach what the fit misses, whatever becomes of the jumps

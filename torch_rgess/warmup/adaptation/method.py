@@ -28,7 +28,6 @@ class Round(NamedTuple):
     log_evidence: Tensor
     metrics: Metrics
     draws: int = 0  # made by each chain
-    price: float = float("inf")  # evaluations for an independent draw
     recent: tuple[Tensor, Tensor] | None = None  # draws of the target and their log-densities, if walks should follow
     anchors: Mixture | None = None  # a component for each mode, if this round has told them apart
     last: bool = False  # no further round can be made

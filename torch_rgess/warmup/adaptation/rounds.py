@@ -3,7 +3,6 @@
 Rounds draw by the cheapest method that works: importance draws alone, then chains of slice steps, then HMC.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,14 +18,16 @@ from ..coverage import uncovered
 from ..population import Metrics, Population
 from ..symmetry.confining import across_boundary
 from ..undercoverage import Coverage
-from .hamiltonian import LEAST_PRICE, Hamiltonian
+from .hamiltonian import Hamiltonian
 from .importance import Importance
-from .method import LARGE_LACK, POOR_ACCEPTANCE, SLIGHT_LACK, Method, Round
+from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, SLIGHT_LACK, Method, Round
 from .slice_steps import SliceSteps
 
 MAX_ROUNDS = 24  # of one method
 RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
-HMC_WORK = 2**28  # operations in one step of all refits so far, at which trying HMC would have cost as much
+# A trial of HMC costs as much as refits of this much ``SliceSteps.work``, and more for each element of the target's.
+TRIAL_WORK, TRIAL_WORK_EACH = 2**27, 2**14
+AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for each mode will do in its place
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
@@ -43,7 +44,7 @@ class Adaptation:
     quiet: int = 0  # rounds in a row that did not repay
     calm: int | None = None  # rounds since the chains last lacked mass that the walks found, if they ever did
     doublings: int = 0  # rounds in a row in which they lacked most of it
-    price: float = math.inf  # of an independent draw, in the last round
+    acceptance: float = 0.0  # of jumps, in the last round
     finished: bool = False
     # While HMC is on trial, what to go back to. It is tried once.
     fallback: "tuple[Adaptation, Population] | None" = None
@@ -73,9 +74,9 @@ def adaptation_round(
         anchors=last.anchors or state.anchors,
         draws=state.draws + last.draws,
         rounds=state.rounds + 1,
+        acceptance=last.acceptance,
         quiet=0 if last.repaid else state.quiet + 1,
         calm=None if state.calm is None else state.calm + 1,
-        price=last.price,
     )
     population = replace(last.population, autocorrelation=1 - last.acceptance)
     if last.recent is not None and state.anchors is not None:
@@ -108,7 +109,8 @@ def _with_next_method(
     if isinstance(method, Hamiltonian) and state.finished and state.fallback is not None:
         before, chains = state.fallback
         lost = method.lost_share(chains)
-        if (method.fails or lost > LARGE_LACK or state.price > before.price) and not (insists or budget.hurry):
+        better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
+        if (method.fails or lost > LARGE_LACK or not better) and not (insists or budget.hurry):
             return before, chains
         return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
     if budget.hurry:
@@ -117,7 +119,8 @@ def _with_next_method(
     if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
         return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
     if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
-        slow = state.price > LEAST_PRICE and method.work > HMC_WORK and state.rounds > 1 and not state.finished
+        spent = method.rounds > 1 and method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
+        slow = spent and last.acceptance < GOOD_ACCEPTANCE and not state.finished
         if insists or poor or slow:
             state = replace(state, tried_hmc=True)
             if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:

@@ -92,12 +92,10 @@ class SliceSteps(Method):
         method = replace(self, rounds=self.rounds + 1, pool=fresh, acceptance=acceptance, gain=gain, work=work)
         population = replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=method._heavier(fitted))
         recent = block.x[-RECENT:].flatten(0, 1), block.log_p[-RECENT:].flatten()
-        log_evidence, square = log_mean(block.offers.log_r), max(acceptance**2, 1e-9)
+        log_evidence = log_mean(block.offers.log_r)
         return Round(
             method, population, gain >= SMALL_GAIN * (1 + (acceptance > GOOD_ACCEPTANCE)), acceptance, log_evidence,
             {"jump_acceptance": acceptance, "rejections_per_draw": rejections}, draws,
-            # The mean acceptance flatters jumps, which stick exactly where π/q is large. Its square stands for that.
-            price=(2 + rejections) * (2 - square) / square,
             recent=recent if log_evidence.isfinite() else None,
         )  # fmt: skip
 
