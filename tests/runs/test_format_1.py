@@ -78,6 +78,16 @@ def test_a_model_of_format_1_goes_on_in_the_present_coordinates(tmp_path):
     assert_evidence(result, float(log_p.logsumexp(0) + (a[1] - a[0]).log() - constants))
 
 
+def test_a_model_that_is_converted_must_have_its_own_data(tmp_path):
+    def other_data():
+        return pyro.condition(angle_and_masks, {"y": torch.zeros(3)})()
+
+    shutil.copytree(FORMAT_1 / "model", folder := tmp_path / "model")
+    with pytest.raises(rg.InputError, match="data have changed"):
+        rg.sample(rg.PyroTarget(other_data), output=rg.Output(folder=folder, resume=True), progress=False)
+    assert rg.load(folder).draws.equal(rg.load(FORMAT_1 / "model").draws)
+
+
 @pytest.mark.parametrize("name", ["tempering", "refining", "burning", "adapting"])
 def test_format_1_starts_its_warm_up_again_and_says_so(tmp_path, name):
     assert rg.load(FORMAT_1 / name).draws.shape == (16, 0, 2)

@@ -5,13 +5,11 @@ import os
 import secrets
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 import torch
 from torch import Generator, Tensor
 
 from ..errors import InputError
-from ..findings import Caution, Doubt, Finding
 from ..mixtures.mixture import Mixture
 from ..options import Sampler
 from ..support import devices
@@ -24,13 +22,10 @@ from ..targets.density import Density
 from ..targets.starting import finite_starts, first_starts
 from ..warmup.adaptation.hamiltonian import MOST_LEAPFROG_STEPS
 from ..warmup.budget import Budget, affords_covariances
-from ..warmup.freeze import sampling_chains, unfitted
-from ..warmup.given import with_tuning
-from ..warmup.loop import Warmup, begin
 from ..warmup.population import Population
-from ..warmup.search.branch_cuts import MAX_DRAWS, with_cuts_around
 from . import costs
 from .caps import Caps
+from .first_state import Route, first_state
 from .layout import Layout, kept_sites
 from .length import Length
 from .request import Request
@@ -43,10 +38,6 @@ FULL_WARMUP = 2**19  # evaluations: a lower cap would often cut short a warm-up 
 DEMANDED_CHAINS, USED_EACH = 128, 8  # where few draws will be used: the least, and the draws taken from each
 CHAIN_ROWS = 256  # that a cap must hold for each chain
 FEW_CHAINS = 64  # without jumps each chain needs its own burn-in and a longer run, which a CPU pays for chain by chain
-GIVEN_BURN_IN = 100  # under a given mixture, unless warmup_steps says otherwise
-
-Route = Literal["search", "paper", "given", "none"]
-"""The default sampler's warm-up; Algorithm 4; only a burn-in, under the user's mixture; or no warm-up."""
 
 
 @dataclass(frozen=True)
@@ -89,13 +80,13 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Den
         chains, x, log_p = _started(request, route, chains, density, generator, group)
     layout, length = replace(layout, num_chains=chains), replace(length, chains=chains, few_calls=density.few_calls)
     density.compacts = costs.compacts(execution, density)
-    # A graph replays a recording.
-    density.graphs.enabled = (
-        cuda.can_capture(target.device) and target.traceable and target.may_record and not density.compacts
-    )
+    replayable = target.traceable and target.may_record and not density.compacts  # a graph replays a recording
+    density.graphs.enabled = cuda.can_capture(target.device) and replayable
     fewest = min(max(FEW_CHAINS, 4 * group.size), chains) if spares else chains
     ess = length.ess or chains * length.most / 2
-    budget = Budget.of(density, sampler, request.exploration, request.warmup_steps, ess, chains, fewest)
+    budget = Budget.of(
+        density, sampler, request.exploration, request.warmup_steps, wanted_ess=ess, chains=chains, fewest_chains=fewest
+    )
     _check_gradients(density, budget)
     _check_fit(density, budget, route)
     if density.few_calls or (hopeful and not budget.may_use_hmc):
@@ -107,28 +98,12 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Den
     block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
     compiles = _compiles(request, density, share, length.first * output.thin)
     plan = Plan(request, layout, route, length, budget, room, block, compiles)
-    population = Population(x, log_p, density.coordinates, mixture).noting(*_notices(sampler, route, mixture))
+    starts = Population(x, log_p, density.coordinates, mixture)
     try:
         with caps.keeping(group.size * density.rows):
-            return plan, density, generator, _first_state(plan, population, density, generator, group)
+            return plan, density, generator, first_state(request, route, starts, density, budget, generator, group)
     except Spent:
         raise InputError("The cap in stop has no room to start the chains under this mixture. Raise it.") from None
-
-
-def _first_state(plan: Plan, population: Population, density: Density, generator: Generator, group: Group) -> State:
-    request, budget, mixture = plan.request, plan.budget, population.mixture
-    if plan.route == "none":
-        return State(replace(population, mixture=unfitted(population.x, budget, group)), None, goal=0)
-    warmup = begin(population, density, budget, group) if plan.route == "search" else Warmup(population)
-    if mixture is not None:
-        if request.mixture is not None:
-            population = with_tuning(
-                population, request.mixture.tuning, request.init is None, density, budget, generator, group
-            )
-        if population.coordinates.branch_cuts is not None:
-            population = with_cuts_around(population, group.decide(lambda: mixture.sample(MAX_DRAWS, generator)))
-        warmup = Warmup(population, burn_in=GIVEN_BURN_IN if request.warmup_steps is None else request.warmup_steps)
-    return State(warmup.population, warmup, goal=0)
 
 
 def _started(
@@ -150,7 +125,7 @@ def _started(
 
 def for_sampling(plan: Plan, population: Population, density: Density, group: Group) -> Plan:
     """The plan for the move that warm-up ended on."""
-    request, hmc, chains = plan.request, population.hmc, sampling_chains(population, plan.budget)
+    request, hmc, chains = plan.request, population.hmc, int(group.total(len(population.x))[0])
     layout, length = replace(plan.layout, num_chains=chains), replace(plan.length, chains=chains)
     if hmc is not None:
         length = replace(length, leapfrog_steps=hmc.leapfrog_steps)
@@ -254,15 +229,3 @@ def _fixed_mixture(mixture: Mixture | None, sampler: Sampler, target: Target) ->
             f"The mixture has dim {mixture.dim}, but the target has {target.dim} unconstrained coordinates."
         )
     return mixture.to(target.device)
-
-
-def _notices(sampler: Sampler, route: Route, mixture: Mixture | None) -> list[Finding]:
-    """The warnings that the settings alone call for."""
-    findings = [Doubt.BIASED_KERNEL()] * (sampler.kernel == "published")
-    findings += [Caution.NOT_SEARCHED()] * (route in ("paper", "none"))
-    findings += [Caution.KEPT_ADAPTING()] * (route == "paper" and sampler.keep_adapting and sampler.kernel != "gess")
-    if mixture is not None and sampler.kernel in ("ess", "gess"):
-        gaussian = sampler.kernel == "ess"
-        if len(mixture) > 1 or (gaussian and mixture.df is not None):
-            findings.append(Caution.MERGED_MIXTURE(kernel=sampler.kernel, kind="Gaussian" if gaussian else "component"))
-    return findings

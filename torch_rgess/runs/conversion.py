@@ -32,10 +32,12 @@ def converted(path: Path, saved: Checkpoint, density: Density, group: Group) -> 
     ):
         raise InputError(f"The data have changed since the run in {path} was saved. Restore them, or start a new run.")
     draws, labels = stored.read("draws").to(target.space.reach), stored.read("mode").to(target.device).long()
-    if draws.shape[2] != len(target.columns.labels()):
+    tuned = state.population.hmc is not None or state.population.coordinates.domain is not None
+    if tuned or draws.shape[2] != target.columns.size:
+        cause = "its gradient move or its symmetry is tied to them" if tuned else "it kept too few sites to leave them"
         raise InputError(
-            f"The run in {path} cannot go on: this release has other inner coordinates for its model, and the run kept "
-            "too few sites to place its chains in them. Its draws still load. Start a new run in another folder."
+            f"The run in {path} cannot go on: it is in inner coordinates that this release no longer has, and {cause}. "
+            "Its draws still load. Start a new run in another folder."
         )
     z = density.coordinates.into_branch(target.unconstrain(draws.flatten(0, 1))).unflatten(0, draws.shape[:2])
     some = slice(None, None, max(labels.numel() // FITTED, 1))

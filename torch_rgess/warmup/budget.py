@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..mixtures.grouping import DIP, MAX_CROSSINGS
 from ..options import Sampler
@@ -55,8 +55,9 @@ class Budget:
 
     @classmethod
     def of(
-        cls, density: Density, sampler: Sampler, exploration: float, warmup_steps: int | None, ess: float, *chains: int
+        cls, density: Density, sampler: Sampler, exploration: float, warmup_steps: int | None, **of_sampling: Any
     ) -> "Budget":
+        """The budget for a density whose cost has been measured. ``of_sampling`` gives the ESS and the chains."""
         target, few_calls = density.target, density.few_calls
         ours = (sampler.kernel, sampler.schedule) == ("rgess", "auto") and sampler.gradients is not False
         wide = devices.is_accelerator(target.device) and target.traceable and not few_calls
@@ -65,7 +66,7 @@ class Budget:
             ours and density.differentiable and target.space.period is None,  # a trajectory cannot cross a branch cut
             target.space.from_prior or bool(target.space.reach.isfinite().all()),
             2**19 if target.pointwise or few_calls else 2**14 if target.opaque else density.cost.work + 1,
-            GPU_WIDTH if wide else 1, ess, chains[0], chains[1],
+            GPU_WIDTH if wide else 1, **of_sampling,
         )  # fmt: skip
 
     # The caps.
