@@ -11,9 +11,9 @@ import torch
 
 from .diagnostics.report import Report
 from .engine.driver import Driver
+from .engine.expected_cost import expected_rows
 from .engine.layout import Layout
 from .engine.observer import Observer
-from .engine.outlook import expected_rows
 from .engine.plan import Plan, make_plan
 from .engine.request import Request
 from .engine.state import State

@@ -11,7 +11,7 @@ import torch
 import torch_rgess as rg
 from tests.support import assert_moments, needs_cuda, rgess, sample, standard_normal
 from torch_rgess.cli import job
-from torch_rgess.models.home import home_of
+from torch_rgess.models.data_device import device_of_data
 from torch_rgess.support import devices
 from torch_rgess.support.devices import DeviceError
 from torch_rgess.support.ranks import Group
@@ -60,12 +60,12 @@ def closing_over(y):
 def test_a_model_runs_where_the_data_that_it_closes_over_are(with_a_gpu):
     here, there = closing_over(torch.ones(3)), closing_over(torch.ones(3, device=AWAY))
     with pyro.validation_enabled(False):
-        assert (home_of(here, [], None), home_of(there, [], None)) == (CPU, AWAY)
+        assert (device_of_data(here, [], None), device_of_data(there, [], None)) == (CPU, AWAY)
         with AWAY:
-            assert [home_of(each, [], None) for each in (here, there, closing_over(None))] == [CPU, AWAY, AWAY]
-        assert home_of(there, [], AWAY) == AWAY
+            assert [device_of_data(each, [], None) for each in (here, there, closing_over(None))] == [CPU, AWAY, AWAY]
+        assert device_of_data(there, [], AWAY) == AWAY
         with pytest.raises(DeviceError, match="not its arguments"):
-            home_of(here, [], AWAY)
+            device_of_data(here, [], AWAY)
 
 
 def test_the_command_line_goes_back_to_the_cpu_unless_a_device_was_named(capsys):

@@ -99,9 +99,9 @@ def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool)
         "divergences": tally.divergences,
         "pareto_k": math.nan if by_jumps is None else by_jumps.pareto_k,
     }
-    idle = [False] * len(rows) if target.columns.idle is None else target.columns.idle.tolist()
+    masked_out = [False] * len(rows) if target.columns.masked_out is None else target.columns.masked_out.tolist()
     listed = [
-        (label, row) for label, row, hidden in zip(target.columns.labels(), rows, idle, strict=True) if not hidden
+        (label, row) for label, row, hidden in zip(target.columns.labels(), rows, masked_out, strict=True) if not hidden
     ]
     table = {label: dict(zip(shown, row, strict=True)) for label, row in listed}
     return Report(table, diagnostics, modes, order, evidence), columns

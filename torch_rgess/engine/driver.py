@@ -19,7 +19,7 @@ from ..targets.density import Density
 from ..targets.sharing import on_first_rank
 from ..targets.shortcuts import SORTED_CUBE
 from ..warmup.budget import Budget
-from ..warmup.loop import Warmup, salvaged, warm_up, warm_up_as_published
+from ..warmup.loop import Warmup, ended_at_cap, warm_up, warm_up_as_published
 from ..warmup.symmetry.wording import described
 from . import failures
 from .caps import WARMUP, Caps
@@ -90,7 +90,7 @@ class Driver:
             (warm_up_as_published if self.plan.route == "paper" else warm_up)(warmup, self)
         except Spent:
             assert self.state.warmup is not None
-            self._advance(salvaged(self.state.warmup, self.budget, self.generator, self.group))
+            self._advance(ended_at_cap(self.state.warmup, self.budget, self.generator, self.group))
 
     def first_rank(self, step: Callable[[Warmup, Density, Budget, Generator], Warmup], state: Warmup) -> Warmup:
         """Make a step of warm-up on the first rank, with the others sharing its evaluations."""
@@ -107,7 +107,7 @@ class Driver:
             state = step(
                 state, self.density.under(state.population.coordinates), self.budget, self.generator, self.group
             )
-        if self.budget.hurry:
+        if self.budget.near_cap:
             state = replace(state, population=state.population.noting(Doubt.CUT_SHORT()))
         self._advance(state)
         return state

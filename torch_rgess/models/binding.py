@@ -14,11 +14,11 @@ from ..support.precision import in_double, loses_digits
 from ..support.randomness import borrowed, make_generator
 from ..targets.interceptors import NanForFailure
 from .batching import Batching
+from .data_device import device_of_data
 from .handler import AS_TENSOR, is_foreign, unvalidated
-from .home import home_of
-from .idle import without_idle
 from .joint import Joint
-from .sites import dissect, widest
+from .masked_latents import without_masked
+from .sites import inspect_model, widest
 
 
 def bind_joint(
@@ -33,20 +33,20 @@ def bind_joint(
     if device is not None:
         args, kwargs = tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, (args, kwargs))
     with unvalidated(), borrowed(make_generator(0, torch.device("cpu"))), torch.no_grad():
-        home = home_of(partial(source, *args, **kwargs), tensors, device)
+        data_device = device_of_data(partial(source, *args, **kwargs), tensors, device)
     floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()] or [torch.get_default_dtype()]
-    like = torch.zeros((), dtype=torch.float64, device=home)
+    like = torch.zeros((), dtype=torch.float64, device=data_device)
 
     def model() -> Any:
         # Tensors that the model makes without naming a device must land beside its data.
-        with home if home != torch.get_default_device() else contextlib.nullcontext():
+        with data_device if data_device != torch.get_default_device() else contextlib.nullcontext():
             return source(*args, **kwargs)
 
     def joint_of(model: Callable[[], Any], dtype: torch.dtype | None) -> Joint:
-        joint = Joint(model, dissect(model, dtype, like.to(widest(floats))))
-        return Joint(model, without_idle(joint, like)) if joint.anatomy.masks else joint
+        joint = Joint(model, inspect_model(model, dtype, like.to(widest(floats))))
+        return Joint(model, without_masked(joint, like)) if joint.structure.masks else joint
 
-    with unvalidated(), borrowed(make_generator(0, home)), torch.no_grad(), NanForFailure(), Batching():
+    with unvalidated(), borrowed(make_generator(0, data_device)), torch.no_grad(), NanForFailure(), Batching():
         try:
             joint = joint_of(model, dtype)
         except (TypeError, AttributeError, ValueError, KeyError) as error:
@@ -57,12 +57,12 @@ def bind_joint(
             raise InputError(
                 f"The model raised {first_line(error)}. Its data include {kind} values. {AS_TENSOR}"
             ) from error
-        far = joint.anatomy.far or any(map(loses_digits, [*tensors, *joint.anatomy.data.values()]))
+        far = joint.structure.far or any(map(loses_digits, [*tensors, *joint.structure.data.values()]))
         if far and dtype != torch.float32:
             # It may multiply by float32 matrices of its own. The verdict then says if float32 was too coarse.
             with contextlib.suppress(RuntimeError):
                 joint = joint_of(in_double(model), torch.float64)
-    return joint, home
+    return joint, data_device
 
 
 def _names_numpy(error: Exception) -> bool:

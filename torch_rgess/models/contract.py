@@ -69,8 +69,8 @@ def own_transforms(target: ModelTarget) -> Transforms:
     with unvalidated(), torch.no_grad(), NanForFailure(), Batching():
         sites, _ = joint.run(target.space.reach.new_zeros(target.dim), True, joint.first_states)
     return {
-        name: identity_transform if name in joint.anatomy.moving else bijection(sites[name]["fn"]).inv
-        for name in joint.anatomy.latents
+        name: identity_transform if name in joint.structure.moving else bijection(sites[name]["fn"]).inv
+        for name in joint.structure.latents
     }
 
 
@@ -94,7 +94,7 @@ def hints(
 
 
 def _hints(target: ModelTarget, given: Params, transforms: Transforms, strategy: Callable | None, seed: int) -> Tensor:
-    latents = target.joint.anatomy.latents
+    latents = target.joint.structure.latents
     if unknown := sorted(given.keys() - latents.keys()):
         raise InputError(f"initial_params has {unknown[0]!r}, but the latent sites are: {', '.join(latents)}.")
 

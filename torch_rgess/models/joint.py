@@ -17,7 +17,7 @@ from .centring import shift_of
 from .discrete import Enumerator, contract, factorise, marginal_likelihood
 from .handler import Message, as_value, execute, site_log_prob
 from .masks import filled, is_masked_out, mask_of
-from .sites import Anatomy, changed_sites
+from .sites import Structure, changed_sites
 from .supports import innermost, support_of
 
 States = dict[str, Tensor]  # for each discrete site, indices into its values
@@ -26,24 +26,24 @@ States = dict[str, Tensor]  # for each discrete site, indices into its values
 class Joint:
     """A model's log joint density, and the maps between z and its sites, at one point."""
 
-    def __init__(self, model: Callable[[], Any], anatomy: Anatomy, checked: bool = False) -> None:
+    def __init__(self, model: Callable[[], Any], structure: Structure, checked: bool = False) -> None:
         """With ``checked``, distributions' parameters are checked, and priors with mass at a bound are exact."""
-        self.model, self.anatomy, self.checked = model, anatomy, checked
-        self.sites = [latent.site for latent in anatomy.latents.values()]
-        self.free_sites = [latent.free for latent in anatomy.latents.values()]
+        self.model, self.structure, self.checked = model, structure, checked
+        self.sites = [latent.site for latent in structure.latents.values()]
+        self.free_sites = [latent.free for latent in structure.latents.values()]
         self.centring: Tensor | None = None  # see Target.centring
-        self._counts = {name: each.values for name, each in anatomy.discretes.items() if each.counts}
+        self._counts = {name: each.values for name, each in structure.discretes.items() if each.counts}
         self.first_states: States = {
             name: torch.zeros(discrete.batch_shape, dtype=torch.long, device=discrete.values.device)
-            for name, discrete in anatomy.discretes.items()
+            for name, discrete in structure.discretes.items()
         }
 
     def count_states(self) -> float:
-        sizes = [(len(each.values), each.batch_shape.numel()) for each in self.anatomy.discretes.values()]
+        sizes = [(len(each.values), each.batch_shape.numel()) for each in self.structure.discretes.values()]
         return math.exp(min(sum(count * math.log(states) for states, count in sizes), 700))
 
     def random_states(self) -> States:
-        discretes = self.anatomy.discretes
+        discretes = self.structure.discretes
         return {
             name: torch.randint_like(first, len(discretes[name].values)) for name, first in self.first_states.items()
         }
@@ -54,13 +54,13 @@ class Joint:
 
         def fill(msg: Message) -> Tensor:
             if (name := msg["name"]) in pieces:
-                return self.anatomy.latents[name].constrain(pieces[name], msg["fn"])[0]
-            discrete = self.anatomy.discretes[name]
+                return self.structure.latents[name].constrain(pieces[name], msg["fn"])[0]
+            discrete = self.structure.discretes[name]
             drawn = msg["fn"].sample().reshape(*discrete.batch_shape, 1, -1)
             states[name] = (drawn == discrete.values.reshape(len(discrete.values), -1)).all(-1).byte().argmax(-1)
             return discrete.values[states[name]]
 
-        execute(self.model, fill, until=self.anatomy.discretes)
+        execute(self.model, fill, until=self.structure.discretes)
         return states
 
     def all_states(self) -> list[States]:
@@ -70,7 +70,7 @@ class Joint:
                 self.first_states[name].new_tensor(state).view(each.batch_shape)
                 for state in itertools.product(range(len(each.values)), repeat=each.batch_shape.numel())
             ]
-            for name, each in self.anatomy.discretes.items()
+            for name, each in self.structure.discretes.items()
         ]
         return [dict(zip(self.first_states, states, strict=True)) for states in itertools.product(*choices)]
 
@@ -95,13 +95,13 @@ class Joint:
 
         def fill(msg: Message) -> Tensor | None:
             name, distribution = msg["name"], msg["fn"]
-            if name in self.anatomy.discretes:
+            if name in self.structure.discretes:
                 if self.checked and states is not None and not is_batchedtensor(point):
-                    self.anatomy.discretes[name].check_range(distribution)
-                return None if states is None else self.anatomy.discretes[name].values[states[name]]
+                    self.structure.discretes[name].check_range(distribution)
+                return None if states is None else self.structure.discretes[name].values[states[name]]
             if name not in pieces:
                 raise changed_sites(name)
-            latent = self.anatomy.latents[name]
+            latent = self.structure.latents[name]
             shape = torch.Size(distribution.batch_shape + distribution.event_shape)
             if states is not None and shape.numel() != latent.site.size:
                 raise changed_sites(name)
@@ -114,19 +114,19 @@ class Joint:
             if not free:
                 return pieces[name].to(latent.device, latent.dtype)
             value, log_jacobian = latent.constrain(pieces[name], distribution)
-            if self.checked and name in self.anatomy.known_priors:
+            if self.checked and name in self.structure.known_priors:
                 msg["log_prob_of_free"] = bounded_priors.log_prob_of_free(msg, pieces[name].to(latent.device))
             elif log_jacobian is not None:
                 terms.append(log_jacobian)
             return value
 
-        outer = Enumerator(-1 - self.anatomy.batch_dims, self._counts) if states is None else watcher
-        latents = [*pieces, *self.anatomy.discretes]
+        outer = Enumerator(-1 - self.structure.batch_dims, self._counts) if states is None else watcher
+        latents = [*pieces, *self.structure.discretes]
         sites = execute(self.model, fill, outer, None if only is None else [*latents, *only])
         for name in latents:
             if name not in sites:
                 raise changed_sites(name)
-        for name in self.anatomy.gappy & sites.keys():
+        for name in self.structure.gappy & sites.keys():
             sites[name]["value"] = filled(sites[name]["value"])
         return sites, terms
 
@@ -187,11 +187,11 @@ class Joint:
 
         def fill(msg: Message) -> Tensor:
             name = msg["name"]
-            if name not in pieces and name not in self.anatomy.discretes:
+            if name not in pieces and name not in self.structure.discretes:
                 raise changed_sites(name)
             if name not in pieces:
-                return self.anatomy.discretes[name].values[self.first_states[name]]
-            latent = self.anatomy.latents[name]
+                return self.structure.discretes[name].values[self.first_states[name]]
+            latent = self.structure.latents[name]
             if name not in vague:
                 # A row of its own may have parameters that are out of range. A batch goes on to be taken row by row.
                 with suppress(NotImplementedError if is_batchedtensor(spare) else RuntimeError):
@@ -204,11 +204,11 @@ class Joint:
         """z, with each continuous site at the value that ``choose`` gives it."""
 
         def fill(msg: Message) -> Tensor:
-            if (name := msg["name"]) in self.anatomy.discretes:
-                return self.anatomy.discretes[name].values[self.first_states[name]]
-            if name not in self.anatomy.latents:
+            if (name := msg["name"]) in self.structure.discretes:
+                return self.structure.discretes[name].values[self.first_states[name]]
+            if name not in self.structure.latents:
                 raise changed_sites(name)
-            latent = self.anatomy.latents[name]
+            latent = self.structure.latents[name]
             return as_value(choose(msg)).to(latent.device, latent.dtype).expand(latent.site.shape)
 
         return self._free(execute(self.model, fill), like)
@@ -216,7 +216,7 @@ class Joint:
     def factors(self, z: Tensor) -> Tensor:
         """The terms of the model's ``pyro.factor``s after a zero, without those that vmap shows to be constants."""
         sites, _ = self.run(z, True, self.first_states)
-        terms = [site_log_prob(sites[name]).sum().to(z) for name in self.anatomy.factors if name in sites]
+        terms = [site_log_prob(sites[name]).sum().to(z) for name in self.structure.factors if name in sites]
         varying = [term for term in terms if is_batchedtensor(term) or not is_batchedtensor(z)]
         return torch.stack([z.new_zeros(()), *varying])
 
@@ -230,7 +230,7 @@ class Joint:
     def log_likelihood(self, x: Tensor, states: States, marginal: bool) -> dict[str, Tensor]:
         """Each observation's log-likelihood: given ``states``, or if ``marginal`` with its own latents summed out."""
         sites, _ = self.run(x, False, states)
-        pointwise = {site.name: self._site_log_prob(sites[site.name]) for site in self.anatomy.observed}
+        pointwise = {site.name: self._site_log_prob(sites[site.name]) for site in self.structure.observed}
         if marginal:
             sites, _ = self.run(x, False, None)
             factors = factorise(sites, self.log_probs(sites))
@@ -241,7 +241,7 @@ class Joint:
         return pointwise
 
     def log_probs(self, sites: dict[str, Message]) -> dict[str, Tensor]:
-        discretes = self.anatomy.discretes
+        discretes = self.structure.discretes
         keep = [name for name, site in sites.items() if name in discretes or not is_masked_out(site)]
         log_probs = {name: self._site_log_prob(sites[name]) for name in keep if "shift" not in sites[name]}
         # A masked discrete element is still summed over. With 1/K for each of its K states, that sum is 1.
@@ -255,13 +255,13 @@ class Joint:
         if "log_prob_of_free" in site:
             return site["log_prob_of_free"]
         # A latent's value is put inside its support. An "observation" that moves with the latents may be anywhere.
-        return site_log_prob(site, not site["is_observed"] or site["name"] in self.anatomy.data, self.checked)
+        return site_log_prob(site, not site["is_observed"] or site["name"] in self.structure.data, self.checked)
 
     def _centrings(self) -> dict[str, Tensor]:
         if self.centring is None:
             return {}
         parts = split_sites(self.centring, self.free_sites)
-        return {name: parts[name] for name in self.anatomy.effects}
+        return {name: parts[name] for name in self.structure.effects}
 
     def _flat(self, sites: dict[str, Message], like: Tensor) -> Tensor:
         return torch.cat([sites[site.name]["value"].reshape(-1).to(like) for site in self.sites])
@@ -271,7 +271,7 @@ class Joint:
         for site in self.sites:
             if site.name not in sites:
                 raise changed_sites(site.name)
-            value = self.anatomy.latents[site.name].unconstrain(sites[site.name]["value"], sites[site.name]["fn"])
+            value = self.structure.latents[site.name].unconstrain(sites[site.name]["value"], sites[site.name]["fn"])
             if (centring := centrings.get(site.name)) is not None:
                 value = shift_of(sites[site.name], centring).inverse(value.to(centring))
             parts.append(value.reshape(-1))

@@ -35,7 +35,7 @@ class Latent:
         return Site(self.site.name, list(self.shape if self.sources is None else self.sources.shape))
 
     @property
-    def idle(self) -> Tensor:
+    def masked_out(self) -> Tensor:
         """Which of the site's elements are masked out of the model, in the site's shape."""
         if self.live is None:
             return torch.zeros_like(self.fixed)

@@ -16,8 +16,8 @@ from ..targets.interceptors import NanForFailure
 from ..targets.shortcuts import BATCHING, ENUMERATION, FLOAT32, Dropped
 from ..targets.vetting import STEADY, unsteady
 from .batching import Batching
-from .blame import SiteLines, blame
 from .discrete import pin
+from .error_location import SiteLines, locate_error
 from .handler import as_written, unvalidated
 from .joint import Joint, States
 
@@ -75,7 +75,7 @@ class Runner:
 
     def total_and_term(self, z: Tensor, states: States) -> tuple[float, float]:
         """At one point: the log-density with the discrete sites summed out, and the term of that sum for ``states``."""
-        joint, discretes = self.joint, self.joint.anatomy.discretes
+        joint, discretes = self.joint, self.joint.structure.discretes
         terms = self.by_state(lambda each, row: joint.log_prob(row, each), z[None])[:, 0]
         if self.states is None:
             tilts = {name: pin(states[name], len(each.values), z).movedim(-1, 0) for name, each in discretes.items()}
@@ -102,7 +102,7 @@ class Runner:
 
     def choose(self, z: Tensor) -> None:
         """Choose the fastest way that runs at these points. Whether it is right is checked where the mass is."""
-        joint, discretes = self.joint, self.joint.anatomy.discretes
+        joint, discretes = self.joint, self.joint.structure.discretes
         faults: list[tuple[str, str]] = [(DIFFERS[name], "") for name in DIFFERS if name in self.dropped]
         last: Exception | None = None
         for way in self._ways():
@@ -117,7 +117,7 @@ class Runner:
             except Exception as error:  # the plain executions passed, so this is about batching and not a bug
                 if isinstance(error, ValueError) and is_numerical(error) and self.summing != "broadcast":
                     raise  # unless it is a check that fails whatever the latents are
-                faults, last = [*faults, self._blame(error, z)], error
+                faults, last = [*faults, self._locate_error(error, z)], error
                 continue
             self.helped = self._needed
             break
@@ -147,7 +147,7 @@ class Runner:
         return [
             (pointwise, summing)
             for pointwise, summing in ways
-            if (self.joint.anatomy.discretes or summing == "loop")
+            if (self.joint.structure.discretes or summing == "loop")
             and (pointwise or BATCHING not in self.dropped)
             and (summing != "broadcast" or ENUMERATION not in self.dropped)
             and self.joint.count_states() <= MOST_STATES[summing] + 0.5
@@ -156,22 +156,22 @@ class Runner:
     def check_steady(self, z: Tensor, states: States) -> None:
         at_states = partial(self.joint.log_prob, states=states)
         first, second = (self.map(at_states, z, loop=True) for _ in range(2))
-        if not unsteady(first, second, self.joint.anatomy.dtype).any():
+        if not unsteady(first, second, self.joint.structure.dtype).any():
             return
         cause = ""
         try:
             self.map(at_states, z)
         except Exception as error:  # vmap stops at the line that draws from torch's generator
-            cause = f": {self._blame(error, z)[0]}" * ("random" in str(error))
+            cause = f": {self._locate_error(error, z)[0]}" * ("random" in str(error))
         raise InputError(
             f"The model's log-density differs between two executions at the same point{cause}. {STEADY} "
             "Give any noise a pyro.sample site of its own."
         )
 
-    def _blame(self, error: Exception, z: Tensor) -> tuple[str, str]:
+    def _locate_error(self, error: Exception, z: Tensor) -> tuple[str, str]:
         def lines() -> dict[str, str]:
             with unvalidated(), Batching():
                 self.joint.run(z[0], True, self.joint.first_states, watcher=(watcher := SiteLines()))
             return watcher.lines
 
-        return blame(error, lines)
+        return locate_error(error, lines)

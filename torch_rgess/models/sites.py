@@ -47,7 +47,7 @@ class Discrete:
 
 
 @dataclass
-class Anatomy:
+class Structure:
     """A model's sites by kind, with what is known of their supports, masks and priors."""
 
     latents: dict[str, Latent] = field(default_factory=dict)
@@ -76,24 +76,24 @@ def widest(dtypes: list[torch.dtype]) -> torch.dtype:
     return max(dtypes, key=lambda dtype: dtype.itemsize)
 
 
-def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor) -> Anatomy:
+def inspect_model(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tensor) -> Structure:
     """Run the model twice, and sort its sites by kind.
 
     ``dtype`` overrides each site's own. A flat prior has none, and takes ``fallback``'s dtype and device.
     """
-    anatomy = Anatomy()
+    structure = Structure()
 
     def filler(shift: float, state: int | None) -> Callable[[Message], Tensor]:
         """With no ``state``, each discrete site takes its first value, its last, or any."""
 
         def fill(msg: Message) -> Tensor:
             name = msg["name"]
-            if name not in anatomy.latents and name not in anatomy.discretes:
+            if name not in structure.latents and name not in structure.discretes:
                 if state != 0:
                     raise changed_sites(name)
-                _register(anatomy, msg, dtype, fallback)
-            if name in anatomy.discretes:
-                discrete = anatomy.discretes[name]
+                _register(structure, msg, dtype, fallback)
+            if name in structure.discretes:
+                discrete = structure.discretes[name]
                 _widen(discrete, msg["fn"])
                 index = (
                     [0, -1, int(torch.randint(len(discrete.values), ()))][int(torch.randint(3, ()))]
@@ -101,38 +101,38 @@ def dissect(model: Callable[[], Any], dtype: torch.dtype | None, fallback: Tenso
                     else state
                 )
                 return discrete.values[index].expand(discrete.site.shape)
-            value = _probe(anatomy.latents[name], msg, shift)
+            value = _probe(structure.latents[name], msg, shift)
             msg["given"] = value.clone()
             return value
 
         return fill
 
     first, second = execute(model, filler(0.3, 0)), execute(model, filler(-0.4, -1))
-    if not anatomy.latents:
+    if not structure.latents:
         raise InputError(NO_LATENT)
     # A count's range may depend on earlier discrete sites. The reference refuses a model if this misses the widest.
-    if any(each.counts for each in list(anatomy.discretes.values())[1:]):
+    if any(each.counts for each in list(structure.discretes.values())[1:]):
         for _ in range(TRIED_STATES):
-            execute(model, filler(0.3, None), until=anatomy.discretes)
+            execute(model, filler(0.3, None), until=structure.discretes)
     for name, site in first.items():
         if not site["is_observed"] and name not in second:
             raise changed_sites(name)
-        (_add_observed if site["is_observed"] else _add_unobserved)(anatomy, site, second.get(name))
+        (_add_observed if site["is_observed"] else _add_unobserved)(structure, site, second.get(name))
         value_dims = as_value(site["value"]).dim() - site["fn"].event_dim
-        anatomy.batch_dims = max(anatomy.batch_dims, len(site["fn"].batch_shape), value_dims)
-    anatomy.effects = _effects(anatomy, first, second)
-    _cut_angles(anatomy)
-    return anatomy
+        structure.batch_dims = max(structure.batch_dims, len(site["fn"].batch_shape), value_dims)
+    structure.effects = _effects(structure, first, second)
+    _cut_angles(structure)
+    return structure
 
 
 def _probe(latent: Latent, site: Message, shift: float) -> Tensor:
     return latent.constrain(torch.full(latent.shape, shift, dtype=latent.dtype, device=latent.device), site["fn"])[0]
 
 
-def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
+def _add_unobserved(structure: Structure, site: Message, again: Any) -> None:
     name, mask = site["name"], mask_of(site)
-    anatomy.masked |= mask is not True
-    if name not in anatomy.latents:
+    structure.masked |= mask is not True
+    if name not in structure.latents:
         return
     if not _same(site["value"], site["given"]):
         raise InputError(
@@ -141,58 +141,58 @@ def _add_unobserved(anatomy: Anatomy, site: Message, again: Any) -> None:
         )
     check_density(site)
     if bounded_priors.is_known(site):
-        anatomy.known_priors.add(name)
+        structure.known_priors.add(name)
     inner = innermost(site["fn"])
     if isinstance(inner, ImproperUniform) or is_masked_out(site):
-        anatomy.flat_priors.append(name)
+        structure.flat_priors.append(name)
     if isinstance(mask, Tensor):
         if not _same(mask, mask_of(again)):  # wherever it is masked, it has no prior
-            anatomy.flat_priors.append(name)
+            structure.flat_priors.append(name)
         elif not mask.all():
-            anatomy.masks[name] = torch.broadcast_to(mask, inner.batch_shape)
-    if not _same(_probe(anatomy.latents[name], again, 0.3), site["value"]):
-        anatomy.moving.add(name)
+            structure.masks[name] = torch.broadcast_to(mask, inner.batch_shape)
+    if not _same(_probe(structure.latents[name], again, 0.3), site["value"]):
+        structure.moving.add(name)
 
 
-def _add_observed(anatomy: Anatomy, site: Message, again: Message | None) -> None:
+def _add_observed(structure: Structure, site: Message, again: Message | None) -> None:
     name, inner = site["name"], innermost(site["fn"])
     if isinstance(inner, Unit):
-        anatomy.factors.append(name)
+        structure.factors.append(name)
     elif isinstance(inner, Delta):
-        anatomy.derived.append(describe(site))
+        structure.derived.append(describe(site))
     else:
         check_density(site)
-        anatomy.observed.append(describe(site))
+        structure.observed.append(describe(site))
         # An "observation" that moves with the latents, such as a residual, is not data.
         if again is not None and _same(site["value"], again["value"]):
-            anatomy.cautions += check_data(site)
-            anatomy.data[name] = as_value(site["value"]).detach().cpu()
-            anatomy.gappy |= {name} if has_gaps(site) else set()
+            structure.cautions += check_data(site)
+            structure.data[name] = as_value(site["value"]).detach().cpu()
+            structure.gappy |= {name} if has_gaps(site) else set()
 
 
-def _cut_angles(anatomy: Anatomy) -> None:
+def _cut_angles(structure: Structure) -> None:
     """Bound the angles of a model that needs HMC, whose trajectories cannot go round a circle."""
-    small = affords_covariances(sum(latent.free.size for latent in anatomy.latents.values()))
-    for name, latent in anatomy.latents.items():
+    small = affords_covariances(sum(latent.free.size for latent in structure.latents.values()))
+    for name, latent in structure.latents.items():
         if latent.angle is None or small:
             continue
-        anatomy.latents[name] = replace(latent, angle="cut", bounded=True)
-        anatomy.cautions.append(
+        structure.latents[name] = replace(latent, angle="cut", bounded=True)
+        structure.cautions.append(
             f"The circle of {name!r} is cut at ±π. A mode that lies across the cut is listed as two, and the mean and "
             "sd are not taken across it: shift the angle so that its mass is near 0."
         )
 
 
-def _effects(anatomy: Anatomy, first: dict[str, Message], second: dict[str, Message]) -> list[str]:
+def _effects(structure: Structure, first: dict[str, Message], second: dict[str, Message]) -> list[str]:
     names = []
     # After a discrete site, a prior may differ between the states that are summed over.
-    for name in takewhile(lambda name: name not in anatomy.discretes, first):
-        if name in anatomy.latents:
+    for name in takewhile(lambda name: name not in structure.discretes, first):
+        if name in structure.latents:
             scales = [prior_scale(sites[name]) for sites in (first, second)]
             if scales[0] is not None and scales[1] is not None and not _same(*scales):
                 names.append(name)
     # A single effect makes a funnel too shallow to matter.
-    return names if sum(anatomy.latents[name].free.size for name in names) > 1 else []
+    return names if sum(structure.latents[name].free.size for name in names) > 1 else []
 
 
 def changed_sites(name: str) -> InputError:
@@ -213,7 +213,7 @@ def describe(site: Message, shape: torch.Size | None = None) -> Site:
     return Site(site["name"], sizes, dims)
 
 
-def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallback: Tensor) -> None:
+def _register(structure: Structure, msg: Message, dtype: torch.dtype | None, fallback: Tensor) -> None:
     name, distribution = msg["name"], msg["fn"]
     shape = torch.Size(distribution.batch_shape + distribution.event_shape)
     try:
@@ -222,7 +222,7 @@ def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallbac
         kind = type(innermost(distribution)).__name__
         raise InputError(f"The site {name!r} ({kind}) declares no support. Give its class a `support`.") from None
     if support.is_discrete:
-        anatomy.discretes[name] = _discrete(msg, shape)
+        structure.discretes[name] = _discrete(msg, shape)
         return
     try:
         transform = bijection(distribution)
@@ -233,7 +233,7 @@ def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallbac
         ) from None
     try:
         examples = distribution.sample((8,))
-        anatomy.far |= needs_double(examples)
+        structure.far |= needs_double(examples)
     except (NotImplementedError, RuntimeError, TypeError, ValueError):
         examples = _one_draw(distribution, fallback)
     free = torch.Size(transform.inverse_shape(shape))
@@ -245,7 +245,7 @@ def _register(anatomy: Anatomy, msg: Message, dtype: torch.dtype | None, fallbac
         fixed &= (ends[0] == 0) | ((ends[0] - 1).abs() < 1e-4)  # and not merely too far from zero to move
     bounded, simplex = not transform(probe).equal(probe), isinstance(transform, StickBreakingTransform)
     latent = Latent(describe(msg, shape), free, probe.dtype, probe.device, bounded, fixed, simplex)
-    anatomy.latents[name] = replace(latent, angle="whole") if is_angle(distribution) else latent
+    structure.latents[name] = replace(latent, angle="whole") if is_angle(distribution) else latent
 
 
 def _one_draw(distribution: Any, fallback: Tensor) -> Tensor:

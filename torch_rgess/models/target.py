@@ -53,30 +53,32 @@ class ModelTarget(Target):
 
     def __init__(self, source: PyroTarget, device: torch.device | None, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.joint, home = bind_joint(source.model, source.args, source.kwargs, device, dtype)
-        anatomy, latents = self.joint.anatomy, list(self.joint.anatomy.latents.values())
-        self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), home)
-        self.dtype = self.value_dtype = self.draw_dtype = anatomy.dtype
-        self.recoded = "masks" if anatomy.masked else "angles" if any(latent.angle for latent in latents) else None
+        self.joint, data_device = bind_joint(source.model, source.args, source.kwargs, device, dtype)
+        structure, latents = self.joint.structure, list(self.joint.structure.latents.values())
+        self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), data_device)
+        self.dtype = self.value_dtype = self.draw_dtype = structure.dtype
+        self.recoded = "masks" if structure.masked else "angles" if any(latent.angle for latent in latents) else None
         # e^±10 spans nine decades; further out, a scale's square is soon lost to rounding.
         reach = self._each(lambda each: 2.0 if each.angle == "whole" else 10.0 if each.bounded else torch.inf)
         self.dim = len(reach)
         if not self.dim:
             raise InputError("Every continuous latent of the model is masked out, so there is nothing to sample.")
-        idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
-        fixed = idle | torch.cat([latent.fixed.flatten().to(self.device) for latent in latents])
-        self.columns = Columns(self.joint.sites, anatomy.derived, anatomy.observed, anatomy.data, fixed, idle)
-        self.cautions += anatomy.cautions
+        masked_out = torch.cat([latent.masked_out.flatten().to(self.device) for latent in latents])
+        fixed = masked_out | torch.cat([latent.fixed.flatten().to(self.device) for latent in latents])
+        self.columns = Columns(
+            self.joint.sites, structure.derived, structure.observed, structure.data, fixed, masked_out
+        )
+        self.cautions += structure.cautions
         simplexes = {each.site.name: each.site.shape[-1] for each in latents if each.simplex and each.free.size}
-        if anatomy.flat_priors:
-            self.no_evidence = f"the prior of {anatomy.flat_priors[0]!r} is improper"
-        effects = self._each(lambda each: each.site.name in anatomy.effects).bool() if anatomy.effects else None
+        if structure.flat_priors:
+            self.no_evidence = f"the prior of {structure.flat_priors[0]!r} is improper"
+        effects = self._each(lambda each: each.site.name in structure.effects).bool() if structure.effects else None
         self.space = Space(self.joint.free_sites, reach, simplexes=simplexes, effects=effects)
         if any(latent.angle == "whole" for latent in latents):
             self._add_angles(latents)
         self._bounded = any(latent.bounded for latent in latents)
         self._identity = not any(latent.bounded or latent.live is not None for latent in latents)
-        unused = {CENTRING: not anatomy.effects, ENUMERATION: not anatomy.discretes}
+        unused = {CENTRING: not structure.effects, ENUMERATION: not structure.discretes}
         self.shortcuts = tuple(name for name in OF_MODELS if not unused.get(name))
         self.runner = Runner(self.joint, Distribution._validate_args)
         self.starts = Starts(self.runner, self.space.reach)
@@ -98,8 +100,8 @@ class ModelTarget(Target):
         self.fan_out = len(runner.states or ()) if runner.summing == "rows" else 1
 
     def _apply_dropped(self) -> None:
-        dropped, anatomy, hints = self.dropped, self.joint.anatomy, self.starts.hints
-        self.joint, self.runner = Joint(self.joint.model, anatomy, UNCHECKED in dropped), copy.copy(self.runner)
+        dropped, structure, hints = self.dropped, self.joint.structure, self.starts.hints
+        self.joint, self.runner = Joint(self.joint.model, structure, UNCHECKED in dropped), copy.copy(self.runner)
         self.runner.joint, self.runner.dropped = self.joint, dropped
         if not dropped.isdisjoint([ENUMERATION, BATCHING]):
             with torch.no_grad(), NanForFailure():
@@ -110,13 +112,13 @@ class ModelTarget(Target):
         if FLOAT32 in dropped:
             self.dtype = self.value_dtype = torch.float64
         if UNCHECKED in dropped:
-            known = self._each(lambda each: each.site.name in anatomy.known_priors).bool()
+            known = self._each(lambda each: each.site.name in structure.known_priors).bool()
             self.space = replace(self.space, exact_tails=known)
         if CENTRING in dropped:
             self.space = replace(self.space, effects=None)
 
     def reference(self, z: Tensor) -> list[float]:
-        joint = Joint(self.joint.model, self.joint.anatomy, checked=True)
+        joint = Joint(self.joint.model, self.joint.structure, checked=True)
         in_float64, as_given = copy.copy(self.runner), copy.copy(self.runner)
         for runner, dropped in ((in_float64, {UNCHECKED, FLOAT32}), (as_given, {UNCHECKED})):
             runner.joint, runner.dropped, runner.helped = joint, self.dropped | dropped, True
@@ -144,15 +146,15 @@ class ModelTarget(Target):
 
     def _each(self, value: Callable[[Latent], float]) -> Tensor:
         """``[dim]``: each site's value, at its places in z."""
-        values = [value(latent) for latent in self.joint.anatomy.latents.values() for _ in range(latent.free.size)]
+        values = [value(latent) for latent in self.joint.structure.latents.values() for _ in range(latent.free.size)]
         return torch.tensor(values, dtype=torch.float64, device=self.device)
 
     def _add_angles(self, latents: list[Latent]) -> None:
         period = self._each(lambda each: 2 * math.pi if each.angle == "whole" else torch.inf)
         self.space = replace(self.space, branch_cuts=BranchCuts(period, -period / 2, -period / 2))
         flags = [latent.angle == "whole" for latent in latents for _ in range(latent.site.size)]
-        idle = torch.cat([latent.idle.flatten().to(self.device) for latent in latents])
-        self._angles = torch.tensor(flags, device=self.device) & ~idle  # of x
+        masked_out = torch.cat([latent.masked_out.flatten().to(self.device) for latent in latents])
+        self._angles = torch.tensor(flags, device=self.device) & ~masked_out  # of x
         self._angle_places = self._angles.nonzero()[:, 0], period.isfinite().nonzero()[:, 0]  # of x and of z
 
     def centred(self, centring: Tensor | None) -> "ModelTarget":
@@ -220,9 +222,9 @@ class ModelTarget(Target):
 
     def discrete_sites(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
         """The discrete sites drawn given each row of ``x``, and the deterministic sites that depend on them."""
-        anatomy, states = self.joint.anatomy, self._draw_states(x, generator)
-        values = {name: anatomy.discretes[name].values[index] for name, index in states.items()}
-        dependent = [site for site in anatomy.derived if site not in self.columns.derived]
+        structure, states = self.joint.structure, self._draw_states(x, generator)
+        values = {name: structure.discretes[name].values[index] for name, index in states.items()}
+        dependent = [site for site in structure.derived if site not in self.columns.derived]
         return {**values, **(self._values(x, states, dependent) if dependent else {})}
 
     def log_likelihood(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
@@ -242,7 +244,7 @@ class ModelTarget(Target):
         return {name: each.to(self.draw_dtype) if each.is_floating_point() else each for name, each in sites.items()}
 
     def _draw_states(self, x: Tensor, generator: Generator) -> States:
-        discretes = self.joint.anatomy.discretes
+        discretes = self.joint.structure.discretes
         if not discretes:
             return {}
         if self.runner.states is not None:
@@ -266,7 +268,9 @@ class ModelTarget(Target):
         joint = self.joint
         if not states:
             return
-        last = {name: joint.first_states[name] + len(each.values) - 1 for name, each in joint.anatomy.discretes.items()}
+        last = {
+            name: joint.first_states[name] + len(each.values) - 1 for name, each in joint.structure.discretes.items()
+        }
         with unvalidated(), Batching():
             x = joint.constrain(z)
             every = [states, last, *((self.runner.states or []) if self.runner.summing == "loop" else [])]

@@ -122,7 +122,7 @@ class Result:
         )
         sites = [*self._layout.latents, *self._layout.derived, *self._layout.observed]
         if discrete and hasattr(self._target, "joint"):
-            sites += [each.site for each in self._target.joint.anatomy.discretes.values()]
+            sites += [each.site for each in self._target.joint.structure.discretes.values()]
         samples = self.get_samples(True, discrete=discrete)
         stats = self.sample_stats if self.blobs is None else {**self.sample_stats, "blobs": self.blobs}
         attrs = {"converged": str(self.converged), "warnings": "\n".join(self.warnings)}

@@ -22,7 +22,7 @@ MOVED = {
 }
 
 
-class _Signpost(ModuleType):
+class _OldModule(ModuleType):
     """Stands in for an old module, and imports nothing until pickle asks it for a class."""
 
     def __getattr__(self, name: str) -> Any:
@@ -48,5 +48,5 @@ def formerly(**present: str) -> Callable[[Class], Class]:
 
 def install() -> None:
     for old in MOVED:
-        signpost = sys.modules[f"{PACKAGE}.{old}"] = _Signpost(f"{PACKAGE}.{old}")
-        signpost.__spec__ = ModuleSpec(signpost.__name__, None)
+        old_module = sys.modules[f"{PACKAGE}.{old}"] = _OldModule(f"{PACKAGE}.{old}")
+        old_module.__spec__ = ModuleSpec(old_module.__name__, None)

@@ -226,8 +226,8 @@ class Density:
                 dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
                 sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
                 self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
-            stubby = z.device.type == "cpu" and 2 * self.cost.stubby > self.cost.work
-            if stubby and self.target.by_column is not None:
+            on_short_axes = z.device.type == "cpu" and 2 * self.cost.on_short_axes > self.cost.work
+            if on_short_axes and self.target.by_column is not None:
                 self._try_by_column(z)
         if not self._chunk_is_fixed:
             # Nothing is known of an opaque function's memory, so it gets no more than a default population.

@@ -67,7 +67,7 @@ class Meter(TorchFunctionMode):
         self.work = 0  # elements produced for each row
         self.blind = False  # values left torch, so the real cost is unknown
         self.width = 1  # the largest intermediate, for each row
-        self.stubby = 0  # the part of ``work`` in large results whose last axis is too short to vectorise
+        self.on_short_axes = 0  # the part of ``work`` in large results whose last axis is too short to vectorise
         self.singles: dict[int, Tensor] = {}  # the float32 tensors that were read, by id
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: Any = None) -> Any:
@@ -81,5 +81,5 @@ class Meter(TorchFunctionMode):
             size, rest = (result.numel(), 0) if is_batchedtensor(result) else divmod(result.numel(), self.ROWS)
             if not rest and func not in (Tensor.expand, Tensor.expand_as, torch.broadcast_to):  # these cost nothing
                 self.work, self.width = self.work + size, max(self.width, size)
-                self.stubby += size * (size >= 64 and result.shape[-1] <= 4)
+                self.on_short_axes += size * (size >= 64 and result.shape[-1] <= 4)
         return result

@@ -19,15 +19,15 @@ Bound = TypeVar("Bound", bound=Target)
 def placed(on: Callable[[torch.device], Bound], device: torch.device, named: bool) -> Bound:
     """The target on ``device``; or if it fails there and works on the CPU, on that, unless the user ``named`` it."""
     target = on(device)
-    if device == CPU or target.opaque or (error := _fault(target)) is None or _fault(home := on(CPU)) is not None:
+    if device == CPU or target.opaque or (error := _fault(target)) is None or _fault(on_cpu := on(CPU)) is not None:
         return target  # a fault on both is left for the first real call
     if named:
         raise DeviceError(
             f"The log-density works on the CPU but not on {device} ({first_line(error)}). Move its tensors there, or "
             "use device='cpu'."
         )
-    home.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
-    return home
+    on_cpu.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
+    return on_cpu
 
 
 def preferred(example: torch.Tensor | None) -> torch.device:

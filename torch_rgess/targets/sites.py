@@ -45,7 +45,7 @@ class Columns:
     observed: list[Site] = field(default_factory=list)
     data: dict[str, Tensor] = field(default_factory=dict)  # the observed sites' values
     fixed: Tensor | None = None  # those that cannot move, and so have nothing to diagnose
-    idle: Tensor | None = None  # those of them that are masked out of the model, and so are not listed
+    masked_out: Tensor | None = None  # those of them that are masked out of the model, and so are not listed
     discrete: Tensor | None = None  # those that take separate values, so that a mode may have no width in them
 
     @property

@@ -16,7 +16,7 @@ class Draft:
     pure: set[fx.Node] = field(default_factory=set)  # one result, and no part in any change in place
     in_place: list[fx.Node] = field(default_factory=list)  # those with such a part, which must keep their order
     effects: set[fx.Node] = field(default_factory=set)  # they run whether or not anything uses them
-    delicate: set[fx.Node] = field(default_factory=set)  # to be rounded as they were written
+    as_written: set[fx.Node] = field(default_factory=set)  # to be rounded as they were written
 
     def constant(self, tensor: Tensor) -> fx.Node:
         node = self.graph.placeholder(f"c{len(self.constants)}")

@@ -11,7 +11,7 @@ SHORT = 8  # an axis that does not fill a vector register twice
 LONG = 4 * SHORT
 
 
-def is_stubby(shape: Shape) -> bool:
+def has_short_axes(shape: Shape) -> bool:
     """Whether the rows are a tensor's only long axis."""
     return len(shape) > 1 and isinstance(shape[0], Size) and per_row(shape[-1:]) <= SHORT and per_row(shape) <= SHORT**2
 

@@ -48,7 +48,7 @@ class Polynomial(NamedTuple):
     transposed: bool = False
 
 
-def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result: Value, delicate: bool) -> Value:
+def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result: Value, as_written: bool) -> Value:
     """``result``, with its polynomial if it has one."""
     if len(result.shape) != 2 or result.fixed or result.like.dtype not in (torch.float32, torch.float64):
         return result
@@ -60,7 +60,14 @@ def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result:
     if not isinstance(count, int) or any(part.rank > min(count / DATA_EACH, MOST_ELEMENTS / count) for part in parts):
         return result
     linear, like = form.linear, result.like
-    if delicate or step is None or form.products or linear is None or not linear.multiplied or linear.rank > SMALL_RANK:
+    if (
+        as_written
+        or step is None
+        or form.products
+        or linear is None
+        or not linear.multiplied
+        or linear.rank > SMALL_RANK
+    ):
         return Value(result.shape, like, result.node, make=result.make, affine=result.affine, polynomial=form)
 
     def make() -> Value:  # an intercept, or a sign for each observation, goes into the one product

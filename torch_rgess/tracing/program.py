@@ -11,7 +11,7 @@ from .draft import Draft
 from .recording import Call, Recording, Size, Slot, Untraceable, aten, leaves, mapped
 from .rewrites import regrouped, rewritten
 from .stacking import stacked
-from .tolerance import delicate
+from .tolerance import as_written
 from .values import Shape, Value, has_rows, per_row
 from .writer import Writer
 
@@ -63,7 +63,7 @@ class _Builder:
     def __init__(self, recording: Recording, inputs: int, regroup: bool) -> None:
         self.recording, self.draft, self.write = recording, Draft(), Writer(self.pure, by_column=regroup)
         self.graph, self.careful = self.draft.graph, False  # whether the call at hand is a delicate one
-        self.delicate = delicate(recording) if regroup else None
+        self.as_written = as_written(recording) if regroup else None
         self.rows = self.graph.placeholder("rows")
         self.values = {
             Slot(number): Value(
@@ -83,7 +83,7 @@ class _Builder:
         recording, op, results = self.recording, call.op, leaves(call.result)
         args, kwargs = mapped(self.value, (call.args, call.kwargs))
         written = not recording.written.isdisjoint([*results, *_slots(call)])
-        self.careful = self.delicate is None or not self.delicate.isdisjoint(results)
+        self.careful = self.as_written is None or not self.as_written.isdisjoint(results)
         fixed = not written and _all_fixed((args, kwargs))
         if not fixed and _reads_values(call, args):
             raise Untraceable(f"{op} reads values on the host")
@@ -95,7 +95,7 @@ class _Builder:
         elif isinstance(call.result, Slot) and not written:
             like, shape = recording.tensors[call.result.number], recording.shapes[call.result.number]
             given = self.write, op, args, kwargs, shape, like
-            value = rewritten(*given) if self.delicate is None else regrouped(*given, self.careful)
+            value = rewritten(*given) if self.as_written is None else regrouped(*given, self.careful)
             self.values[call.result] = value
         else:
             node = self.graph.call_function(op, *mapped(self.argument, (args, kwargs)))
@@ -118,7 +118,7 @@ class _Builder:
             self.known[key] = self.graph.call_function(op, args, kwargs)
             self.draft.pure.add(self.known[key])
         if self.careful:
-            self.draft.delicate.add(self.known[key])
+            self.draft.as_written.add(self.known[key])
         return Value(shape, like, self.known[key])
 
     def argument(self, leaf: Any) -> Any:

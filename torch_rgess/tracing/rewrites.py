@@ -21,14 +21,14 @@ FEW_TERMS = 4  # of a logsumexp, for taking them two at a time
 
 
 def regrouped(
-    write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor, delicate: bool
+    write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor, as_written: bool
 ) -> Value:
-    """``rewritten``, and with arithmetic in another order. Of a ``delicate`` result, only sums over data are."""
+    """``rewritten``, and with arithmetic in another order. Of a ``as_written`` result, only sums over data are."""
     if op is aten.sum.dim_IntList and not kwargs and args[1] and args[0].shape and like.is_floating_point():
         axes = sorted(axis % len(args[0].shape) for axis in args[1])
         if (total := polynomials.summed(write, args[0], axes)) is not None:
             return write.reshaped(total, shape)
-        if args[0].affine is not None and not delicate:
+        if args[0].affine is not None and not as_written:
             return write.reshaped(affine.summed(write, args[0], axes), shape)
     if op is aten.mm.default and (product := polynomials.contracted(write, *args)) is not None:
         return product
@@ -40,9 +40,9 @@ def regrouped(
     else:
         if (same := _unchanged(*step)) is not None:
             return write.expanded(same, shape)
-        result = write.do(*step) if delicate else affine.combined(write, step)
+        result = write.do(*step) if as_written else affine.combined(write, step)
     args = tuple(each.bare if isinstance(each, Value) and torch.Tag.pointwise in op.tags else each for each in args)
-    return write.expanded(polynomials.follow(write, op, args, step, result.bare, delicate), shape)
+    return write.expanded(polynomials.follow(write, op, args, step, result.bare, as_written), shape)
 
 
 def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor) -> Value:

@@ -67,7 +67,7 @@ def _sums(draft: Draft, order: list[Batch]) -> dict[fx.Node, Term]:
     steps = {
         node
         for node, *others in order
-        if node.target in SIGNS and not others and node in draft.pure and node not in draft.delicate
+        if node.target in SIGNS and not others and node in draft.pure and node not in draft.as_written
         if len(node.all_input_nodes) == 2 and not node.kwargs
     }
     terms: dict[fx.Node, Term] = {}

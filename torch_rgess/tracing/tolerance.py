@@ -21,7 +21,7 @@ _ABSORBING = {
 }  # fmt: skip
 
 
-def delicate(recording: Recording) -> set[Slot]:
+def as_written(recording: Recording) -> set[Slot]:
     """The tensors that must be computed as they were written."""
     found = set(recording.written)
     for call in reversed(recording.calls):

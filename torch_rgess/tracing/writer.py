@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .layouts import by_column, is_stubby, long_axis_innermost
+from .layouts import by_column, has_short_axes, long_axis_innermost
 from .recording import aten
 from .values import Shape, Value, broadcast, per_row
 
@@ -67,7 +67,7 @@ class Writer:
         if not values or not all(each.like.is_cpu for each in values):
             return tuple(args)
         args = tuple(long_axis_innermost(each, shape) for each in args)
-        if not (self.by_column and is_stubby(shape)) or all(each.shape == shape for each in values):
+        if not (self.by_column and has_short_axes(shape)) or all(each.shape == shape for each in values):
             return args
         return tuple(
             self.emit(by_column, (each, 0), {}, each.shape, each.like)

@@ -11,7 +11,7 @@ from ..targets.density import Density
 
 # Operations for fitting full covariances: what any run spends, and what one does whose first search fell short.
 FIRST_WORK, MOST_WORK = 2e7, 1.3e10
-HURRY = 0.8  # the share of a cap at which warm-up ends as soon as it can
+NEAR_CAP = 0.8  # the share of a cap at which warm-up ends as soon as it can
 GPU_WIDTH = 8  # a cautious guess: a round of the usual size would leave most of a GPU idle
 UNEQUAL = 2.0  # in the log of two modes' volumes
 WALKABLE = 2.5  # a dip in the log-density that random walks cross
@@ -72,9 +72,9 @@ class Budget:
     # The caps.
 
     @property
-    def hurry(self) -> bool:
+    def near_cap(self) -> bool:
         """Whether so little is left of a cap that warm-up must end."""
-        return self.spent >= HURRY * self.allowed
+        return self.spent >= NEAR_CAP * self.allowed
 
     def room(self, share: float) -> float:
         """The evaluations that are left before that share of the caps is used."""

@@ -63,7 +63,7 @@ def burn_in(
     """Drop a block of the draws that are ``left``, and check the last for mass that it lacks. Returns how many stay."""
     assert population.mixture is not None
     draws = min(left, max(min(BLOCK_ELEMENTS // (budget.chains * budget.dim), 32), 1))
-    if draws == 0 or budget.hurry:
+    if draws == 0 or budget.near_cap:
         return population, left
     kernel = make_kernel(budget.sampler.kernel, population.mixture, budget.sampler.step_variance)
     block = move_frozen(density, kernel, population, range(draws), generator)

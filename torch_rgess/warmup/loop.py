@@ -109,7 +109,7 @@ def begin(population: Population, density: Density, budget: Budget, group: Group
     return Warmup(replace(population, x=x, log_p=log_p), pilot, Search())
 
 
-def salvaged(state: Warmup, budget: Budget, generator: Generator, group: Group) -> Warmup:
+def ended_at_cap(state: Warmup, budget: Budget, generator: Generator, group: Group) -> Warmup:
     """End warm-up with no more calls, once a cap has stopped a step."""
     population = state.population.noting(Doubt.CUT_SHORT())
     if population.mixture is None:
@@ -174,7 +174,7 @@ def _review(state: Warmup, density: Density, budget: Budget, generator: Generato
     if search.groups is not None and isinstance(method, Hamiltonian):
         assert population.mixture is not None and search.starts is not None
         missing = missing_mass_of_groups(search, method.groups.finds, population.mixture.weights)
-        if (method.stuck or missing.in_doubt) and budget.affords_covariances(MOST_WORK) and not budget.hurry:
+        if (method.stuck or missing.in_doubt) and budget.affords_covariances(MOST_WORK) and not budget.near_cap:
             again = Search(groups=method.groups, guessed=search.guessed, generators=search.generators, work=MOST_WORK)
             return Warmup(search.starts, search=again, stage="review")
         population = missing.noted(population, budget)
@@ -191,14 +191,14 @@ def _burn_in(state: Warmup, density: Density, budget: Budget, generator: Generat
     """Drop some draws. The last are checked for mass that they lack, and the density against its reference."""
     assert state.burn_in is not None
     population, left = freeze.burn_in(state.population, state.burn_in, state.anchors, density, budget, generator, group)
-    if left == 0 and not budget.hurry:
+    if left == 0 and not budget.near_cap:
         population = freeze.checked_against_reference(population, density, generator, group)
     metrics = {"log_density": float(population.log_p.median())} if left < state.burn_in else {}
-    return state.after("burn", population, metrics, burn_in=left, finished=left == 0 or budget.hurry)
+    return state.after("burn", population, metrics, burn_in=left, finished=left == 0 or budget.near_cap)
 
 
 def _algorithm_4(state: Warmup, density: Density, budget: Budget, generator: Generator, group: Group) -> Warmup:
     population, metrics = paper.Schedule(density, budget, generator, group).warm_up_step(state.population)
-    if not metrics and not budget.hurry:
+    if not metrics and not budget.near_cap:
         population = freeze.checked_against_reference(population, density, generator, group)
     return state.after("adapt", population, metrics, finished=not metrics)

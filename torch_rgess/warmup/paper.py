@@ -43,7 +43,7 @@ class Schedule:
         """Make some of warm-up's draws. There are no metrics once none is left."""
         steps = self.budget.warmup_steps
         left = (DEFAULT_STEPS if steps is None else steps) - population.adapted_draws
-        if left <= 0 or self.budget.hurry:
+        if left <= 0 or self.budget.near_cap:
             return replace(population, mixture=population.mixture or self._refitted(population.x, None, 0)), {}
         population, block = self.move(population, min(left, 32))
         assert population.mixture is not None

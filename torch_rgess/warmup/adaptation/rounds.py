@@ -52,7 +52,7 @@ class Adaptation:
 
     def has_converged(self, last: Round, budget: Budget) -> bool:
         """Whether the last rounds gained less than they cost and found no mass, or no more are allowed."""
-        if budget.hurry or last.last:
+        if budget.near_cap or last.last:
             return True
         if budget.warmup_steps is not None:
             return self.draws >= budget.warmup_steps and last.draws > 0
@@ -110,10 +110,10 @@ def _with_next_method(
         before, chains = state.fallback
         lost = method.lost_share(chains)
         better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
-        if (method.fails or lost > LARGE_LACK or not better) and not (insists or budget.hurry):
+        if (method.fails or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
             return before, chains
         return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
-    if budget.hurry:
+    if budget.near_cap:
         return state, population
     poor = state.finished and not last.acceptance >= POOR_ACCEPTANCE
     if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
@@ -145,7 +145,7 @@ def _covered(
     """Search for under-covered regions, and give them components."""
     mixture = population.mixture
     assert mixture is not None and last.recent is not None
-    if budget.hurry or budget.room(WALKED) < WALK_CALLS:
+    if budget.near_cap or budget.room(WALKED) < WALK_CALLS:
         return state, population.noting(Doubt.CUT_SHORT())
     coverage = Coverage(density, budget, generator, mixture, last.log_evidence)
     beyond = across_boundary(density, mixture, 2 * budget.population, generator)

@@ -62,7 +62,7 @@ class SliceSteps(Method):
             return self._moved(placed, left, density, budget, generator)._replace(anchors=population.mixture)
         modes, past, weights = modes_of(weighed.mixture, density, budget), self.efficiencies, weighed.mixture.weights
         stalled = len(past) >= MOST_FLATTENED or (len(past) > 1 and weighed.efficiency < BETTER * past[-1])
-        if weighed.efficiency > RELIABLE or modes.max() == 0 or stalled or budget.hurry:
+        if weighed.efficiency > RELIABLE or modes.max() == 0 or stalled or budget.near_cap:
             rows = resample(weighed.log_weights, budget.population, generator)
             placed = replace(population, x=weighed.x[rows], log_p=weighed.log_p[rows], mixture=floored(weighed.mixture))
             heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
@@ -100,7 +100,7 @@ class SliceSteps(Method):
         )  # fmt: skip
 
     def finalised(self, population: Population, budget: Budget) -> Population:
-        unsettled = budget.warmup_steps is None and self.gain > UNSETTLED_GAIN and not budget.hurry
+        unsettled = budget.warmup_steps is None and self.gain > UNSETTLED_GAIN and not budget.near_cap
         return population.noting(Doubt.UNSETTLED()) if unsettled else population
 
     def covering(

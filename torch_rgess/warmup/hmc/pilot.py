@@ -39,7 +39,7 @@ def pilot_round(
     if pilot.centring is not None:
         groups, density = recentred(groups, density, generator)
     groups, calm = initial_round(groups, torch.full_like(groups.finds, pilot.calm), density, generator)
-    finished = int(calm) >= CALM or pilot.rounds + 1 >= MAX_ROUNDS or budget.hurry
+    finished = int(calm) >= CALM or pilot.rounds + 1 >= MAX_ROUNDS or budget.near_cap
     assert groups.steps is not None
     metrics = {"log_density": float(groups.log_p.median()), "step": float(groups.steps.median())}
     centring = density.coordinates.centring

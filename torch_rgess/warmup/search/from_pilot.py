@@ -46,7 +46,7 @@ def search_from_pilot(
     pilot = search.groups
     assert pilot is not None
     search = replace(search, optimising=False, starts=population)
-    if budget.hurry:
+    if budget.near_cap:
         return search, population, {}
     pilot, others, sizes = _largest_cluster(pilot, density)
     region, count = Region.of(population, density.target, budget), max(round(RANDOM_STARTS * budget.exploration), 8)

@@ -48,7 +48,7 @@ class Particles:
         """Raise β, refit to the reweighted draws, resample, and move."""
         x, log_p, size, light = self.x.flatten(0, 1), self.log_p.flatten(), self.x.shape[1], self.light
         log_ratio, room = log_p - self.reference.log_prob(x), 1 - self.beta
-        last = budget.hurry or self.steps >= (LIGHT_STEPS if light else MAX_STEPS * max(budget.exploration, 1))
+        last = budget.near_cap or self.steps >= (LIGHT_STEPS if light else MAX_STEPS * max(budget.exploration, 1))
         rise = room if last else _rise(log_ratio, room, 0.2 if light else 0.4)
         beta, log_weights = 1.0 if rise == room else self.beta + rise, rise * log_ratio
         tilt = Tilt(log_p.new_full((), beta), self.reference)

@@ -100,7 +100,7 @@ class Search:
     def exhausted(self, budget: Budget) -> bool:
         """Whether no more rounds are allowed, or more finds could only push out others."""
         spent = self.rounds >= MAX_ROUNDS * budget.exploration or self.rows >= budget.search_rows
-        if budget.hurry or self.capped or (spent and self.rounds >= PLAIN_ROUNDS):
+        if budget.near_cap or self.capped or (spent and self.rounds >= PLAIN_ROUNDS):
             return True
         if self.maxima is None or not self.dropped or self.rounds < RUGGED_ROUNDS:
             return False

@@ -36,7 +36,7 @@ def weigh_finds(
     missing, once, newest = missing_mass(search, weighed, origins, density.changed(within_domain=False), budget)
     leads = weighed.mixture.means[once & (origins.run >= 0) & (weighed.mixture.weights > CONTENT)]
     # What only tempering found, tempering can confirm, even if the optimisations have spent their budget.
-    worthwhile = not search.exhausted(budget) or (len(leads) > 0 and not budget.hurry)
+    worthwhile = not search.exhausted(budget) or (len(leads) > 0 and not budget.near_cap)
     if missing.in_doubt and worthwhile and len(search.tempered) < MAX_TEMPERINGS:
         promised = max(2 * newest, search.rounds + PLAIN_ROUNDS)
         return (

@@ -14,7 +14,7 @@ from ..support import devices
 from ..support.devices import DeviceError
 
 
-def home_of(model: Callable[[], Any], arguments: list[Tensor], named: torch.device | None) -> torch.device:
+def device_of_data(model: Callable[[], Any], arguments: list[Tensor], named: torch.device | None) -> torch.device:
     """The device on which a model's data lie, or an error if they are on several.
 
     ``arguments`` have been moved to a ``named`` device already. What the model closes over cannot be.
@@ -38,12 +38,12 @@ def home_of(model: Callable[[], Any], arguments: list[Tensor], named: torch.devi
 def data_devices(model: Callable[[], Any], default: torch.device) -> list[torch.device]:
     """Where one run reads tensors that it did not make, and which devices clash. A CPU scalar goes anywhere."""
     # A model that fails, as it will if they are not on ``default``, has shown them by then.
-    with contextlib.suppress(Exception), default, _Strangers() as strangers:
+    with contextlib.suppress(Exception), default, _OutsideTensors() as strangers:
         poutine.block(poutine.trace(model).get_trace)().compute_log_prob()
     return list(strangers.devices)
 
 
-class _Strangers(TorchFunctionMode):
+class _OutsideTensors(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.made: dict[int, Tensor] = {}  # kept alive, so that no id is used twice

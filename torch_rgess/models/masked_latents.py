@@ -11,23 +11,23 @@ from .batching import Batching
 from .handler import unvalidated
 from .joint import Joint
 from .masks import padded
-from .sites import Anatomy
+from .sites import Structure
 
 PROBES = (1.0, 3.0, 10.0) * 2  # how far the masked elements are moved, each from a point of its own
 
 
-def without_idle(joint: Joint, like: Tensor) -> Anatomy:
+def without_masked(joint: Joint, like: Tensor) -> Structure:
     """Drop unused masked elements from z, such as the observed half of an ``obs_mask``, or padding."""
-    anatomy = joint.anatomy
-    latents, flat = dict(anatomy.latents), list(anatomy.flat_priors)
-    for name, live in anatomy.masks.items():
+    structure = joint.structure
+    latents, flat = dict(structure.latents), list(structure.flat_priors)
+    for name, live in structure.masks.items():
         with unvalidated(), Batching():
             used = any(_moves_density(joint, name, live, scale, like) for scale in PROBES)
         if used:
             flat.append(name)
         else:
             latents[name] = latents[name].keeping(live)
-    return replace(anatomy, latents=latents, flat_priors=flat)
+    return replace(structure, latents=latents, flat_priors=flat)
 
 
 def _moves_density(joint: Joint, name: str, live: Tensor, scale: float, like: Tensor) -> bool:

@@ -26,7 +26,7 @@ _CAUSES = {  # by the text of vmap's error: what the line does, and what to do a
 }
 
 
-def blame(error: Exception, lines: Callable[[], dict[str, str]]) -> tuple[str, str]:
+def locate_error(error: Exception, lines: Callable[[], dict[str, str]]) -> tuple[str, str]:
     """What went wrong where, and any advice. ``lines`` gives the place of each site."""
     frames = list(traceback.walk_tb(error.__traceback__))
     site, place = getattr(error, "rgess_site", None), _users_line(reversed(frames))
