@@ -91,7 +91,7 @@ class Hamiltonian(Method):
         groups = (
             replace(tuned.groups, fit=_fitted(tuned.pool, tuned.groups.fit, generator)) if tuned.pool else tuned.groups
         )
-        planned = min(max(round(tuned.turn / max(float(tuned.step_sizes.min()), 1e-9) + 0.2), 1), MOST_LEAPFROG_STEPS)
+        planned = _steps(tuned.turn, tuned.step_sizes)
         # Chains that are far from tuned get short trajectories first, since they are about to get a better fit.
         steps = min(planned, 16 * 2**tuned.rounds)
         count = DRAWS if left is None else max(min(max(DRAWS, (budget.warmup_steps or 0) // 16), left), 2)
@@ -109,7 +109,7 @@ class Hamiltonian(Method):
             x=draws.x.flatten(0, 2)[rows],
             log_p=draws.log_p.flatten()[rows],
             mixture=groups.fit.reweighted(masses.clamp_min(LEAST_WEIGHT)),
-            hmc=HMCSettings(sizes, steps, float(log_evidence), costly),
+            hmc=HMCSettings(sizes, _steps(min(tuned.turn, method.longest), sizes), float(log_evidence), costly),
             uncovered=0.0,  # that was of another mixture, and burn-in measures it for this one
         )
         metrics = {
@@ -188,14 +188,7 @@ class Hamiltonian(Method):
             longest = self.shorter[0]
         long_enough = last.correlation < SLOW or steps == MOST_LEAPFROG_STEPS or self.turn >= longest
         merging = not last.owners.equal(torch.arange(len(sizes), device=sizes.device))
-        repaid = (
-            self.rounds < 2
-            or gain >= BETTER
-            or bool(retreat.any())
-            or not long_enough
-            or merging
-            or longest < self.longest
-        )
+        repaid = self.rounds < 2 or gain >= BETTER or bool(retreat.any()) or not long_enough or merging
 
         # The correlation is about the cosine of the slowest coordinate's own turn.
         longer = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
@@ -212,6 +205,11 @@ class Hamiltonian(Method):
         return Hamiltonian(
             groups, sizes, ceilings, turn, longest, shorter, self.rounds + 1, retreats, pool, last
         ), repaid
+
+
+def _steps(turn: float, sizes: Tensor) -> int:
+    """The leapfrog steps that make a trajectory of that length in every mode."""
+    return min(max(round(turn / max(float(sizes.min()), 1e-9) + 0.2), 1), MOST_LEAPFROG_STEPS)
 
 
 def _gradients_each(steps: int, correlation: float) -> float:

@@ -81,12 +81,13 @@ def adaptation_round(
     population = replace(last.population, autocorrelation=1 - last.acceptance)
     if last.recent is not None and state.anchors is not None:
         population = _with_lost_modes(population, state.anchors, generator)
+    fitted = population.mixture
     if ending := state.has_converged(last, budget):
         population = state.method.finalised(population, budget)
     # Chains stay away from what their first fit misses, and one such find leads to another.
     first, after_a_find = last.anchors is not None, state.calm == 1
     if last.recent is not None and (ending or (last.draws and (first or after_a_find))):
-        state, population = _covered(state, population, last, density, budget, generator)
+        state, population = _covered(state, population, fitted, last, density, budget, generator)
     slices = budget.sampler.kernel == "rgess" and population.hmc is None
     batches = state.method.jump_batches(last.acceptance, population.uncovered, float(last.log_evidence))
     population = replace(population, batches=batches if slices else None)
@@ -140,11 +141,17 @@ def _with_lost_modes(population: Population, anchors: Mixture, generator: Genera
 
 
 def _covered(
-    state: Adaptation, population: Population, last: Round, density: Density, budget: Budget, generator: Generator
+    state: Adaptation,
+    population: Population,
+    fitted: Mixture | None,
+    last: Round,
+    density: Density,
+    budget: Budget,
+    generator: Generator,
 ) -> tuple[Adaptation, Population]:
-    """Search for under-covered regions, and give them components."""
+    """Search for under-covered regions, and give them components. If more rounds follow, they start from ``fitted``."""
     mixture = population.mixture
-    assert mixture is not None and last.recent is not None
+    assert mixture is not None and fitted is not None and last.recent is not None
     if budget.near_cap or budget.room(WALKED) < WALK_CALLS:
         return state, population.noting(Doubt.CUT_SHORT())
     coverage = Coverage(density, budget, generator, mixture, last.log_evidence)
@@ -154,11 +161,12 @@ def _covered(
     population = replace(population, uncovered=regions.deep)
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
     if (room := (budget.sampler.components or budget.max_modes) - len(mixture)) > 0:
+        # Without chains, nothing else would go back to a region that is only somewhat too thin.
+        found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
+        mixture = fitted if found and not last.last else mixture
         if (new := regions.components) is not None:
             new = new.select(new.weights.argsort(descending=True, stable=True)[:room])
             mixture = floored(_joined(mixture, new, min(GENEROSITY * regions.mass, MOST_WEIGHT)))
-        # Without chains, nothing else would go back to a region that is only somewhat too thin.
-        found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
         method, population = state.method.covering(
             regions, lacking * found, replace(population, mixture=mixture), generator
         )
