@@ -42,9 +42,9 @@ class Tally:
         """Count one block. See ``Weights.of`` for ``measured``."""
         weights = None if block.offers is None else Weights.of(block.offers.log_r, measured)
         tally = cls(block.log_p.numel(), int(block.rejections.sum()), int(block.jumped.sum()), block.capped, weights)
-        if hmc is None or block.diverged is None or block.log_r is None or block.offers is None:
+        if hmc is None or block.diverged is None or block.bridge is None:
             return tally
-        sums = bridge_sums(block.log_r, block.offers.log_r.view_as(block.log_r), hmc.log_evidence)
+        sums = bridge_sums(block.bridge[0], block.bridge[1], hmc.log_evidence)
         return replace(tally, divergences=int(block.diverged.sum()), bridge=sums, pivot=hmc.log_evidence)
 
     def __add__(self, other: "Tally") -> "Tally":

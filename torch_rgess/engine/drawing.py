@@ -14,9 +14,9 @@ from ..errors import first_line
 from ..findings import Doubt
 from ..kernels.base import Kernel
 from ..kernels.catalog import make_kernel
+from ..kernels.hmc_schedule import hmc_tick
 from ..kernels.replay import Replay
 from ..kernels.schedules import Block, taped_tick
-from ..kernels.split_hmc import SplitHMC
 from ..mixtures.grouping import group_modes
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
@@ -64,7 +64,7 @@ class Drawer:
         """Whether the moves are replayed as a CUDA graph."""
         if self.replay is not None:
             return self.replay.graphed
-        return not self.density.graphs.replayed.isdisjoint([taped_tick.__name__, SplitHMC.draw.__name__])
+        return not self.density.graphs.replayed.isdisjoint([taped_tick.__name__, hmc_tick.__name__])
 
     def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
         """Make up to ``draws`` transitions. Also returns what to keep of them."""

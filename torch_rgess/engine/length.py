@@ -72,7 +72,8 @@ class Length:
         if self.ess is None:
             return self.most
         reached = report.diagnostics["ess_bulk"] if draws >= MIN_DRAWS else math.nan
-        wanted = max(self.ess, _for_masses(report)) if self.few_calls and self.stop.ess is None else self.ess
+        weighs = self.stop.ess is None and (self.few_calls or (self.uses_hmc and len(report.modes) > 1))
+        wanted = max(self.ess, _for_masses(report)) if weighs else self.ess
         if reached >= wanted and report.mixed:
             return None
         # R-hat² - 1 falls as 1/draws at best, so chains this far apart would not agree by the last draw allowed.

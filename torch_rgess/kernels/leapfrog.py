@@ -1,7 +1,7 @@
-"""A Hamiltonian trajectory for every chain, in lock-step. Static shapes, no host read."""
+"""Leapfrog integration for every chain, in lock-step. Static shapes, no host read."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -12,10 +12,10 @@ from ..support.randomness import uniform
 ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 """``[n, dim] -> ([n], [n, dim])``: a log-density and its gradient."""
 
+Rows = TypeVar("Rows", bound=tuple)
+
 DIVERGENT = 1000.0  # the error in the energy at which a trajectory is given up, as in Stan
-# Steps vary, so that no period of the target is hit every time. Some are far shorter, to free a chain from a place
-# that is too stiff for the usual step.
-USUAL, SHORTEST, SHORT_SHARE = (0.7, 1.15), 1 / 16, 0.1
+JITTER = (0.7, 1.15)  # steps vary, so that no period of the target is hit every time
 
 
 class GradientPoints(NamedTuple):
@@ -24,41 +24,50 @@ class GradientPoints(NamedTuple):
     gradient: Tensor  # [n, dim] its gradient
 
 
-class Trajectory(NamedTuple):
-    points: GradientPoints  # where each chain is afterwards
-    acceptance: Tensor  # [n] that its trajectory had of being accepted
-    accepted: Tensor
-    diverged: Tensor
+class Phase(NamedTuple):
+    """Points in phase space."""
+
+    points: GradientPoints
+    velocity: Tensor  # [n, dim]
 
 
-def select(mask: Tensor, new: GradientPoints, old: GradientPoints) -> GradientPoints:
-    rows = mask[:, None]
-    return GradientPoints(
-        new.x.where(rows, old.x), new.log_p.where(mask, old.log_p), new.gradient.where(rows, old.gradient)
-    )
+class Path(NamedTuple):
+    end: Phase  # of no use where the error has reached ``DIVERGENT``
+    errors: Tensor  # [steps, n] the energy after each step, less that at the start
+    log_p: Tensor  # [steps, n]
+
+
+def select(mask: Tensor, new: Rows, old: Rows, reads: bool = False) -> Rows:
+    """``torch.where`` on the rows of nested named tuples. If the host ``reads`` the mask, a uniform one is free."""
+    if reads and (count := int(mask.sum())) in (0, len(mask)):
+        return new if count else old
+    column = mask[:, None]
+
+    def chosen(a: Any, b: Any) -> Any:
+        if isinstance(b, tuple):
+            return type(b)(*map(chosen, a, b))
+        return b if a is b else a.where(mask if a.dim() == 1 else column, b)
+
+    return chosen(new, old)
 
 
 def jitter(count: int, like: Tensor, generator: Generator | None) -> Tensor:
     """Draw ``count`` random factors for the step size."""
-    u = uniform((count,), like, generator) / SHORT_SHARE
-    usual = USUAL[0] + (USUAL[1] - USUAL[0]) * (u - 1) / (1 / SHORT_SHARE - 1)
-    return torch.where(u < 1, USUAL[0] * (SHORTEST / USUAL[0]) ** u, usual)
+    return JITTER[0] + (JITTER[1] - JITTER[0]) * uniform((count,), like, generator)
 
 
 def leapfrog(
     target: ValueAndGradient,
-    start: GradientPoints,
-    velocity: Tensor,
+    start: Phase,
     spread: Callable[[Tensor], Tensor],
     steps: tuple[Tensor, Tensor],
-    leapfrog_steps: int,
-    generator: Generator | None,
+    count: int,
     tilt: ValueAndGradient | None = None,
-) -> Trajectory:
-    """Integrate by kick, drift and kick, then make a Metropolis test. This leaves π · exp(``tilt``) invariant.
+) -> Path:
+    """Make ``count`` steps of kick, drift and kick under π · exp(``tilt``).
 
     Args:
-        velocity: ``[n, dim]``, drawn from N(0, Σ), with each row's own Σ.
+        start: its velocities are of N(0, Σ), with each row's own Σ.
         spread: multiplies each row by its Σ.
         steps: the lengths of a kick and of a drift, ``[n]`` each.
     """
@@ -69,27 +78,25 @@ def leapfrog(
         value, gradient = tilt(points.x)
         return points.log_p + value, points.gradient + gradient
 
-    (kick, drift), points = steps, start
-    first, force = field(start)
+    (points, velocity), kick, drift = start, steps[0], steps[1][:, None]
+    kicks, errors, values = kick[:, None], [], []
+    first, force = field(points)
     push = spread(force)
     # A kick of length h adds h gᵀ(v + hΣg/2) to the kinetic energy vᵀΣ⁻¹v/2, so Σ is never inverted.
-    work = kick * (vecdot(force, velocity) + kick / 2 * vecdot(force, push))
-    velocity = velocity.addcmul(kick[:, None], push)
-    alive, error = work.isfinite(), work
-    diverged = torch.zeros_like(alive)
-    for _ in range(leapfrog_steps):
+    halfway = velocity.addcmul(kicks, push)
+    work = first.addcmul(kick, vecdot(force, velocity + halfway), value=0.5)
+    alive = work.isfinite()
+    for _ in range(count):
         # A lost chain waits at its start, so that the target is not given infinities.
-        x = points.x.addcmul(drift[:, None], velocity).where(alive[:, None], start.x)
+        x = points.x.addcmul(drift, halfway).where(alive[:, None], start.points.x)
         points = GradientPoints(x, *target(x))
         height, force = field(points)
         push = spread(force)
-        along, own = kick * vecdot(force, velocity), kick.square() * vecdot(force, push)
-        error = work + along + own / 2 - (height - first)
-        sound = (error.abs() < torch.inf) & (error < DIVERGENT)
-        # Leaving the support is a plain rejection: a wall hides no mass, as a place that is too stiff does.
-        alive, diverged = alive & sound, diverged | (alive & ~sound & (points.log_p != -torch.inf))
+        velocity = halfway.addcmul(kicks, push)
+        gained, own = kick * vecdot(force, velocity), kick.square() * vecdot(force, push)
+        errors.append((work + gained - height).sub(own, alpha=0.5))
+        values.append(points.log_p)
+        alive = alive & (errors[-1].abs() < DIVERGENT)
         # This step's second kick and the next one's first.
-        work, velocity = work + 2 * (along + own), velocity.addcmul(kick[:, None], push, value=2)
-    acceptance = (-error).clamp_max(0).exp().where(alive, 0.0)
-    accepted = uniform(acceptance.shape, acceptance, generator) < acceptance
-    return Trajectory(select(accepted, points, start), acceptance, accepted, diverged)
+        work, halfway = work.add(gained, alpha=2), velocity.addcmul(kicks, push)
+    return Path(Phase(points, velocity), torch.stack(errors), torch.stack(values))

@@ -30,7 +30,7 @@ class Block(NamedTuple):
     capped: int
     # Of the gradient move alone:
     diverged: Tensor | None = None  # [draws, chains]
-    log_r: Tensor | None = None  # [draws, chains] log R at the draws
+    bridge: Tensor | None = None  # [2, jumps, chains] the log weights of the draws and of the proposals
 
 
 def advance(

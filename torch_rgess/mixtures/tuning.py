@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..support.graphs.arguments import Graphable
 from ..support.moved import formerly
 from ..support.trees import portable
 
@@ -13,15 +12,25 @@ WORKING = 0.1  # the acceptance below which jumps are of little use, and their i
 
 
 @portable
+@dataclass(frozen=True)
+class Annealing:
+    """The settings of annealed jumps."""
+
+    steps: int  # leapfrog steps from the mixture to the target
+    period: int  # draws for each jump
+
+
+@portable
 @formerly(angles="step_sizes", leaps="leapfrog_steps")
 @dataclass(frozen=True)
-class HMCSettings(Graphable):
+class HMCSettings:
     """The settings of the gradient move."""
 
     step_sizes: Tensor  # [K] the angle of one leapfrog step, in each region
     leapfrog_steps: int  # in a trajectory
     log_evidence: float  # a first estimate, about which the bridge is built
     costly: bool  # chains must be long and their draws are costly, so a CPU does better with few
+    annealing: Annealing | None = None
 
 
 @portable

@@ -17,7 +17,7 @@ from ..engine.layout import Layout
 from ..engine.plan import Plan
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
-from ..mixtures.tuning import HMCSettings, JumpBatches, Tuning
+from ..mixtures.tuning import Annealing, HMCSettings, JumpBatches, Tuning
 from ..symmetry.chart import Chart
 from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Target
@@ -111,7 +111,8 @@ def tuning_record(tuning: Tuning) -> dict[str, Any]:
         return {"centring": tuning.centring, "hops": batches}
     values = hmc.leapfrog_steps, hmc.log_evidence, hmc.costly
     numbers = {key: hmc.step_sizes.new_tensor(value) for key, value in zip(HMC, values, strict=True)}
-    return {"centring": tuning.centring, "angles": hmc.step_sizes, **numbers}
+    annealing = hmc.annealing and hmc.step_sizes.new_tensor([hmc.annealing.steps, hmc.annealing.period])
+    return {"centring": tuning.centring, "angles": hmc.step_sizes, "annealing": annealing, **numbers}
 
 
 def read_tuning(record: dict[str, Any]) -> Tuning:
@@ -121,9 +122,9 @@ def read_tuning(record: dict[str, Any]) -> Tuning:
             record.get("centring"), batches=None if batches is None else JumpBatches(int(batches[0]), float(batches[1]))
         )
     leapfrog_steps, log_evidence, costly = (float(record[key]) for key in HMC)
-    return Tuning(
-        record.get("centring"), HMCSettings(record["angles"], int(leapfrog_steps), log_evidence, bool(costly))
-    )
+    annealing = None if record.get("annealing") is None else Annealing(*map(int, record["annealing"]))
+    hmc = HMCSettings(record["angles"], int(leapfrog_steps), log_evidence, bool(costly), annealing)
+    return Tuning(record.get("centring"), hmc)
 
 
 def domain_record(domain: FundamentalDomain | None) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from functools import partial
 from torch import Generator, Tensor
 
 from ..kernels.base import Kernel
+from ..kernels.hmc_schedule import advance_by_hmc
 from ..kernels.independence import alternate
 from ..kernels.schedules import Block, Schedule, advance, compacted, never_waiting, replayed
 from ..kernels.split_hmc import SplitHMC
@@ -32,13 +33,19 @@ def move_frozen(density: Density, kernel: Kernel, population: Population, draws:
     """Make the draws of these numbers by the move that warm-up chose."""
     x, log_p = population.x, population.log_p
     if population.hmc is not None:
-        hmc = SplitHMC(kernel.mixture, population.hmc)
-        block = hmc.advance(density.value_and_gradient, x, log_p, len(draws), generator, density.graphs)
+        hmc, target = population.hmc, density.value_and_gradient
+        gradient_move = SplitHMC(kernel.mixture, hmc.step_sizes, hmc.leapfrog_steps, reads_freely(density))
+        block = advance_by_hmc(gradient_move, target, x, log_p, draws, hmc.annealing, generator, density.graphs)
     elif population.batches is not None:
         block = alternate(kernel, density, x, log_p, draws, population.batches, generator, _schedule(density))
     else:
         return move(density, kernel, x, log_p, len(draws), generator)
     return _checked(density, block)
+
+
+def reads_freely(density: Density) -> bool:
+    """Whether the host may look at the chains in every tick."""
+    return density.compacts and not density.graphs.enabled
 
 
 def _schedule(density: Density) -> Schedule:

@@ -7,7 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from ...findings import Doubt
-from ...kernels.split_hmc import TOLERATED_DIVERGENCES
+from ...kernels.leapfrog import GradientPoints
+from ...kernels.split_hmc import TOLERATED_DIVERGENCES, in_segments
 from ...mixtures.fisher import fit_fisher
 from ...mixtures.low_rank import LowRank
 from ...mixtures.mixture import Mixture
@@ -22,16 +23,16 @@ from ..hmc.groups import Groups, chains_each, first_alike
 from ..hmc.initial_adaptation import in_typical_set
 from ..population import Population
 from ..weigh import log_mean, modes_of
+from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
 
-DRAWS, MOST_LEAPFROG_STEPS, MOST_GROUPS = 10, 128, 16  # draws in a round, steps in a trajectory, and groups of chains
+DRAWS, MOST_LEAPFROG_STEPS, MOST_GROUPS = 10, 1024, 16  # draws in a round, steps in a trajectory, and groups of chains
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
 # Correlations across a trajectory, of the slowest coordinate: the aim, what calls for a longer, and what is hopeless.
 CORRELATION, SLOW, STUCK = 0.2, 0.45, 0.95
 WASTE = 1.2  # a rise in the price of a draw that is beyond chance
-CAUTION, MOST_RETREATS = 0.75, 5  # the factor on the step size after divergences, and how often it is applied
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
 NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
@@ -44,12 +45,10 @@ class Hamiltonian(Method):
 
     groups: Groups
     step_sizes: Tensor  # [K] angles
-    ceilings: Tensor  # [K] on those
     turn: float = QUARTER  # a trajectory's whole length
-    longest: float = math.inf  # once a longer turn has not paid
-    shorter: tuple[float, float] | None = None  # the last round's turn and price, if the next one's is longer
+    longest: int = MOST_LEAPFROG_STEPS  # lowered once more steps have not paid
+    price: tuple[int, float] | None = None  # the last round's steps, and its gradients for an independent draw
     rounds: int = 0  # with these groups
-    retreats: int = 0  # times that the ceilings were lowered
     pool: list[Tensor] = field(default_factory=list)  # recent draws and their gradients, [K, n, draws, dim] each
     last: Statistics | None = None
 
@@ -58,7 +57,7 @@ class Hamiltonian(Method):
         """From chains that have been through initial adaptation."""
         assert groups.steps is not None
         step_sizes = groups.by_group(groups.steps).quantile(0.5, 1).clamp_max(1)
-        return cls(replace(groups, steps=None), step_sizes, torch.full_like(step_sizes, QUARTER))
+        return cls(replace(groups, steps=None), step_sizes)
 
     @classmethod
     def instead_of(
@@ -91,65 +90,70 @@ class Hamiltonian(Method):
         groups = (
             replace(tuned.groups, fit=_fitted(tuned.pool, tuned.groups.fit, generator)) if tuned.pool else tuned.groups
         )
-        planned = _steps(tuned.turn, tuned.step_sizes)
         # Chains that are far from tuned get short trajectories first, since they are about to get a better fit.
-        steps = min(planned, 16 * 2**tuned.rounds)
+        steps = _steps(tuned.turn, tuned.step_sizes, min(tuned.longest, 16 * 2**tuned.rounds))
         count = DRAWS if left is None else max(min(max(DRAWS, (budget.warmup_steps or 0) // 16), left), 2)
-        groups, sizes, draws = drawn(groups, tuned.step_sizes, tuned.ceilings, steps, count, density, generator)
+        groups, sizes, draws = drawn(groups, tuned.step_sizes, steps, count, density, generator)
         last = draws.statistics(_kept(draws))
-        method, repaid = tuned._retuned(groups, sizes, draws, last, steps, planned, generator)
+        method, repaid = tuned._retuned(groups, sizes, draws, last, steps, generator)
 
-        masses = last.log_masses.softmax(0)
-        rows = resample(masses.log().repeat_interleave(draws.log_p[0].numel()), draws.log_p.numel(), generator)
         # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
         costly = last.acceptance < WORKING or (last.least_acceptance < WORKING and budget.row_work > COSTLY_WORK)
         log_evidence = last.log_masses.logsumexp(0)
+        frozen = _steps(tuned.turn, sizes, min(method.longest, 2 * steps))
         population = replace(
-            population,
-            x=draws.x.flatten(0, 2)[rows],
-            log_p=draws.log_p.flatten()[rows],
-            mixture=groups.fit.reweighted(masses.clamp_min(LEAST_WEIGHT)),
-            hmc=HMCSettings(sizes, _steps(min(tuned.turn, method.longest), sizes), float(log_evidence), costly),
+            _weighted(
+                population, groups, GradientPoints(*(f.flatten(0, 2) for f in draws[:3])), last.log_masses, generator
+            ),
+            hmc=HMCSettings(sizes, frozen, float(log_evidence), costly),
             uncovered=0.0,  # that was of another mixture, and burn-in measures it for this one
         )
         metrics = {
             "jump_acceptance": last.acceptance,
             "step": float(sizes.min()),
             "leaps": steps,
-            "divergent_share": float(masses @ last.divergent),
+            "divergent_share": float(last.log_masses.softmax(0) @ last.divergent),
         }
         return Round(method, population, repaid, last.acceptance, log_evidence, metrics, count)
 
     def patience(self, acceptance: float) -> int:
         return 1  # trajectories reach what the fit misses, whatever becomes of the jumps
 
-    def finalised(self, population: Population, budget: Budget) -> Population:
-        """Go back to the slice step, which is cheaper, if the Gaussians alone are enough."""
-        last, fit = self.last, population.mixture
-        assert last is not None and fit is not None
+    def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
+        """Go back to the slice step, which is cheaper, if the Gaussians alone are enough. If jumps fail, anneal."""
+        last, fit, hmc = self.last, population.mixture, population.hmc
+        assert last is not None and fit is not None and hmc is not None
         enough = last.acceptance >= GOOD_ACCEPTANCE and last.least_acceptance >= WORKING
         if enough and budget.affords_covariances(MOST_WORK) and not budget.sampler.gradients:
             df = torch.full_like(fit.weights, budget.max_df) if budget.sampler.family == "student" else None
             return replace(population, mixture=Mixture.from_fields(fit.weights, fit.means, fit.factors, df), hmc=None)
-        population = replace(population, autocorrelation=last.autocorrelation)
-        return population.noting(Doubt.MASSES_UNCHECKED(modes=len(fit))) if self._cut_off else population
+        population, cut_off = replace(population, autocorrelation=last.autocorrelation), self._others_may_hold_mass
+        if last.acceptance >= WORKING:
+            return population
+        wanted = (cut_off or density.target.no_evidence is None) and not (self.stuck or budget.near_cap)
+        found = wanted and tuned_annealing(self.groups, hmc.step_sizes, hmc.leapfrog_steps, cut_off, density, generator)
+        if not found:
+            return population.noting(Doubt.MASSES_UNCHECKED(modes=len(fit))) if cut_off else population
+        annealing, log_masses = found
+        hmc = replace(hmc, annealing=annealing, log_evidence=float(log_masses.logsumexp(0)))
+        return _weighted(replace(population, hmc=hmc), self.groups, self.groups.points, log_masses, generator)
 
     @property
     def stuck(self) -> bool:
         return self.last is not None and self.last.correlation > STUCK
 
-    @property
-    def fails(self) -> bool:
+    def fails(self, population: Population) -> bool:
+        """Whether it would end in a doubt, with the population that it ``finalised``."""
         assert self.last is not None
-        return self.stuck or self._cut_off or float(self.last.divergent.mean()) > TOLERATED_DIVERGENCES
+        cut_off = population.findings != population.without(Doubt.MASSES_UNCHECKED).findings
+        return self.stuck or cut_off or float(self.last.divergent.mean()) > TOLERATED_DIVERGENCES
 
     @property
-    def _cut_off(self) -> bool:
-        """Whether modes that may hold mass lie beyond the jumps' reach."""
+    def _others_may_hold_mass(self) -> bool:
         assert self.last is not None
         best, log_masses = self.last.log_masses.argmax(), self.last.log_masses
         others = self.last.most_log_masses.index_fill(0, best, -torch.inf).logsumexp(0)
-        return self.last.acceptance < WORKING and bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
+        return bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
 
     def lost_share(self, population: Population) -> float:
         """The share of other chains that lie where π/q is far larger than at any of these groups' draws."""
@@ -167,49 +171,47 @@ class Hamiltonian(Method):
         rows = kept[:, None] * before + torch.arange(chains_each(kept.device, len(kept)), device=kept.device) % before
         finds = sum_by(self.last.owners + 1, self.groups.finds, len(own) + 1)[kept + 1]
         groups = replace(self.groups.copied(rows.flatten()), fit=self.groups.fit.select(kept), finds=finds)
-        return Hamiltonian(groups, self.step_sizes[kept], self.ceilings[kept])
+        return Hamiltonian(groups, self.step_sizes[kept])
 
     def _retuned(
-        self,
-        groups: Groups,
-        sizes: Tensor,
-        draws: HMCDraws,
-        last: Statistics,
-        steps: int,
-        planned: int,
-        generator: Generator,
+        self, groups: Groups, sizes: Tensor, draws: HMCDraws, last: Statistics, steps: int, generator: Generator
     ) -> tuple["Hamiltonian", bool]:
         """The settings for the next round, and whether it is worth making."""
-        retreat = (last.divergent > TOLERATED_DIVERGENCES) & (self.rounds > 0 and self.retreats < MOST_RETREATS)
         before = 0.0 if self.last is None else self.last.acceptance
         gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
         price, longest = _gradients_each(steps, last.correlation), self.longest
-        if self.shorter is not None and price > WASTE * self.shorter[1] and last.correlation < STUCK:
-            longest = self.shorter[0]
-        long_enough = last.correlation < SLOW or steps == MOST_LEAPFROG_STEPS or self.turn >= longest
+        if self.price is not None and steps > WASTE * self.price[0] and price > WASTE * self.price[1]:
+            longest = self.price[0]
+        long_enough = last.correlation < SLOW or steps >= longest
         merging = not last.owners.equal(torch.arange(len(sizes), device=sizes.device))
-        repaid = self.rounds < 2 or gain >= BETTER or bool(retreat.any()) or not long_enough or merging
+        repaid = self.rounds < 2 or gain >= BETTER or not long_enough or merging
 
         # The correlation is about the cosine of the slowest coordinate's own turn.
         longer = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
-        turn = min(self.turn if self.rounds == 0 else max(steps * float(sizes.min()) * longer, QUARTER), longest)
-        shorter = (self.turn, price) if turn > WASTE * self.turn and steps == planned else None
-        ceilings, pool = (CAUTION * sizes).where(retreat, self.ceilings), [draws.x, draws.gradient]
+        turn = self.turn if self.rounds == 0 else max(steps * float(sizes.min()) * longer, QUARTER)
+        pool = [draws.x, draws.gradient]
         if self.rounds > 1:  # the first rounds' draws still show where the chains came from
             recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
         # One chain that sticks in a tail would spoil the fit, and then the run.
         groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
-        retreats = self.retreats + bool(retreat.any())
-        sizes = sizes.minimum(ceilings)
-        return Hamiltonian(
-            groups, sizes, ceilings, turn, longest, shorter, self.rounds + 1, retreats, pool, last
-        ), repaid
+        priced = (steps, price) if self.rounds > 0 and last.correlation < STUCK else None
+        return Hamiltonian(groups, sizes, turn, longest, priced, self.rounds + 1, pool, last), repaid
 
 
-def _steps(turn: float, sizes: Tensor) -> int:
+def _weighted(
+    population: Population, groups: Groups, points: GradientPoints, log_masses: Tensor, generator: Generator
+) -> Population:
+    """The groups' Gaussians, and their points resampled, in proportion to these masses."""
+    masses, count = log_masses.softmax(0), len(points.x)
+    rows = resample(masses.log().repeat_interleave(count // len(masses)), count, generator)
+    mixture = groups.fit.reweighted(masses.clamp_min(LEAST_WEIGHT))
+    return replace(population, x=points.x[rows], log_p=points.log_p[rows], mixture=mixture)
+
+
+def _steps(turn: float, sizes: Tensor, most: int) -> int:
     """The leapfrog steps that make a trajectory of that length in every mode."""
-    return min(max(round(turn / max(float(sizes.min()), 1e-9) + 0.2), 1), MOST_LEAPFROG_STEPS)
+    return math.prod(in_segments(min(max(round(turn / max(float(sizes.min()), 1e-9) + 0.2), 1), most)))
 
 
 def _gradients_each(steps: int, correlation: float) -> float:

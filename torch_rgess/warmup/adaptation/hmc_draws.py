@@ -7,17 +7,42 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...kernels.leapfrog import GradientPoints, jitter, select
-from ...kernels.split_hmc import turns
+from ...kernels.hmc_schedule import blank_tape, next_slots
+from ...kernels.leapfrog import GradientPoints
+from ...kernels.split_hmc import SplitHMC
 from ...mixtures.low_rank import own_rows
-from ...support.randomness import uniform
 from ...support.trees import portable
 from ...targets.density import Density
 from ..hmc.groups import Groups
+from ..moves import reads_freely
 
-ACCEPTANCE = 0.85  # of trajectories. The best for a Gaussian is lower, but tails are stiffer than the bulk.
-GAIN = 0.8  # the change in the log step size, for each unit by which its acceptance is off
+ACCEPTANCE = 0.8  # of trajectories
+REFINING = 0.5  # the acceptance that it is worth to spend no time on finer steps
+GAIN = 0.8  # the change in the log step size in a draw, for each unit by which its acceptance is off
+# A round ends when this share of the chains has its draws, or after this many times the ticks that unrefined ones take.
+FINISHED, PATIENCE = 0.75, 3
 BISECTIONS = 40
+
+
+class WithinGroups(SplitHMC):
+    """The gradient move with each chain kept to its group's Gaussian, for trajectories and for jumps."""
+
+    def __init__(self, groups: Groups, step_sizes: Tensor, leapfrog_steps: int, density: Density) -> None:
+        super().__init__(groups.fit, step_sizes, leapfrog_steps, reads_freely(density))
+        self.labels = groups.labels
+
+    def regions(self, points: GradientPoints, generator: Generator | None) -> tuple[Tensor, Tensor]:
+        return self.labels, torch.ones_like(points.log_p)
+
+    def offer_regions(self, count: int, generator: Generator) -> Tensor:
+        return self.labels.repeat(count // len(self.labels))
+
+    def log_r(self, points: GradientPoints, region: Tensor) -> Tensor:
+        log_q = self.mixture.log_components(self.mixture.distances(points.x))
+        return points.log_p - own_rows(log_q[..., None], region)[:, 0]
+
+    def _tilt(self, region: Tensor, scale: Tensor) -> None:
+        return None
 
 
 @portable
@@ -50,7 +75,8 @@ class HMCDraws(NamedTuple):
 
     def statistics(self, owners: Tensor) -> Statistics:
         most, x = self.most_log_masses, self.x - self.x.mean((1, 2), keepdim=True)
-        log_masses, variances = self._bridged().minimum(most), x.square().mean((1, 2))
+        log_masses = bridged_masses(self.log_r.flatten(1), self.offer_log_r.flatten(1)).minimum(most)
+        variances = x.square().mean((1, 2))
         acceptance, least = (
             (self.offer_log_r - log_r).clamp_max(0).exp().nan_to_num(0.0).mean((1, 2))
             for log_r in (self.log_r, self.log_r.amax((1, 2), keepdim=True))
@@ -66,39 +92,51 @@ class HMCDraws(NamedTuple):
         means = self.log_r.mean(2)
         return means.mean(1) + 3 * means.std(1) / math.sqrt(means.shape[1])
 
-    def _bridged(self) -> Tensor:
-        """Log masses by bridge sampling: where Σ σ(log R - log c) of the offers is Σ σ(log c - log R) of the draws."""
-        draws, offers = self.log_r.flatten(1), self.offer_log_r.flatten(1)
-        high = draws.amax(1, keepdim=True).maximum(offers.amax(1, keepdim=True)) + 1
-        low = offers.amax(1, keepdim=True).clamp_min(high - 1e6).minimum(draws.amin(1, keepdim=True)) - 20
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            sides = (torch.nn.functional.logsigmoid(each).logsumexp(1) for each in (offers - middle, middle - draws))
-            above = torch.gt(*sides)[:, None]
-            low, high = middle.where(above, low), high.where(above, middle)
-        return high[:, 0]
+
+def bridged_masses(draws: Tensor, offers: Tensor) -> Tensor:
+    """Log masses from ``[K, n]`` log weights: where Σ σ(log R - log c) of offers is Σ σ(log c - log R) of draws."""
+    high = torch.cat([draws, offers], 1).nan_to_num(posinf=-torch.inf).amax(1, keepdim=True) + 1
+    low = offers.amax(1, keepdim=True).clamp_min(high - 1e6).minimum(draws.amin(1, keepdim=True)) - 20
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        sides = (torch.nn.functional.logsigmoid(each).logsumexp(1) for each in (offers - middle, middle - draws))
+        above = torch.gt(*sides)[:, None]
+        low, high = middle.where(above, low), high.where(above, middle)
+    return high[:, 0]
 
 
 def drawn(
-    groups: Groups, sizes: Tensor, ceilings: Tensor, steps: int, draws: int, density: Density, generator: Generator
+    groups: Groups, sizes: Tensor, steps: int, draws: int, density: Density, generator: Generator
 ) -> tuple[Groups, Tensor, HMCDraws]:
-    """Make draws of a trajectory and a jump within the group's mode. The ``[K]`` step ``sizes`` adapt as it goes."""
-    fit, labels, rows = groups.fit, groups.labels, []
-    moves = torch.zeros_like(groups.x)
+    """Make draws of a trajectory and a jump within the group's mode. The ``[K]`` step ``sizes`` adapt as it goes.
 
-    def log_ratio(points: GradientPoints) -> Tensor:
-        return points.log_p - own_rows(fit.log_components(fit.distances(points.x))[..., None], labels)[:, 0]
-
-    for _ in range(draws):
-        angles = turns(sizes[labels] * jitter(len(labels), sizes, generator))
-        points, acceptance, accepted, diverged = groups.trajectory(density, angles, steps, generator)
-        sizes = (sizes * (GAIN * (groups.by_group(acceptance).mean(1) - ACCEPTANCE)).exp()).minimum(ceilings)
-        moves += (points.x - groups.x).square()
-        y = fit.draw(labels, generator)[0]
-        offers = GradientPoints(y, *density.with_gradient(y))
-        log_r, offer_log_r = log_ratio(points), log_ratio(offers)
-        jumped = offer_log_r - log_r > uniform(log_r.shape, log_r, generator).log()
-        groups = groups.moved(select(jumped & offers.gradient.isfinite().all(1), offers, points))
-        rows.append((*groups.points, accepted, diverged, log_r, offer_log_r))
-    x, log_p, gradient, *rest = (groups.by_group(torch.stack(field, 1)) for field in zip(*rows, strict=True))
-    return groups, sizes, HMCDraws(x, log_p, gradient, groups.by_group(moves).sum(1), *rest)
+    A chain that is still refining its steps at the end repeats its last draw.
+    """
+    move, count = WithinGroups(groups, sizes, steps, density), len(groups.x)
+    tape, offers = blank_tape(move, density.with_gradient, count, draws, generator)
+    chains, slot = move.begin(groups.points, generator), torch.arange(count, device=sizes.device)
+    gradient, moves = torch.zeros_like(tape.x), torch.zeros_like(groups.x)
+    for ticks in range(1, PATIENCE * draws * move.segments + 1):
+        before, excess = chains.origin.x, chains.attempt.refining.to(sizes) * (-REFINING / move.segments)
+        chains, ends = move.tick(density.value_and_gradient, chains, slot, tape, generator)
+        if ends is not None:
+            excess = excess + (ends.acceptance - ACCEPTANCE) * ends.ended
+            moves.addcmul_((ends.x - before).square(), (slot < tape.end).to(sizes)[:, None])
+            gradient.index_copy_(0, slot, chains.origin.gradient)
+            slot = next_slots(slot, ends.ended, tape, count)
+        move.step_sizes = (move.step_sizes * (GAIN * groups.by_group(excess).mean(1)).exp()).clamp_max(math.pi / 2)
+        if ticks >= draws * move.segments and (slot >= tape.end).sum() >= FINISHED * count:
+            break
+    made = torch.arange(draws * count, device=slot.device).view(draws, count) < slot
+    last = *chains.origin, move.log_r(chains.origin, move.labels), torch.zeros_like(tape.flags[:count])
+    x, log_p, gradient, log_r, flags = (
+        groups.by_group(
+            field[:-count].unflatten(0, made.shape).where(made if fill.dim() == 1 else made[..., None], fill), 1
+        ).movedim(0, 2)
+        for field, fill in zip((tape.x, tape.log_p, gradient, tape.log_r, tape.flags), last, strict=True)
+    )
+    offer_log_r = groups.by_group(offers.log_r.view(draws, count).T)
+    result = HMCDraws(
+        x, log_p, gradient, groups.by_group(moves).sum(1), flags[..., 0], flags[..., 1], log_r, offer_log_r
+    )
+    return groups.moved(chains.origin), move.step_sizes, result

@@ -75,7 +75,7 @@ class Importance(Method):
             last=room < 2 * size,
         )
 
-    def finalised(self, population: Population, budget: Budget) -> Population:
+    def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         """Add wide copies of the heaviest components, which bound the weights in tails that no point has shown."""
         mixture = population.mixture
         assert mixture is not None

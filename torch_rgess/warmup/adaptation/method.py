@@ -57,7 +57,7 @@ class Method:
                 return JumpBatches(jumps, log_evidence + math.log(self.high_weight))
         return None
 
-    def finalised(self, population: Population, budget: Budget) -> Population:
+    def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         """The population as it would be frozen after the last round."""
         return population
 

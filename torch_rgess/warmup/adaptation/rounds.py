@@ -83,7 +83,7 @@ def adaptation_round(
         population = _with_lost_modes(population, state.anchors, generator)
     fitted = population.mixture
     if ending := state.has_converged(last, budget):
-        population = state.method.finalised(population, budget)
+        population = state.method.finalised(population, density, budget, generator)
     # Chains stay away from what their first fit misses, and one such find leads to another.
     first, after_a_find = last.anchors is not None, state.calm == 1
     if last.recent is not None and (ending or (last.draws and (first or after_a_find))):
@@ -111,7 +111,7 @@ def _with_next_method(
         before, chains = state.fallback
         lost = method.lost_share(chains)
         better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
-        if (method.fails or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
+        if (method.fails(population) or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
             return before, chains
         return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
     if budget.near_cap:

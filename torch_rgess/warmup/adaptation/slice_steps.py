@@ -99,7 +99,7 @@ class SliceSteps(Method):
             recent=recent if log_evidence.isfinite() else None,
         )  # fmt: skip
 
-    def finalised(self, population: Population, budget: Budget) -> Population:
+    def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         unsettled = budget.warmup_steps is None and self.gain > UNSETTLED_GAIN and not budget.near_cap
         return population.noting(Doubt.UNSETTLED()) if unsettled else population
 

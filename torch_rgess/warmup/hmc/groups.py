@@ -1,13 +1,13 @@
 """The few warm-up chains that move by gradients, in a group for each mode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 from torch.linalg import vecdot
 
-from ...kernels.leapfrog import GradientPoints, Trajectory, leapfrog
+from ...kernels.leapfrog import DIVERGENT, GradientPoints, Phase, leapfrog, select
 from ...mixtures.low_rank import LowRank
 from ...support import devices
 from ...support.randomness import normal, uniform
@@ -69,14 +69,14 @@ class Groups:
         donors = own.gather(1, order.gather(1, turn))
         return self.copied(donors.where(strays & ~strays.all(1, keepdim=True), own).flatten())
 
-    def trajectory(
-        self, density: Density, steps: tuple[Tensor, Tensor], count: int, generator: Generator
-    ) -> Trajectory:
-        """One HMC transition of every chain, of ``count`` leapfrog steps with these kicks and drifts."""
+    def trajectory(self, density: Density, steps: Tensor, count: int, generator: Generator) -> tuple["Groups", Tensor]:
+        """A transition of plain HMC, by ``count`` steps of these sizes. Also returns each chain's acceptance."""
         labels = self.labels
-        velocity = self.fit.colour(labels, normal(self.x.shape, self.x, generator))
-        spread: Callable[[Tensor], Tensor] = lambda force: self.fit.spread(labels, force)  # noqa: E731
-        return leapfrog(density.value_and_gradient, self.points, velocity, spread, steps, count, generator)
+        start = Phase(self.points, self.fit.colour(labels, normal(self.x.shape, self.x, generator)))
+        path = leapfrog(density.value_and_gradient, start, partial(self.fit.spread, labels), (steps / 2, steps), count)
+        acceptance = (-path.errors[-1]).clamp_max(0).exp().where(path.errors.abs().amax(0) < DIVERGENT, 0.0)
+        accepted = uniform(acceptance.shape, acceptance, generator) < acceptance
+        return self.moved(select(accepted, path.end.points, self.points)), acceptance
 
     def steepness(self, fit: LowRank) -> Tensor:
         """The length of each chain's gradient under that metric: about 1 for a draw of a Gaussian that fits."""

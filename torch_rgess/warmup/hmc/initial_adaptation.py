@@ -60,11 +60,9 @@ def trajectories(
         steps = (FIRST_STEP / groups.steepness(groups.fit).clamp_min(1)).nan_to_num(0.0)
     for _ in range(TRAJECTORIES):
         steps = steps.clamp(SHORTEST_STEP, LONGEST_STEP)
-        lengths = steps * jitter(len(steps), steps, generator).clamp_min(0.5)
-        points, acceptance, *_ = groups.trajectory(density, (lengths / 2, lengths), count, generator)
+        groups, acceptance = groups.trajectory(density, steps * jitter(len(steps), steps, generator), count, generator)
         steps = steps * (GROWTH * (acceptance - ACCEPTANCE)).exp().where(acceptance > 0, RETREAT)
-        groups = groups.moved(points)
-        path.append(points)
+        path.append(groups.points)
     return replace(groups, steps=steps.clamp_max(LONGEST_STEP)), GradientPoints(
         *map(torch.stack, zip(*path, strict=True))
     )

@@ -22,6 +22,7 @@ from .state import Search
 
 MOST_MODES = 8
 RANDOM_STARTS, OWN_STARTS = 128, 8  # the second are chains of the pilot
+LINE_STARTS, LINE = 16, (-3.0, 3.0)  # along the line that has the centre of the starts at 0, and the pilot at 1
 OUTLYING = 12.0  # median absolute deviations, or 8 sds
 STEPS, LONG_STEPS = 50, 150  # of every optimisation, and of the few that go on
 STEEP = 2.0  # an end whose gradient is this many times a draw's is no maximum: it was lost, or is in a funnel
@@ -53,7 +54,7 @@ def search_from_pilot(
     # A few chains far out would spoil the fit. They are treated as maxima are: as places that may be other modes.
     strays, pilot = pilot.x[outlying := _outliers(pilot.x)].unique(dim=0), pilot.without(outlying, generator)
     own = pilot.x[:OWN_STARTS]
-    x = torch.cat([own, random_points(region, population, count, budget, generator)[0]])
+    x = torch.cat([own, random_points(region, population, count, budget, generator)[0], _translated(pilot.x, region)])
     is_own = torch.arange(len(x), device=x.device) < len(own)
     ends, crowded = _optimised(Ends(x, torch.ones_like(is_own).long(), is_own, is_own), STEPS, pilot, density, budget)
     if not (ends.maximum | ends.own).all() or ends.own.sum() > 1:  # a dip may be only a bend in one ridge
@@ -90,6 +91,15 @@ def missing_mass_of_groups(search: Search, finds: Tensor, masses: Tensor) -> Mis
     once = float(masses[finds < 2].sum()) if search.searches else 0.0
     rarest = int(finds[masses >= min(NOTED, float(masses.max()))].min())
     return MissingMass(search.searches, rarest, bool(full) or once > TOLERATED, once, full=full)
+
+
+def _translated(x: Tensor, region: Region) -> Tensor:
+    """Move the pilot's chains along the line through them and the centre of the starts, to both sides of it.
+
+    In many dimensions random starts all lie near the centre along any one line, and so on one side of a valley.
+    """
+    along = torch.linspace(*LINE, LINE_STARTS, dtype=x.dtype, device=x.device)[:, None]
+    return x[:LINE_STARTS] + (along - 1) * (x.mean(0) - region.centre)
 
 
 def _largest_cluster(pilot: Groups, density: Density) -> tuple[Groups, Tensor, Tensor]:

@@ -1,0 +1,42 @@
+"""The length of annealed jumps, and the modes' masses that they give."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from ...kernels.annealed_jumps import annealed_jump
+from ...mixtures.tuning import WORKING, Annealing
+from ...targets.density import Density
+from ..hmc.groups import Groups
+from .hmc_draws import WithinGroups, bridged_masses
+from .method import SLIGHT_LACK
+
+FIRST_STEPS, MOST_STEPS, MOST_TRIALS = 32, 2048, 6
+# The gap between the log weights of draws and of proposals falls as 1/steps. At this one, 30% of jumps are accepted.
+GAP = 2.2
+# For the evidence alone: the most steps, in trajectories; the trajectories' steps for each of a jump's; and the longest
+# period, since the shortest run must hold two jumps.
+EVIDENCE_LENGTH, EVIDENCE_THRIFT, LONGEST_PERIOD = 8, 6, 24
+
+
+def tuned_annealing(
+    groups: Groups, sizes: Tensor, leapfrog_steps: int, for_masses: bool, density: Density, generator: Generator
+) -> tuple[Annealing, Tensor] | None:
+    """Lengthen annealed jumps until they work. Also returns the groups' log masses; None if no length will do."""
+    move = WithinGroups(groups, sizes, leapfrog_steps, density)
+    most = MOST_STEPS if for_masses else min(EVIDENCE_LENGTH * leapfrog_steps, MOST_STEPS)
+    steps = min(FIRST_STEPS, most)
+    for _ in range(MOST_TRIALS):
+        weights = annealed_jump(move, density.value_and_gradient, groups.points, steps, generator, density.graphs)[2]
+        draws, offers = groups.by_group(weights, 1)
+        wanted = steps * float((draws.median(1).values - offers.median(1).values).nan_to_num(torch.inf).max()) / GAP
+        if wanted < 1.3 * steps or steps == most or wanted > 8 * most:
+            break
+        steps = min(math.ceil(wanted), 4 * steps, most)
+    if not (offers - draws).clamp_max(0).exp().nan_to_num(0.0).mean(1).min() >= WORKING:
+        return None
+    log_masses = bridged_masses(draws, offers)
+    if log_masses.softmax(0).max() < 1 - SLIGHT_LACK:
+        return Annealing(steps, 1), log_masses
+    return Annealing(steps, min(math.ceil(EVIDENCE_THRIFT * steps / leapfrog_steps), LONGEST_PERIOD)), log_masses
