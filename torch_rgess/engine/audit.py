@@ -30,10 +30,12 @@ def audited(
 ) -> Population:
     """Add what the first kept ``draws``, ``[n, dim]``, show of the target. ``screened``: see ``check_draws``."""
     rows = slice(None, None, max(len(population.x) // CHAINS, 1))
-    z, log_p = population.x[rows], population.log_p[rows]
+    chains, added = population.coordinates.transform.forward(population.x)
+    z, log_p = chains[rows], (population.log_p - added)[rows]
+    density, draws = density.untransformed(draws)
     findings = group.decide(lambda: check_draws(density, draws, screened))
     findings += _rounding(z, log_p, density, generator, group)
-    findings += _at_limit(population.x, density, group) or _piled(draws, density, group)
+    findings += _at_limit(chains, density, group) or _piled(draws, density, group)
     symmetric = population.coordinates.domain is not None
     if symmetric and group.total(is_uneven(density, population.x, population.log_p, generator))[0]:
         findings.append(Doubt.ASYMMETRIC())

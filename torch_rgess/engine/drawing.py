@@ -69,7 +69,7 @@ class Drawer:
     def step(self, state: State, draws: int) -> tuple[State, Block, Record | None]:
         """Make up to ``draws`` transitions. Also returns what to keep of them."""
         before = state.population
-        with self.density.target.noting() as calls:
+        with self.density.noting() as calls:
             population, block = self._moved(before, range(state.transitions, state.transitions + draws))
         # Copies, since a view would keep the whole block alive.
         population = replace(population, x=block.x[-1].clone(), log_p=block.log_p[-1].clone())
@@ -175,9 +175,10 @@ class Drawer:
         self, running: RunningStatistics | None, z: Tensor, log_p: Tensor, labels: Tensor, modes: int
     ) -> tuple[RunningStatistics, dict[str, Tensor]]:
         """The running statistics with ``[draws, chains, dim]`` more points, and what to keep of them."""
-        target = self.density.target
-        x, added = self._in_chunks(target.reported, self.density.coordinates.for_statistics(z.flatten(0, 1)), 4)
-        log_p = log_p - added.view_as(log_p)
+        target, coordinates = self.density.target, self.density.coordinates
+        x, by_transform = coordinates.transform.forward(z.flatten(0, 1))
+        x, by_centring = self._in_chunks(target.reported, coordinates.for_statistics(x), 4)
+        log_p = log_p - (by_transform + by_centring).view_as(log_p)
         values = torch.cat([x.unflatten(0, z.shape[:2]), log_p[..., None]], 2)
         running = (running or self._empty_statistics(values, labels, modes)).plus(values, labels, self.group.size)
 

@@ -20,7 +20,7 @@ from ..support.usage import Spent
 from ..targets.base import Target
 from ..targets.density import Density
 from ..targets.starting import finite_starts, first_starts
-from ..warmup.adaptation.hamiltonian import MOST_LEAPFROG_STEPS
+from ..warmup.adaptation.trajectory_length import MOST_LEAPFROG_STEPS
 from ..warmup.budget import Budget, affords_covariances
 from ..warmup.population import Population
 from . import costs

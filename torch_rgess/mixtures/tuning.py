@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..support.moved import formerly
 from ..support.trees import portable
+from ..transforms.transform import IDENTITY, Transform
 
 WORKING = 0.1  # the acceptance below which jumps are of little use, and their importance weights are wild
 
@@ -51,6 +52,8 @@ class Tuning:
     hmc: HMCSettings | None = None  # None: the slice step
     batches: JumpBatches | None = None  # None: one jump for each slice step
     domain: Any = None  # the one copy that a run's own mixture covers, if it does not cover all; see ``Target.domain``
+    transform: Transform = IDENTITY
+    transformed: Any = None  # the mixture that the run used under that, of which the user's is only a picture in z
 
 
 Stride, Hops = HMCSettings, JumpBatches  # as released pickles name them

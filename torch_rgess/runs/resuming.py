@@ -49,7 +49,8 @@ def _changed_target(path: Path, how: str) -> InputError:
 
 def probe(population: Population, density: Density) -> list[Tensor]:
     """Some points and their log-densities on the plain coordinates, by which a changed target is noticed."""
-    target, x, log_p = density.target, population.x[:PROBES], population.log_p[:PROBES]
+    x, added = population.coordinates.transform.forward(population.x[:PROBES])
+    target, log_p = density.target, population.log_p[:PROBES] - added
     if target.pointwise and target.opaque:
         return [x[:COSTLY_PROBES], log_p[:COSTLY_PROBES]]
     density = density.under(Coordinates())
@@ -66,7 +67,8 @@ def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -
     if population.x.shape[1] != target.dim:
         raise _changed_target(path, "it has another dimension")
     count = len(saved.probe[0])
-    chains, centred = (population.x[:count], population.log_p[:count]), population.coordinates.centring
+    z, added = population.coordinates.transform.forward(population.x[:count])
+    chains, centred = (z, population.log_p[:count] - added), population.coordinates.centring
     eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
     # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
     for (x, before), centring, slack in ((saved.probe, None, 32), (chains, centred, 1e4)):

@@ -112,7 +112,7 @@ def _checkpoint(tensors: dict[str, Tensor], device: torch.device, period: Tensor
     cuts = None if period is None or branch_cuts is None else BranchCuts(period, **picked(branch_cuts, BRANCH_CUTS))
     population = Population(
         **picked(record["chains"], CHAINS),
-        coordinates=Coordinates(cuts, read_domain(record.get("cell", {})), tuning.centring),
+        coordinates=Coordinates(cuts, read_domain(record.get("cell", {})), tuning.centring, tuning.transform),
         mixture=mixture and read_mixture(mixture),
         hmc=tuning.hmc,
         batches=tuning.batches,

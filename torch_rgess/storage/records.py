@@ -23,6 +23,9 @@ from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Target
 from ..targets.shortcuts import SORTED_CUBE, Dropped
 from ..targets.sites import Site
+from ..transforms.bending import Bending
+from ..transforms.rescaling import Rescaling
+from ..transforms.transform import Transform
 from .files import FORMAT
 from .migrations import says_finished
 
@@ -34,6 +37,8 @@ LOW_RANK = ("weights", "means", "scales", "directions", "variances")
 HMC = ("leaps", "log_evidence", "costly")
 MODE = ("mass", "mass_error", "location", "spread", "copies")
 DOMAIN = ("generators", "choices", "origin", "scores")
+BENDING = ("parents", "powers", "frames", "coefficients")
+RESCALING = ("scales", "frames", "slopes", "centres")
 EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
 REPORT = ("table", "diagnostics", "doubts", "cautions", "mixed")
 
@@ -92,11 +97,14 @@ def mixture_record(mixture: Mixture) -> dict[str, Any]:
     """A mixture and its tuning as tensors, under the stored keys."""
     record = {**fields(mixture, LOW_RANK if isinstance(mixture, LowRank) else MIXTURE), **tuning_record(mixture.tuning)}
     record |= domain_record(mixture.tuning.domain)
+    if mixture.tuning.transformed is not None:
+        record |= {f"transformed/{key}": value for key, value in mixture_record(mixture.tuning.transformed).items()}
     return {key: value for key, value in record.items() if value is not None}
 
 
 def read_mixture(record: dict[str, Any]) -> Mixture:
-    tuning = replace(read_tuning(record), domain=read_domain(record))
+    own = _under("transformed", record)
+    tuning = replace(read_tuning(record), domain=read_domain(record), transformed=read_mixture(own) if own else None)
     if "scales" in record:
         return LowRank(**picked(record, LOW_RANK)).tuned(tuning)
     mixture = Mixture.from_fields(record["weights"], record["means"], record["factors"], record.get("df"))
@@ -104,27 +112,50 @@ def read_mixture(record: dict[str, Any]) -> Mixture:
 
 
 def tuning_record(tuning: Tuning) -> dict[str, Any]:
+    record = {"centring": tuning.centring, **_transform_record(tuning.transform)}
     if (hmc := tuning.hmc) is None:
         batches = tuning.batches and torch.tensor(
             [tuning.batches.jumps, tuning.batches.high_weight], dtype=torch.float64, device="cpu"
         )
-        return {"centring": tuning.centring, "hops": batches}
+        return {**record, "hops": batches}
     values = hmc.leapfrog_steps, hmc.log_evidence, hmc.costly
     numbers = {key: hmc.step_sizes.new_tensor(value) for key, value in zip(HMC, values, strict=True)}
     annealing = hmc.annealing and hmc.step_sizes.new_tensor([hmc.annealing.steps, hmc.annealing.period])
-    return {"centring": tuning.centring, "angles": hmc.step_sizes, "annealing": annealing, **numbers}
+    return {**record, "angles": hmc.step_sizes, "annealing": annealing, **numbers}
 
 
 def read_tuning(record: dict[str, Any]) -> Tuning:
+    tuning = Tuning(record.get("centring"), transform=_read_transform(record))
     if "angles" not in record:
         batches = record.get("hops")
-        return Tuning(
-            record.get("centring"), batches=None if batches is None else JumpBatches(int(batches[0]), float(batches[1]))
-        )
+        return replace(tuning, batches=None if batches is None else JumpBatches(int(batches[0]), float(batches[1])))
     leapfrog_steps, log_evidence, costly = (float(record[key]) for key in HMC)
     annealing = None if record.get("annealing") is None else Annealing(*map(int, record["annealing"]))
-    hmc = HMCSettings(record["angles"], int(leapfrog_steps), log_evidence, bool(costly), annealing)
-    return Tuning(record.get("centring"), hmc)
+    return replace(
+        tuning, hmc=HMCSettings(record["angles"], int(leapfrog_steps), log_evidence, bool(costly), annealing)
+    )
+
+
+def _transform_record(transform: Transform) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    if (bending := transform.bending) is not None:
+        own = {**fields(bending, BENDING), "depth": bending.parents.new_tensor(bending.depth)}
+        record |= {f"bending/{key}": value for key, value in own.items()}
+    if (rescaling := transform.rescaling) is not None:
+        record |= {f"rescaling/{key}": value for key, value in fields(rescaling, [*RESCALING, "basis"]).items()}
+    return record
+
+
+def _read_transform(record: dict[str, Any]) -> Transform:
+    bending, rescaling = _under("bending", record), _under("rescaling", record)
+    return Transform(
+        Bending(**picked(bending, BENDING), depth=int(bending["depth"])) if bending else None,
+        Rescaling(**picked(rescaling, RESCALING), basis=rescaling.get("basis")) if rescaling else None,
+    )
+
+
+def _under(prefix: str, record: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(f"{prefix}/"): value for key, value in record.items() if key.startswith(f"{prefix}/")}
 
 
 def domain_record(domain: FundamentalDomain | None) -> dict[str, Any]:
@@ -138,8 +169,7 @@ def domain_record(domain: FundamentalDomain | None) -> dict[str, Any]:
 
 
 def read_domain(record: dict[str, Any]) -> FundamentalDomain | None:
-    own = {key.removeprefix("cell/"): value for key, value in record.items() if key.startswith("cell/")}
-    if not own:
+    if not (own := _under("cell", record)):
         return None
     simplexes = [own[f"simplex/{number}"] for number in range(sum(key.startswith("simplex/") for key in own))]
     chart = Chart(int(own["dim"]), simplexes, own["angles"], own["period"])

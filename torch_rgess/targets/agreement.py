@@ -59,6 +59,8 @@ def check_during_warm_up(density: Density, typical: Tensor, others: Tensor | Non
     ``typical`` points hold mass. ``others`` lie around and beyond them, the nearest first, and show a support that is
     too small. With none, the points are taken to be alike, as the best maxima are, and are not screened.
     """
+    others = None if others is None else density.untransformed(others)[1]
+    density, typical = density.untransformed(typical)
     agrees, dropped = group.decide(lambda: _remedy(density, typical, others))
     if dropped is not None:
         raise StepDown(frozenset(dropped))
@@ -67,7 +69,7 @@ def check_during_warm_up(density: Density, typical: Tensor, others: Tensor | Non
 
 def check_draws(density: Density, z: Tensor, screened: bool) -> list[Finding]:
     """Compare with the reference when it is too late to step down. ``screened``: look for a rare disagreement too."""
-    z = _spread(z, _screened(density) if screened else FEW_SCREENED)
+    density, z = density.untransformed(_spread(z, _screened(density) if screened else FEW_SCREENED))
     fast = density(z)
     check_steady(density, z, fast)
     if density.target.is_plain:

@@ -1,5 +1,6 @@
 """The coordinates that warm-up chooses for a target. They are a value: a step that changes them returns new ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -7,20 +8,30 @@ from torch import Tensor
 
 from ..support.trees import portable
 from ..symmetry.fundamental_domain import FundamentalDomain
+from ..transforms.transform import IDENTITY, Transform
 from .branch_cuts import BranchCuts
 
 
 @portable
 @dataclass(frozen=True)
 class Coordinates:
-    """A centring of a model's effects, and the part of z to which the density is restricted."""
+    """A centring of a model's effects; and either the part of z that the density is restricted to, or a map onto z."""
 
     branch_cuts: BranchCuts | None = None
     domain: FundamentalDomain | None = None  # the one copy of a symmetric posterior that is sampled
     centring: Tensor | None = None  # see Target.centring
+    transform: Transform = IDENTITY
     # An optimisation or a particle may cross these, and is brought back afterwards.
     within_cuts: bool = True
     within_domain: bool = True
+
+    @property
+    def may_transform(self) -> bool:
+        return self.branch_cuts is None and self.domain is None
+
+    def values(self, log_prob: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+        """The log-density in these coordinates, from the centred target's."""
+        return self.restricted(y, self.transform.values(log_prob, y))
 
     def restricted(self, z: Tensor, log_p: Tensor) -> Tensor:
         """``log_p``, with -inf beyond the branch cuts and outside the fundamental domain."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,9 +15,11 @@ from ..errors import InputError, first_line
 from ..support import devices
 from ..support.chunks import map_chunks
 from ..support.graphs.cache import Graphs
+from ..support.rows import positions
 from ..support.usage import Spent
 from ..tracing.traced import Traced
-from .base import Target
+from ..transforms.transform import IDENTITY
+from .base import Calls, Target
 from .coordinates import Coordinates
 from .incidents import Incidents
 from .interceptors import FusedLogistic, Meter, NanForFailure
@@ -58,6 +60,7 @@ class Density:
         self.incidents = Incidents(target.space.reach, guarded)
         self.traces: dict[tuple[str, bool], Traced] = {}  # by function, and whether there is a centring
         self._dispatch: Dispatch | None = None
+        self._mapped: list[tuple[Tensor, Tensor]] | None = None  # points and their images, while calls are noted
         self._views: dict[tuple, Density] = {}
 
     def under(self, coordinates: Coordinates) -> "Density":
@@ -73,6 +76,11 @@ class Density:
     def changed(self, **changes: Any) -> "Density":
         """The same density, with these fields of its coordinates replaced."""
         return self.under(replace(self.coordinates, **changes))
+
+    def untransformed(self, y: Tensor) -> tuple["Density", Tensor]:
+        """The same density without its transform, and these points under it."""
+        transform = self.coordinates.transform
+        return (self.changed(transform=IDENTITY), transform.forward(y)[0]) if transform else (self, y)
 
     def shared_by(self, dispatch: Dispatch | None) -> "Density":
         """The same density, with its batches offered to other ranks."""
@@ -96,8 +104,28 @@ class Density:
         return self._replayed(self._values_and_gradients if gradient else self._values, z)
 
     def _values(self, z: Tensor) -> Tensor:
-        function, restricted = self._fast(_value), self.coordinates.restricted
-        return map_chunks(lambda rows: restricted(rows, self._isolating(function, rows)), z, rows=self._fast_rows)
+        function = self._fast(_value)
+
+        def values(rows: Tensor) -> Tensor:
+            if self._mapped is not None:
+                self._mapped.append((rows, self.coordinates.transform.forward(rows)[0]))
+            return self.coordinates.values(partial(self._isolating, function), rows)
+
+        return map_chunks(values, z, rows=self._fast_rows)
+
+    @contextlib.contextmanager
+    def noting(self) -> Iterator[list[Calls]]:
+        """``Target.noting``, with the calls' points in these coordinates, bit for bit as they were given."""
+        mapped: list[tuple[Tensor, Tensor]] = []
+        self._mapped = mapped if self.target.opaque and self.coordinates.transform else None
+        try:
+            with self.target.noting() as calls:
+                yield calls
+        finally:
+            self._mapped = None
+        if mapped and calls:
+            (y, z), joined = map(torch.cat, zip(*mapped, strict=True)), Calls(*map(torch.cat, zip(*calls, strict=True)))
+            calls[:] = [joined._replace(z=y[positions(joined.z, z)])]
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """Evaluate through a CUDA graph, if one may serve. A small batch is filled up to one of a few sizes."""
@@ -136,7 +164,7 @@ class Density:
 
         def charged(rows: Tensor) -> Tensor:
             self.usage.charge(len(rows))
-            return self.target.blobs_at(rows)
+            return self.target.blobs_at(self.untransformed(rows)[1])
 
         return map_chunks(charged, z, rows=self.chunk_rows)
 
@@ -149,9 +177,7 @@ class Density:
     def traceable(self, z: Tensor) -> Tensor:
         """The same values by torch calls alone: nothing is counted or caught."""
         with NanForFailure():
-            return map_chunks(
-                lambda rows: self.coordinates.restricted(rows, self.target.log_prob(rows)), z, rows=self.chunk_rows
-            )
+            return map_chunks(partial(self.coordinates.values, self.target.log_prob), z, rows=self.chunk_rows)
 
     def evaluate(self, z: Tensor) -> Tensor:
         """The log-density, with NaN counted and turned into -inf; +inf is an error."""
@@ -185,7 +211,10 @@ class Density:
 
     def _values_and_gradients(self, z: Tensor) -> Tensor:
         function = self._fast(_value_and_gradient)
-        return map_chunks(lambda rows: self._isolating(function, rows, z.shape[1] + 1), z, rows=self._fast_rows)
+        pulled_back = partial(
+            self.coordinates.transform.values_and_gradients, lambda rows: self._isolating(function, rows, self.dim + 1)
+        )
+        return map_chunks(pulled_back, z, rows=self._fast_rows)
 
     def effect_gradient(self, z: Tensor, nudges: Tensor) -> Tensor:
         """``[n, dim]``: the gradient of ``Target.nudged`` with respect to the nudges."""
@@ -208,6 +237,7 @@ class Density:
             )
 
     def show(self, z: Tensor) -> str:
+        z = self.untransformed(z)[1]
         return self.target.columns.shown(self.target.wrap(self.target.constrain(z))[0])
 
     def measure(self, z: Tensor) -> None:

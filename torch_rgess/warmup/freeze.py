@@ -80,7 +80,8 @@ def checked_against_reference(
     target, mixture = density.target, population.mixture
     if target.is_plain:
         return population
-    others = [target.default_starts(OTHERS, generator)] if target.centring is None else []
+    starts = [target.default_starts(OTHERS, generator)] if target.centring is None else []
+    others = [population.coordinates.transform.inverse(each) for each in starts]
     if mixture is not None:
         component = mixture.pick(OTHERS, generator)
         centres = mixture.means[component]

@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..mixtures.tuning import Tuning
 from ..support.ranks import Group
 from ..targets.density import Density
+from ..transforms.transform import IDENTITY
 from .budget import Budget
 from .freeze import sampling_chains
 from .hmc.centring import converted
@@ -30,6 +31,9 @@ def with_tuning(
     """
     target, mixture, x, sampler = density.target, population.mixture, population.x, budget.sampler
     assert mixture is not None
+    transform = tuning.transform.to(x.device) if population.coordinates.may_transform else IDENTITY
+    if transform:
+        mixture = tuning.transformed.to(x.device)
     hmc = tuning.hmc if budget.may_use_hmc else None
     if tuning.centring is not None and target.space.effects is None:
         raise InputError(
@@ -46,11 +50,11 @@ def with_tuning(
         hmc=hmc and replace(hmc, step_sizes=hmc.step_sizes.to(x)),
         batches=tuning.batches if sampler.kernel == "rgess" else None,
     )
-    if hmc is None and tuning.centring is None and tuning.domain is None:
+    if hmc is None and tuning.centring is None and tuning.domain is None and not transform:
         return population
     centring, domain = None if tuning.centring is None else tuning.centring.to(x), tuning.domain and tuning.domain.to(x)
-    density = density.changed(centring=centring, domain=domain)
-    x = converted(target, x[: group.share_of(sampling_chains(population, budget))], None, centring)
+    density = density.changed(centring=centring, domain=domain, transform=transform)
+    x = transform.inverse(converted(target, x[: group.share_of(sampling_chains(population, budget))], None, centring))
     drawn = mixture.sample(len(x), generator)
     if domain is not None:
         x, drawn = density.coordinates.into_domain(x), density.coordinates.into_domain(drawn)

@@ -19,6 +19,7 @@ from .adaptation.slice_steps import SliceSteps
 from .budget import MOST_WORK, Budget
 from .hmc.pilot import Pilot, pilot_round
 from .population import Metrics, Population
+from .search.connected import are_too_many, from_maxima
 from .search.from_pilot import missing_mass_of_groups, search_from_pilot
 from .search.rounds import optimisation_round
 from .search.state import Search
@@ -140,6 +141,8 @@ def _optimise(state: Warmup, density: Density, budget: Budget, generator: Genera
     assert state.search is not None
     step = optimisation_round if budget.affords_covariances(state.search.work) else search_from_pilot
     search, population, metrics = step(state.search, state.population, density, budget, generator)
+    if are_too_many(search, budget):
+        search, population = from_maxima(search, population, density, generator)
     return state.after("optimise", population, metrics, search=search)
 
 
@@ -172,10 +175,12 @@ def _review(state: Warmup, density: Density, budget: Budget, generator: Generato
     assert state.search is not None and state.adaptation is not None
     search, population, method = state.search, state.population, state.adaptation.method
     if search.groups is not None and isinstance(method, Hamiltonian):
-        assert population.mixture is not None and search.starts is not None
-        missing = missing_mass_of_groups(search, method.groups.finds, population.mixture.weights)
+        assert population.mixture is not None and search.starts is not None and method.last is not None
+        missing = missing_mass_of_groups(
+            search, method.groups.finds, population.mixture.weights, method.last.correlation
+        )
         if (method.stuck or missing.in_doubt) and budget.affords_covariances(MOST_WORK) and not budget.near_cap:
-            again = Search(groups=method.groups, guessed=search.guessed, generators=search.generators, work=MOST_WORK)
+            again = search.resumed(density.untransformed(method.groups.x)[1])
             return Warmup(search.starts, search=again, stage="review")
         population = missing.noted(population, budget)
     return Warmup(population, anchors=state.adaptation.anchors or population.mixture, stage="review")

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..findings import Finding, Kind
 from ..mixtures.mixture import Mixture
+from ..mixtures.transport import pushed_forward
 from ..mixtures.tuning import HMCSettings, JumpBatches, Tuning
 from ..support.trees import portable
 from ..symmetry.copies import MAX_LISTED
@@ -33,12 +34,14 @@ class Population:
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(self.coordinates.centring, self.hmc, self.batches)
+        return Tuning(self.coordinates.centring, self.hmc, self.batches, transform=self.coordinates.transform)
 
     @property
     def tuned_mixture(self) -> Mixture | None:
         """The mixture as the user gets it. It covers every copy of a symmetry, if that takes few components."""
-        domain = self.coordinates.domain
+        domain, transform = self.coordinates.domain, self.coordinates.transform
+        if self.mixture is not None and transform:
+            return pushed_forward(self.mixture, transform).tuned(replace(self.tuning, transformed=self.mixture))
         if self.mixture is None or domain is None:
             return self.mixture and self.mixture.tuned(self.tuning)
         if len(self.mixture) * domain.order <= MAX_LISTED and self.hmc is None and self.coordinates.branch_cuts is None:

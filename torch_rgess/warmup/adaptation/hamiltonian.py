@@ -7,9 +7,9 @@ import torch
 from torch import Generator, Tensor
 
 from ...findings import Doubt
+from ...kernels.exact import RegionalSlice
 from ...kernels.leapfrog import GradientPoints
-from ...kernels.split_hmc import TOLERATED_DIVERGENCES, in_segments
-from ...mixtures.fisher import fit_fisher
+from ...kernels.split_hmc import TOLERATED_DIVERGENCES
 from ...mixtures.low_rank import LowRank
 from ...mixtures.mixture import Mixture
 from ...mixtures.tuning import WORKING, HMCSettings
@@ -17,22 +17,26 @@ from ...support.randomness import resample, uniform
 from ...support.sums import sum_by
 from ...support.trees import portable
 from ...targets.density import Density
+from ...transforms.transform import carried, carried_gradients
 from ..budget import MOST_WORK, Budget
 from ..coverage import uncovered
 from ..hmc.groups import Groups, chains_each, first_alike
-from ..hmc.initial_adaptation import in_typical_set
+from ..hmc.initial_adaptation import in_typical_set, log_density_sd
+from ..moves import move_frozen
 from ..population import Population
 from ..weigh import log_mean, modes_of
 from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
+from .hmc_fits import Pool, better_transform, fitted
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
+from .trajectory_length import QUARTER, SLOW, TrajectoryLength
 
-DRAWS, MOST_LEAPFROG_STEPS, MOST_GROUPS = 10, 1024, 16  # draws in a round, steps in a trajectory, and groups of chains
+DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
+MOST_GROUPS = 16
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
-QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
-# Correlations across a trajectory, of the slowest coordinate: the aim, what calls for a longer, and what is hopeless.
-CORRELATION, SLOW, STUCK = 0.2, 0.45, 0.95
-WASTE = 1.2  # a rise in the price of a draw that is beyond chance
+STUCK = 0.95  # the correlation across a trajectory, of the slowest coordinate, that is hopeless
+CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
+RETURN_DRAWS = 16  # in which a chain comes back from a place that HMC reaches
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
 NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
@@ -45,9 +49,7 @@ class Hamiltonian(Method):
 
     groups: Groups
     step_sizes: Tensor  # [K] angles
-    turn: float = QUARTER  # a trajectory's whole length
-    longest: int = MOST_LEAPFROG_STEPS  # lowered once more steps have not paid
-    price: tuple[int, float] | None = None  # the last round's steps, and its gradients for an independent draw
+    length: TrajectoryLength = field(default_factory=TrajectoryLength)
     rounds: int = 0  # with these groups
     pool: list[Tensor] = field(default_factory=list)  # recent draws and their gradients, [K, n, draws, dim] each
     last: Statistics | None = None
@@ -87,12 +89,12 @@ class Hamiltonian(Method):
         self, population: Population, left: int | None, density: Density, budget: Budget, generator: Generator
     ) -> Round:
         tuned = self._regrouped()
-        groups = (
-            replace(tuned.groups, fit=_fitted(tuned.pool, tuned.groups.fit, generator)) if tuned.pool else tuned.groups
-        )
-        # Chains that are far from tuned get short trajectories first, since they are about to get a better fit.
-        steps = _steps(tuned.turn, tuned.step_sizes, min(tuned.longest, 16 * 2**tuned.rounds))
-        count = DRAWS if left is None else max(min(max(DRAWS, (budget.warmup_steps or 0) // 16), left), 2)
+        groups = tuned.groups
+        if tuned.pool:
+            groups = replace(groups, fit=fitted(Pool(*tuned.pool), groups.fit, generator))
+        steps = tuned.length.steps(tuned.step_sizes)
+        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), DRAWS)
+        count = count if left is None else max(min(max(count, (budget.warmup_steps or 0) // 16), left), 2)
         groups, sizes, draws = drawn(groups, tuned.step_sizes, steps, count, density, generator)
         last = draws.statistics(_kept(draws))
         method, repaid = tuned._retuned(groups, sizes, draws, last, steps, generator)
@@ -100,12 +102,11 @@ class Hamiltonian(Method):
         # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
         costly = last.acceptance < WORKING or (last.least_acceptance < WORKING and budget.row_work > COSTLY_WORK)
         log_evidence = last.log_masses.logsumexp(0)
-        frozen = _steps(tuned.turn, sizes, min(method.longest, 2 * steps))
         population = replace(
             _weighted(
                 population, groups, GradientPoints(*(f.flatten(0, 2) for f in draws[:3])), last.log_masses, generator
             ),
-            hmc=HMCSettings(sizes, frozen, float(log_evidence), costly),
+            hmc=HMCSettings(sizes, method.length.steps(sizes), float(log_evidence), costly),
             uncovered=0.0,  # that was of another mixture, and burn-in measures it for this one
         )
         metrics = {
@@ -115,6 +116,26 @@ class Hamiltonian(Method):
             "divergent_share": float(last.log_masses.softmax(0) @ last.divergent),
         }
         return Round(method, population, repaid, last.acceptance, log_evidence, metrics, count)
+
+    def transformed(self, last: Round, density: Density, budget: Budget, generator: Generator) -> Round | None:
+        population, before, pool = last.population, density.coordinates.transform, Pool(*self.pool)
+        assert self.last is not None and population.mixture is not None
+        cheap = self.length.steps(self.step_sizes) <= CHEAP and self.last.correlation < SLOW
+        if last.acceptance >= GOOD_ACCEPTANCE or (cheap and not before):
+            return None
+        if (after := better_transform(pool, before, self.groups.fit, generator)) is None:
+            return None
+        pool, (x, change) = pool.under(before, after), carried(self.groups.x, before, after)
+        points = GradientPoints(
+            x, self.groups.log_p + change, carried_gradients(x, self.groups.gradient, before, after)
+        )
+        groups = replace(self.groups.moved(points), fit=fitted(pool, self.groups.fit, generator))
+        population = _weighted(population, groups, points, self.last.log_masses, generator)
+        length = TrajectoryLength(max(self.length.turn / 2, QUARTER), max(self.length.longest // 4, 8))
+        return last._replace(
+            method=replace(self, groups=groups, pool=list(pool), length=length),
+            population=replace(population, coordinates=replace(population.coordinates, transform=after)),
+        )
 
     def patience(self, acceptance: float) -> int:
         return 1  # trajectories reach what the fit misses, whatever becomes of the jumps
@@ -155,12 +176,21 @@ class Hamiltonian(Method):
         others = self.last.most_log_masses.index_fill(0, best, -torch.inf).logsumexp(0)
         return bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
 
-    def lost_share(self, population: Population) -> float:
-        """The share of other chains that lie where π/q is far larger than at any of these groups' draws."""
-        assert self.last is not None
+    def lost_share(self, others: Population, own: Population, density: Density, generator: Generator) -> float:
+        """The share of other chains that lie where π/q is far above any at these draws, and that HMC leaves there."""
+        assert self.last is not None and own.mixture is not None and own.hmc is not None
         fit = self.groups.fit.reweighted(torch.ones_like(self.step_sizes))
         limit = self.last.largest_log_r + math.log(len(fit)) + 3
-        return float((population.log_p - fit.log_prob(population.x) > limit).double().mean())
+        x, change = carried(others.x, others.coordinates.transform, own.coordinates.transform)
+        log_p = others.log_p + change
+        rows = (log_p - fit.log_prob(x) > limit).nonzero()[:, 0]
+        if (share := len(rows) / len(x)) <= LARGE_LACK:
+            return share
+        rows = rows[:: -(-len(rows) // len(self.groups.x))]
+        own = replace(own, x=x[rows], log_p=log_p[rows], hmc=replace(own.hmc, annealing=None))
+        block = move_frozen(density, RegionalSlice(fit), own, range(RETURN_DRAWS), generator)
+        log_r = block.log_p - fit.log_prob(block.x.flatten(0, 1)).view_as(block.log_p)
+        return share * float((log_r > limit).all(0).double().mean())
 
     def _regrouped(self) -> "Hamiltonian":
         """Start again with fewer groups, if the last round showed some to be of one mode or to have no mass."""
@@ -171,7 +201,7 @@ class Hamiltonian(Method):
         rows = kept[:, None] * before + torch.arange(chains_each(kept.device, len(kept)), device=kept.device) % before
         finds = sum_by(self.last.owners + 1, self.groups.finds, len(own) + 1)[kept + 1]
         groups = replace(self.groups.copied(rows.flatten()), fit=self.groups.fit.select(kept), finds=finds)
-        return Hamiltonian(groups, self.step_sizes[kept])
+        return Hamiltonian(groups, self.step_sizes[kept], self.length)
 
     def _retuned(
         self, groups: Groups, sizes: Tensor, draws: HMCDraws, last: Statistics, steps: int, generator: Generator
@@ -179,24 +209,19 @@ class Hamiltonian(Method):
         """The settings for the next round, and whether it is worth making."""
         before = 0.0 if self.last is None else self.last.acceptance
         gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
-        price, longest = _gradients_each(steps, last.correlation), self.longest
-        if self.price is not None and steps > WASTE * self.price[0] and price > WASTE * self.price[1]:
-            longest = self.price[0]
-        long_enough = last.correlation < SLOW or steps >= longest
+        length, untried = self.length.after(steps, sizes, last)
+        rising = self.last is not None and bool((last.levels - self.last.levels).max() > log_density_sd(groups.fit.dim))
         merging = not last.owners.equal(torch.arange(len(sizes), device=sizes.device))
-        repaid = self.rounds < 2 or gain >= BETTER or not long_enough or merging
-
-        # The correlation is about the cosine of the slowest coordinate's own turn.
-        longer = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
-        turn = self.turn if self.rounds == 0 else max(steps * float(sizes.min()) * longer, QUARTER)
+        repaid = self.rounds < 2 or gain >= BETTER or untried or rising or merging
+        if self.rounds == 0:  # its metric was not yet fitted to draws
+            length = replace(length, turn=self.length.turn)
         pool = [draws.x, draws.gradient]
         if self.rounds > 1:  # the first rounds' draws still show where the chains came from
             recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
         # One chain that sticks in a tail would spoil the fit, and then the run.
         groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
-        priced = (steps, price) if self.rounds > 0 and last.correlation < STUCK else None
-        return Hamiltonian(groups, sizes, turn, longest, priced, self.rounds + 1, pool, last), repaid
+        return Hamiltonian(groups, sizes, length, self.rounds + 1, pool, last), repaid
 
 
 def _weighted(
@@ -209,16 +234,6 @@ def _weighted(
     return replace(population, x=points.x[rows], log_p=points.log_p[rows], mixture=mixture)
 
 
-def _steps(turn: float, sizes: Tensor, most: int) -> int:
-    """The leapfrog steps that make a trajectory of that length in every mode."""
-    return math.prod(in_segments(min(max(round(turn / max(float(sizes.min()), 1e-9) + 0.2), 1), most)))
-
-
-def _gradients_each(steps: int, correlation: float) -> float:
-    """The gradients for an independent draw. A funnel's scale takes several trajectories, however long they are."""
-    return (steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-3)
-
-
 def _kept(draws: HMCDraws) -> Tensor:
     """The group that stands for each: the first of the same distribution, or -1 for one with no mass."""
     owners, most = first_alike(draws.x.flatten(1, 2), draws.log_p.flatten(1)), draws.most_log_masses
@@ -226,14 +241,3 @@ def _kept(draws: HMCDraws) -> Tensor:
     # A draw from the Gaussian that is far heavier than the rest is rare, so their mean is seldom above the mass.
     least = log_mean(draws.offer_log_r.flatten(1)).minimum(most)
     return owners.where(most[owners] >= least[leads].max() + math.log(NEGLIGIBLE), -1)
-
-
-def _fitted(pool: list[Tensor], before: LowRank, generator: Generator) -> LowRank:
-    """Fit to draws and their gradients. The mean x̄ + Σḡ is exact for a Gaussian, and ḡ is 0 for any target."""
-    x, gradient = (each.flatten(1, 2) for each in pool)
-    mean, pull = x.mean(1), gradient.mean(1)
-    fit = fit_fisher(x - mean[:, None], gradient - pull[:, None], before, generator)
-    shift = fit.spread(torch.arange(len(fit), device=x.device), pull)
-    # At a wall ḡ is not 0, and may be large; the noise that this removes is a small part of an sd.
-    limit = 4 * x.std(1) / math.sqrt(x.shape[1] / 4)
-    return fit.replace(means=mean + shift.clamp(-limit, limit))

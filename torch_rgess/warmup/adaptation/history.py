@@ -4,7 +4,7 @@ Every draw so far is weighed under the mixture of all their proposals.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -14,6 +14,7 @@ from ...mixtures.mixture import Mixture
 from ...mixtures.values import Values
 from ...support.randomness import resample
 from ...support.trees import portable
+from ...transforms.transform import Transform, carried
 from ..weigh import log_mean, truncated
 
 HELD_OUT = 5  # every so many points judge the fits
@@ -25,19 +26,23 @@ class History:
     x: Tensor
     log_p: Tensor
     log_sum: Tensor  # at each point, log Σ count · density over the proposals
-    proposals: list[Mixture]
-    counts: list[int]
+    transform: Transform  # that x is under. It keeps volume, so the densities hold under any other that does
+    proposals: list[tuple[Mixture, Transform, int]]  # with what each was under, and the count of its draws
 
     @classmethod
-    def of(cls, earlier: "History | None", proposal: Mixture, x: Tensor, log_p: Tensor) -> "History":
-        """Add draws from ``proposal`` to the ``earlier`` ones."""
-        earlier = earlier or cls(x[:0], log_p[:0], log_p[:0], [], [])
-        parts = zip(earlier.proposals, earlier.counts, strict=True)
-        before = [torch.full_like(log_p, -torch.inf), *(each.log_prob(x) + math.log(count) for each, count in parts)]
-        log_sum, count = torch.cat([earlier.log_sum, torch.stack(before).logsumexp(0)]), len(x)
-        x, log_p = torch.cat([earlier.x, x]), torch.cat([earlier.log_p, log_p])
-        log_sum = log_sum.logaddexp(proposal.log_prob(x) + math.log(count))
-        return cls(x, log_p, log_sum, [*earlier.proposals, proposal], [*earlier.counts, count])
+    def empty(cls, like: Tensor, transform: Transform) -> "History":
+        return cls(like[:0], like[:0, 0], like[:0, 0], transform, [])
+
+    def plus(self, proposal: Mixture, x: Tensor, log_p: Tensor) -> "History":
+        """Add draws from ``proposal``."""
+        before = [q.log_prob(carried(x, self.transform, its)[0]) + math.log(n) for q, its, n in self.proposals]
+        log_sum = torch.cat([self.log_sum, torch.stack([torch.full_like(log_p, -torch.inf), *before]).logsumexp(0)])
+        proposals, count = [*self.proposals, (proposal, self.transform, len(x))], len(x)
+        x, log_p = torch.cat([self.x, x]), torch.cat([self.log_p, log_p])
+        return History(x, log_p, log_sum.logaddexp(proposal.log_prob(x) + math.log(count)), self.transform, proposals)
+
+    def under(self, transform: Transform) -> "History":
+        return replace(self, x=carried(self.x, self.transform, transform)[0], transform=transform)
 
     def __len__(self) -> int:
         return len(self.x)

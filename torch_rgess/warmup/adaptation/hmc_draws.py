@@ -53,10 +53,12 @@ class Statistics:
     log_masses: Tensor
     most_log_masses: Tensor  # upper bounds on them
     divergent: Tensor  # the share of the trajectories
+    levels: Tensor  # the mean log-density
     owners: Tensor  # the group that stands for each, or -1
     acceptance: float  # of jumps within a mode
     least_acceptance: float  # the same, from the draw where a Gaussian is thinnest
     correlation: float  # of the slowest coordinate, across an accepted trajectory
+    midway_correlation: float  # the same across the first half of its segments
     autocorrelation: float  # the same from one draw to the next, rejections and jumps included
     largest_log_r: float
 
@@ -67,7 +69,7 @@ class HMCDraws(NamedTuple):
     x: Tensor
     log_p: Tensor
     gradient: Tensor
-    moves: Tensor  # the squared step of each accepted trajectory, summed over n and draws: [K, dim]
+    moves: Tensor  # [2, K, dim] the squared step of each accepted trajectory and of its first half, summed
     accepted: Tensor
     diverged: Tensor
     log_r: Tensor  # π over the group's own Gaussian, at the draws
@@ -81,10 +83,11 @@ class HMCDraws(NamedTuple):
             (self.offer_log_r - log_r).clamp_max(0).exp().nan_to_num(0.0).mean((1, 2))
             for log_r in (self.log_r, self.log_r.amax((1, 2), keepdim=True))
         )
-        steps = self.moves / self.accepted.sum((1, 2))[:, None], x.diff(dim=2).square().mean((1, 2))
+        steps = *(self.moves / self.accepted.sum((1, 2))[:, None]), x.diff(dim=2).square().mean((1, 2))
         correlations = ((1 - each / variances / 2).nan_to_num(1.0).max() for each in steps)
         numbers = torch.stack([log_masses.softmax(0) @ acceptance, least.min(), *correlations, self.log_r.max()])
-        return Statistics(log_masses, most, self.diverged.to(x).mean((1, 2)), owners, *numbers.tolist())
+        divergent, levels = self.diverged.to(x).mean((1, 2)), self.log_p.mean((1, 2))
+        return Statistics(log_masses, most, divergent, levels, owners, *numbers.tolist())
 
     @property
     def most_log_masses(self) -> Tensor:
@@ -115,13 +118,16 @@ def drawn(
     move, count = WithinGroups(groups, sizes, steps, density), len(groups.x)
     tape, offers = blank_tape(move, density.with_gradient, count, draws, generator)
     chains, slot = move.begin(groups.points, generator), torch.arange(count, device=sizes.device)
-    gradient, moves = torch.zeros_like(tape.x), torch.zeros_like(groups.x)
+    gradient, moves, midway = torch.zeros_like(tape.x), groups.x.new_zeros(2, *groups.x.shape), groups.x
     for ticks in range(1, PATIENCE * draws * move.segments + 1):
         before, excess = chains.origin.x, chains.attempt.refining.to(sizes) * (-REFINING / move.segments)
+        early = chains.segments < move.segments // 2
         chains, ends = move.tick(density.value_and_gradient, chains, slot, tape, generator)
+        midway = chains.attempt.start.points.x.where(early[:, None], midway)
         if ends is not None:
             excess = excess + (ends.acceptance - ACCEPTANCE) * ends.ended
-            moves.addcmul_((ends.x - before).square(), (slot < tape.end).to(sizes)[:, None])
+            counts = (ends.x != before).any(1) & (slot < tape.end)
+            moves.addcmul_((torch.stack([ends.x, midway]) - before).square(), counts.to(sizes)[:, None])
             gradient.index_copy_(0, slot, chains.origin.gradient)
             slot = next_slots(slot, ends.ended, tape, count)
         move.step_sizes = (move.step_sizes * (GAIN * groups.by_group(excess).mean(1)).exp()).clamp_max(math.pi / 2)
@@ -137,6 +143,6 @@ def drawn(
     )
     offer_log_r = groups.by_group(offers.log_r.view(draws, count).T)
     result = HMCDraws(
-        x, log_p, gradient, groups.by_group(moves).sum(1), flags[..., 0], flags[..., 1], log_r, offer_log_r
+        x, log_p, gradient, groups.by_group(moves, 1).sum(2), flags[..., 0], flags[..., 1], log_r, offer_log_r
     )
     return groups.moved(chains.origin), move.step_sizes, result

@@ -16,6 +16,7 @@ from ...targets.density import Density
 from ..budget import Budget
 from ..population import Population
 from ..undercoverage import Undercoverage
+from .bent import bent
 from .history import History
 from .method import Method, Round
 
@@ -50,7 +51,9 @@ class Importance(Method):
         proposal, count = _widened(mixture), int(min(size, max(room, FEWEST_POINTS)))
         components = resample(proposal.weights.log(), count, generator)[permutation(count, generator)]
         x = proposal.draw(components, generator)[0]
-        history = History.of(self.history, proposal, x, density.explore(x))
+        history = (self.history or History.empty(x, density.coordinates.transform)).plus(
+            proposal, x, density.explore(x)
+        )
         if not history.log_evidence.isfinite():
             return Round(self, replace(population, mixture=mixture), False, 0.0, history.log_evidence, {}, last=True)
 
@@ -75,6 +78,14 @@ class Importance(Method):
             last=room < 2 * size,
         )
 
+    def transformed(self, last: Round, density: Density, budget: Budget, generator: Generator) -> Round | None:
+        if (history := self.history) is None:
+            return None
+        train, held_out = (part.x[resample(part.weights.log(), len(part.x), generator)] for part in history.split())
+        if (population := bent(last, train, held_out, budget, generator)) is None:
+            return None
+        return last._replace(method=Importance(history.under(population.coordinates.transform)), population=population)
+
     def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         """Add wide copies of the heaviest components, which bound the weights in tails that no point has shown."""
         mixture = population.mixture
@@ -91,8 +102,9 @@ class Importance(Method):
         self, regions: Undercoverage, lacking: float, population: Population, generator: Generator
     ) -> tuple[Method, Population]:
         history = self.history
+        assert history is not None
         for draws in regions.draws:
-            history = History.of(history, *draws)
+            history = history.plus(*draws)
         return replace(self, history=history, undercovered=self.undercovered or lacking > 0), population
 
     def _refitted(

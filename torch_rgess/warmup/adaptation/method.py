@@ -46,6 +46,10 @@ class Method:
         """Draw and refit. ``left`` is what remains of the user's ``warmup_steps``."""
         raise NotImplementedError
 
+    def transformed(self, last: Round, density: Density, budget: Budget, generator: Generator) -> Round | None:
+        """The round that gave this method, under a new transform, if held-out draws confirm that it is better."""
+        raise NotImplementedError
+
     def patience(self, acceptance: float) -> int:
         """The rounds in a row that must fail to repay. The worse the fit, the more slowly draws show what it misses."""
         return 1 + (acceptance <= FAIR_ACCEPTANCE) + (acceptance <= 0.4)

@@ -11,6 +11,8 @@ from torch import Generator
 from ...findings import Doubt
 from ...mixtures.mixture import Mixture, concatenate
 from ...mixtures.size import floored
+from ...mixtures.transport import linearised
+from ...mixtures.tuning import WORKING
 from ...support.trees import portable
 from ...targets.density import Density
 from ..budget import Budget
@@ -49,6 +51,8 @@ class Adaptation:
     # While HMC is on trial, what to go back to. It is tried once.
     fallback: "tuple[Adaptation, Population] | None" = None
     tried_hmc: bool = False
+    # The rounds of this method after which a transform is next sought. They double while none is found.
+    next_transform: int = 1
 
     def has_converged(self, last: Round, budget: Budget) -> bool:
         """Whether the last rounds gained less than they cost and found no mass, or no more are allowed."""
@@ -64,7 +68,7 @@ class Adaptation:
 def adaptation_round(
     state: Adaptation, population: Population, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Adaptation, Population, Metrics]:
-    """Draw and refit, restore lost modes, search for under-covered regions, and choose the next round's method."""
+    """Draw and refit, transform, restore lost modes, search for under-covered regions, and choose the next method."""
     rows, left = density.usage.rows, None if budget.warmup_steps is None else budget.warmup_steps - state.draws
     last = state.method.round(population, left, density, budget, generator)
     budget = replace(budget, spent=budget.spent + density.usage.rows - rows)
@@ -78,7 +82,9 @@ def adaptation_round(
         quiet=0 if last.repaid else state.quiet + 1,
         calm=None if state.calm is None else state.calm + 1,
     )
+    state, last = _transformed(state, last, density, budget, generator)
     population = replace(last.population, autocorrelation=1 - last.acceptance)
+    density = density.under(population.coordinates)
     if last.recent is not None and state.anchors is not None:
         population = _with_lost_modes(population, state.anchors, generator)
     fitted = population.mixture
@@ -102,6 +108,21 @@ def adaptation_round(
     return *_with_next_method(state, population, last, density, budget, generator), metrics
 
 
+def _transformed(
+    state: Adaptation, last: Round, density: Density, budget: Budget, generator: Generator
+) -> tuple[Adaptation, Round]:
+    """Change to a better transform, if there is one and a further round can adapt to it."""
+    due = state.rounds >= state.next_transform or state.has_converged(last, budget)
+    if not (due and density.coordinates.may_transform) or replace(state, quiet=0).has_converged(last, budget):
+        return state, last
+    if (better := state.method.transformed(last, density, budget, generator)) is None:
+        return replace(state, next_transform=2 * state.rounds), last
+    transforms = density.coordinates.transform, better.population.coordinates.transform
+    anchors = state.anchors and linearised(state.anchors, *transforms)
+    state = replace(state, method=better.method, anchors=anchors, quiet=0, next_transform=state.rounds + 1)
+    return state, better._replace(recent=None)
+
+
 def _with_next_method(
     state: Adaptation, population: Population, last: Round, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Adaptation, Population]:
@@ -109,7 +130,7 @@ def _with_next_method(
     method, insists = state.method, budget.sampler.gradients
     if isinstance(method, Hamiltonian) and state.finished and state.fallback is not None:
         before, chains = state.fallback
-        lost = method.lost_share(chains)
+        lost = method.lost_share(chains, population, density, generator)
         better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
         if (method.fails(population) or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
             return before, chains
@@ -121,7 +142,7 @@ def _with_next_method(
         return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
     if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
         spent = method.rounds > 1 and method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
-        slow = spent and last.acceptance < GOOD_ACCEPTANCE and not state.finished
+        slow = last.acceptance < (GOOD_ACCEPTANCE if spent else WORKING) and not state.finished
         if insists or poor or slow:
             state = replace(state, tried_hmc=True)
             if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:

@@ -18,11 +18,13 @@ from ...support.sums import sum_by
 from ...support.trees import portable
 from ...targets.base import Target
 from ...targets.density import Density
+from ...transforms.transform import carried
 from ..budget import Budget
 from ..moves import move
 from ..population import Population
 from ..undercoverage import RECENT, Undercoverage
 from ..weigh import RELIABLE, Weighed, log_mean, modes_of, weigh
+from .bent import bent
 from .method import FAIR_ACCEPTANCE, GOOD_ACCEPTANCE, Method, Round
 
 # In the held-out log-likelihood of a point: what is worth a few percent of speed; and what shows chains still moving.
@@ -82,7 +84,7 @@ class SliceSteps(Method):
         mixture = population.mixture.replace(df=None) if budget.sampler.family == "gaussian" else population.mixture
         draws = self._length(len(mixture), left, budget)
         block = move(density, RegionalSlice(mixture, max_tries=12), population.x, population.log_p, draws, generator)
-        _check_proper(density.target, block.x[-1])
+        _check_proper(density.target, density.untransformed(block.x[-1])[1])
         assert block.offers is not None
         acceptance, rejections = (float(each.double().mean()) for each in (block.jumped, block.rejections))
         # The first draws still show where the chains were put, or the last mixture's faults.
@@ -98,6 +100,16 @@ class SliceSteps(Method):
             {"jump_acceptance": acceptance, "rejections_per_draw": rejections}, draws,
             recent=recent if log_evidence.isfinite() else None,
         )  # fmt: skip
+
+    def transformed(self, last: Round, density: Density, budget: Budget, generator: Generator) -> Round | None:
+        if not self.pool:
+            return None
+        x, log_p = self.pool
+        train, held_out = (x[:, chains].transpose(0, 1).flatten(0, 1) for chains in _split(x))
+        if (population := bent(last, train, held_out, budget, generator)) is None:
+            return None
+        x = carried(x, density.coordinates.transform, population.coordinates.transform)[0]
+        return last._replace(method=replace(self, pool=[x, log_p], undercovered=False), population=population)
 
     def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         unsettled = budget.warmup_steps is None and self.gain > UNSETTLED_GAIN and not budget.near_cap
@@ -145,20 +157,24 @@ class SliceSteps(Method):
     ) -> Choice:
         """Refit on three quarters of the chains, and keep what the other quarter likes best."""
         x, log_p = [torch.cat(pair) for pair in zip(self.pool, fresh, strict=True)] if self.pool else fresh
-        cut, max_df = 3 * x.shape[1] // 4, min(self._max_df(budget.dim), budget.max_df)
-        # Neighbours may be copies of one draw; whole runs of them are held out, spread over the population.
-        order = (torch.arange(x.shape[1], device=x.device) // 16 % 4 == 3).argsort(stable=True)
+        (train, held_out), max_df = _split(x), min(self._max_df(budget.dim), budget.max_df)
         fit = Fit(iterations=10, tolerance=2e-3, shrink=True, max_df=max_df, step=self.rounds, graphs=density.graphs)
         room = (budget.sampler.components or budget.max_components) - len(mixture)
         return choose(
             mixture,
-            x[:, order[:cut]].flatten(0, 1),
-            log_p[:, order[:cut]].flatten(),
-            fresh[0][:, order[cut:]].flatten(0, 1),
+            x[:, train].flatten(0, 1),
+            log_p[:, train].flatten(),
+            fresh[0][:, held_out].flatten(0, 1),
             lambda points, start: FITTERS[budget.sampler.fitter](points, start, fit),
             min(max(len(mixture) // 2, 3), room) if acceptance < GOOD_ACCEPTANCE else 0,
             generator,
         )
+
+
+def _split(x: Tensor) -> tuple[Tensor, ...]:
+    """The chains to fit to, and those to hold out: whole runs, since neighbours may be copies of one draw."""
+    order = (torch.arange(x.shape[1], device=x.device) // 16 % 4 == 3).argsort(stable=True)
+    return order.tensor_split([3 * len(order) // 4])
 
 
 def _flattened(

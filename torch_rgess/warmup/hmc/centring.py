@@ -12,6 +12,7 @@ from ...targets.sites import Space
 from .groups import Groups
 
 NUDGE = 0.5  # of an effect's sd
+MAD_TO_SD = 1.48
 FARTHEST_PEAK = 4.0  # in the likelihood's widths. One that only rises, as for a group with no successes, has no peak.
 
 
@@ -41,8 +42,11 @@ def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[G
     nudge = NUDGE * sd * (uniform(sd.shape, sd, generator) - 0.5).sign()
     here, there = (density.effect_gradient(groups.x, each) for each in (torch.zeros_like(nudge), nudge))
     precision = _typical((here - there) / nudge, 0.0).clamp_min(0)
-    usual, limit = _typical(value, 0.0), FARTHEST_PEAK * precision.rsqrt()
-    peak = usual + _typical(value + here / precision - usual, 0.0).clamp(-limit, limit)
+    usual, limit, peaks = _typical(value, 0.0), FARTHEST_PEAK * precision.rsqrt(), value + here / precision
+    peak = usual + _typical(peaks - usual, 0.0).clamp(-limit, limit)
+    # A peak that moves with other parameters says less of where the effect is.
+    wander = (MAD_TO_SD * _typical((peaks - _typical(peaks, 0.0)).abs(), 0.0)).square()
+    precision = precision / (1 + precision * wander)
 
     after = torch.stack([precision, peak, *before[2:]])
     x = converted(target, groups.x, before, after)

@@ -13,6 +13,7 @@ from ..budget import Budget
 from ..hmc.groups import Groups, chains_each, first_alike
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd, trajectories
 from ..population import Metrics, Population
+from .connected import MIXING, in_one_group
 from .inverse_hessian import LBFGS
 from .missing_mass import NOTED, TOLERATED, MissingMass
 from .optimisation import maximise
@@ -70,24 +71,24 @@ def search_from_pilot(
     # Each of the pilot's chains was a search too. Groups at one mode merge later, and their finds add up.
     mine, slabs = sizes[:1] + (ends.finds * ~new).sum(), _slabs(pilot.x, density)
     places = torch.cat([slabs, others, ends.x[new], strays])
-    finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], ends.finds[new], sizes.new_ones(len(strays))])[
-        : 2 * MOST_MODES + 1
-    ]
-    crowded |= len(places) > 2 * MOST_MODES or int(sizes.sum()) < len(pilot.x)
+    finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], ends.finds[new], sizes.new_ones(len(strays))])
+    search = replace(search, searches=int(sizes.sum() + ends.finds.sum()))
+    if crowded or len(places) > 2 * MOST_MODES or int(sizes.sum()) < len(pilot.x):
+        places = torch.cat([places, search.groups.x])  # type: ignore[union-attr]
+        return in_one_group(search, places, pilot.fit, density, generator), population, {"components": 1}
     groups = replace(pilot, finds=finds)
     if len(places):
         each = chains_each(x.device, len(finds))
-        x = torch.cat([pilot.x[:each], places[: 2 * MOST_MODES].repeat_interleave(each, 0)])
+        x = torch.cat([pilot.x[:each], places.repeat_interleave(each, 0)])
         groups = in_typical_set(
             Groups.at(density, x, pilot.fit.select(torch.zeros_like(finds)), finds), density, generator
         )
-    search = replace(search, groups=groups, searches=int(sizes.sum() + ends.finds.sum()), crowded=crowded)
-    return search, population, {"components": len(finds)}
+    return replace(search, groups=groups), population, {"components": len(finds)}
 
 
-def missing_mass_of_groups(search: Search, finds: Tensor, masses: Tensor) -> MissingMass:
+def missing_mass_of_groups(search: Search, finds: Tensor, masses: Tensor, correlation: float) -> MissingMass:
     """The missing mass, once adaptation has merged the groups and weighed them."""
-    full = MOST_MODES if search.crowded or len(masses) >= MOST_MODES else 0
+    full = MOST_MODES if (search.connected and correlation > MIXING) or len(masses) >= MOST_MODES else 0
     once = float(masses[finds < 2].sum()) if search.searches else 0.0
     rarest = int(finds[masses >= min(NOTED, float(masses.max()))].min())
     return MissingMass(search.searches, rarest, bool(full) or once > TOLERATED, once, full=full)
@@ -126,7 +127,9 @@ def _optimised(starts: Ends, steps: int, pilot: Groups, density: Density, budget
     ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), steps, budget), density.dim
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
-    maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
+    # One that is still rising, far above the pilot and in no funnel, is on a long ridge that chains climb faster.
+    promising = ends.arrived | (ends.log_p > level + dim / 2 + VALLEY * log_density_sd(dim))
+    maximum = promising & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
     # One that was cut short below the pilot is a search that was never made.
     counts = maximum | (ends.log_p > level) | (starts.own & ends.log_p.isfinite())
     order = ends.log_p.argsort(descending=True, stable=True)

@@ -22,11 +22,10 @@ from .random_starts import random_starts, random_starts_among
 from .recombination import recombined_starts
 from .ridges import with_ridges
 from .slabs import with_slabs
-from .state import CONTENT, Search
+from .state import CONTENT, LEADS, Search
 from .symmetries import about_heaviest, with_symmetry
 from .tempering import first_particles
 
-LEADS = 4  # of the pilot's chains, from which the first round starts too
 SHRUNK = 0.5  # the share of a usual search, below which a cap puts the answer in doubt
 
 

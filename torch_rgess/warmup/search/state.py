@@ -1,6 +1,6 @@
 """What the search has done so far, and the rule that ends its rounds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from ...mixtures.mixture import Mixture
 from ...support.trees import portable
 from ...targets.coordinates import Coordinates
 from ...targets.density import Density
-from ..budget import FIRST_WORK, UNEQUAL, Budget
+from ..budget import FIRST_WORK, MOST_WORK, UNEQUAL, Budget
 from ..hmc.groups import Groups
 from ..population import Population
 from .maxima import Maxima
@@ -26,6 +26,7 @@ PAUSE_ROUNDS, CROWDED = 12, 600
 HOPELESS = 1e-12  # a share of the mass that no error of a Gaussian fit would make matter
 GROUPED, MAX_GROUPED = 1e-6, 256  # lighter maxima are not worth joining to others; and so many take seconds
 OVERFLOW = 0.1  # of the mass that is kept
+LEADS = 4  # of the chains of a pilot, from which the next round starts too
 CONTENT = 0.003  # the share of the mass that may be newly found, or found only once, when the search stops
 
 
@@ -52,7 +53,7 @@ class Search:
     refuted: bool = False  # a maximum has shown it to be false, and none is looked for any more
     # Where chains stand in for Laplace fits:
     groups: Groups | None = None  # the pilot's, and then one for each place that may be a mode
-    crowded: bool = False  # there were more such places than groups
+    connected: bool | None = None  # whether maxima that are too many are taken for one mode; None until there are
     starts: Population | None = None  # from which a larger search would begin
 
     def candidates(self, coordinates: Coordinates, budget: Budget) -> tuple[Mixture, Tensor] | None:
@@ -63,6 +64,14 @@ class Search:
         mixture = self.maxima.mixture.select(rows).reweighted(self.maxima.shares[rows])
         df = torch.full_like(mixture.weights, budget.max_df)
         return mixture.replace(means=coordinates.into_branch(mixture.means), df=df), rows
+
+    def resumed(self, chains: Tensor) -> "Search":
+        """The search by Laplace fits that takes over from chains that failed, and starts from some of them too."""
+        searches, connected = self.searches * (self.maxima is not None), None if self.connected is None else False
+        return replace(
+            self, work=MOST_WORK, optimising=True, searches=searches, leads=chains[:: len(chains) // LEADS],
+            groups=None, connected=connected, starts=None,
+        )  # fmt: skip
 
     @property
     def rugged(self) -> bool:

@@ -1,0 +1,47 @@
+"""The length of HMC's trajectories, by the gradients that an independent draw of the slowest coordinate takes."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...kernels.split_hmc import in_segments
+from ...support.trees import portable
+from .hmc_draws import Statistics
+
+MOST_LEAPFROG_STEPS = 1024  # as NUTS takes
+QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
+CORRELATION, SLOW = 0.2, 0.45  # across a trajectory: the aim, and what calls for a round with longer ones
+# The price of whole trajectories over that of their first halves: up to which they grow, and from which they shrink.
+# A random walk gives 1, and a trajectory that has turned back gives 2.
+PAYS, WASTES = 1.2, 1.5
+
+
+@portable
+@dataclass(frozen=True)
+class TrajectoryLength:
+    turn: float = QUARTER
+    longest: int = 8  # the steps that have been tried. Twice as many may be next, so that the fit keeps up
+
+    def steps(self, sizes: Tensor) -> int:
+        """The leapfrog steps that make the turn in every mode."""
+        wanted = max(round(self.turn / max(float(sizes.min()), 1e-9) + 0.2), 1)
+        return math.prod(in_segments(min(wanted, 2 * self.longest, MOST_LEAPFROG_STEPS)))
+
+    def after(self, steps: int, sizes: Tensor, last: Statistics) -> tuple["TrajectoryLength", bool]:
+        """The length after a round of that many steps, and whether it needs a round to try it."""
+        # The correlation is about the cosine of the slowest coordinate's own turn.
+        factor = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
+        if (segments := in_segments(steps)[0]) > 1:
+            ratio = _price(steps, last.correlation) / _price(
+                steps * (segments // 2) / segments, last.midway_correlation
+            )
+            factor = min(factor, 0.6 if ratio > WASTES else 1.0 if ratio > PAYS else 2.0)
+        length = TrajectoryLength(max(steps * float(sizes.min()) * factor, QUARTER), max(self.longest, steps))
+        return length, last.correlation > SLOW and length.steps(sizes) > 1.3 * (
+            steps if segments == 1 else length.longest
+        )
+
+
+def _price(steps: float, correlation: float) -> float:
+    return (steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-9)

@@ -1,0 +1,1 @@
+"""Learning a transform from warm-up's draws."""
