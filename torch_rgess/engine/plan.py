@@ -128,7 +128,7 @@ def for_sampling(plan: Plan, population: Population, density: Density, group: Gr
     request, hmc, chains = plan.request, population.hmc, int(group.total(len(population.x))[0])
     layout, length = replace(plan.layout, num_chains=chains), replace(plan.length, chains=chains)
     if hmc is not None:
-        length = replace(length, leapfrog_steps=hmc.leapfrog_steps)
+        length = replace(length, leapfrog_steps=hmc.leapfrog_steps, transformed=bool(population.coordinates.transform))
     labellings = 1 if population.coordinates.domain is None else 2
     plan = replace(plan, layout=layout, length=length)
     if hmc is not None or labellings > 1 or not affords_covariances(density.dim):

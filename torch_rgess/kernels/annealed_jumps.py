@@ -1,8 +1,8 @@
 """Jumps for a mixture that fits too poorly to propose from: Hamiltonian annealing carries its draws to the target.
 
-The force passes from the region's Gaussian to the target over the leapfrog steps (Sohl-Dickstein and Culpepper 2012).
-That map of position and velocity keeps volume, so the proposal has a density, and the jump is an independence sampler.
-The weight of a chain's own point comes from running the map backwards.
+The force passes from the region's Gaussian to the target over the leapfrog steps, and the velocity is drawn anew after
+each leg (Geffner and Domke 2021). The whole path has a density, so the jump is an independence sampler.
+The weight of a chain's own point comes from a path run backwards.
 """
 
 from typing import NamedTuple
@@ -18,12 +18,15 @@ from ..support.randomness import normal, uniform
 from .leapfrog import GradientPoints, ValueAndGradient, jitter, select
 from .split_hmc import SplitHMC, turns
 
+LEG = 4  # trajectories between two fresh velocities. A shorter leg is too sudden, and a longer one keeps its energy
+FINER = 0.55  # of the tuned step size, since a path cannot refine its steps, and their error is in its weight
+
 
 class Annealing(NamedTuple):
     points: GradientPoints
     velocity: Tensor
     beta: Tensor  # the target's share of the force
-    work: Tensor  # the rise in the kinetic energy; NaN once the path has left the support
+    work: Tensor  # what the kicks have added to the kinetic energy; NaN once the path has left the support
 
 
 def annealed_jump(
@@ -38,11 +41,15 @@ def annealed_jump(
     y = mixture.draw(region[count:], generator)[0]
     start = GradientPoints(*map(torch.cat, zip(points, (y, *target(y)), strict=True)))
     forwards = torch.arange(2 * count, device=y.device) >= count
-    beta, velocity = (~forwards).to(y), mixture.colour(region, normal(start.x.shape, y, generator))
-    kick, drift = turns(move.step_sizes.index_select(0, region) * jitter(2 * count, y, generator))
-    state = _kicked(Annealing(start, velocity, beta, 0 * start.log_p), mixture, region, kick)
-    loop = graphs.loop(annealing_step, state, target, mixture, region, kick, drift, (1 - 2 * beta) / steps)
-    state = loop.own(_kicked(loop.step(steps), mixture, region, -kick))
+    beta = (~forwards).to(y)
+    kick, drift = turns(FINER * move.step_sizes.index_select(0, region) * jitter(2 * count, y, generator))
+    legs = max(round(steps / (LEG * move.segments * move.steps)), 1)
+    state, change = Annealing(start, start.x, beta, 0 * start.log_p), (1 - 2 * beta) / (steps // legs * legs)
+    for _ in range(legs):
+        velocity = mixture.colour(region, normal(start.x.shape, y, generator))
+        state = _kicked(state._replace(velocity=velocity), mixture, region, kick)
+        loop = graphs.loop(annealing_step, state, target, mixture, region, kick, drift, change)
+        state = loop.own(_kicked(loop.step(steps // legs), mixture, region, -kick))
 
     warm, cold = select(forwards, start, state.points), select(forwards, state.points, start)
     distances = [vecdot(_pull(mixture, region, end.x), end.x - mixture.means[region]) for end in (warm, cold)]

@@ -1,4 +1,4 @@
-"""Running ticks of the gradient move until every chain has its draws, with annealed jumps between them if needed."""
+"""Running ticks of the gradient move until every chain has its draws, with other jumps between them if needed."""
 
 from functools import partial
 
@@ -14,6 +14,7 @@ from .leapfrog import GradientPoints, ValueAndGradient
 from .local_steps import MOST_TICKS
 from .schedules import Block
 from .split_hmc import SplitHMC, Tape, Trajectories
+from .warps import warp
 
 OFFER_ELEMENTS = 2**19  # of the proposals that are evaluated together
 
@@ -30,19 +31,25 @@ def advance_by_hmc(
 ) -> Block:
     """Make the draws of these numbers for the chains at ``x``. Each chain keeps its first ones, however it refines."""
     count, points, parts, offered = len(x), GradientPoints(x, log_p, target(x)[1]), [], []
+    warps = annealing is not None and len(move.mixture) > 1
     due = [] if annealing is None else [number + 1 for number in draws if number % annealing.period == 0]
-    ends, weights = sorted({draws.start, *due, draws.stop}), [log_p.new_zeros(2, 0, count)]
+    ends, weights = sorted({draws.start, *(draws if warps else due), draws.stop}), [log_p.new_zeros(2, 0, count)]
     for first, end in zip(ends, ends[1:], strict=False):
         tape, offers = blank_tape(move, target, count, end - first, generator)
         _fill(move, target, points, tape, generator, graphs)
         x, log_p, log_r, flags = (field[:-count].unflatten(0, (end - first, -1)) for field in tape[3:])
         if annealing is None:
             weights.append(torch.stack([log_r, offers.log_r.view_as(log_r)]))
-        elif end in due:
-            points = GradientPoints(x[-1], log_p[-1], target(x[-1])[1])
-            points, jumped, pair = annealed_jump(move, target, points, annealing.steps, generator, graphs)
-            x[-1], log_p[-1], flags[-1, :, 2] = points.x, points.log_p, flags[-1, :, 2] | jumped
-            weights.append(pair[:, None])
+        elif warps or end in due:
+            points, jumped = GradientPoints(x[-1], log_p[-1], target(x[-1])[1]), flags[-1, :, 2]
+            if warps:
+                points, moved = warp(move, target, points, generator)
+                jumped |= moved
+            if end in due:
+                points, moved, pair = annealed_jump(move, target, points, annealing.steps, generator, graphs)
+                jumped |= moved
+                weights.append(pair[:, None])
+            x[-1], log_p[-1] = points.x, points.log_p
         parts.append((x, log_p, flags))
         offered.append(offers)
     (x, log_p, flags), proposals = (_joined(each) for each in (parts, offered))

@@ -48,7 +48,7 @@ class LowRank(Mixture):
 
     @cached_property
     def factors(self) -> Tensor:  # type: ignore[override]
-        return triangular_root((self._stretched(identity(self.means)[None], 0.5) * self.scales[:, None]).mT)
+        return triangular_root((self.stretched(identity(self.means)[None], 0.5) * self.scales[:, None]).mT)
 
     def dense(self) -> Mixture:
         return Mixture.from_fields(self.weights, self.means, self.factors)
@@ -59,18 +59,18 @@ class LowRank(Mixture):
         return self.scales[:, :count, None] * torch.linalg.cholesky_ex(inner).L
 
     def whiten(self, x: Tensor) -> Tensor:
-        return self._stretched((x - self.means[:, None]) / self.scales[:, None], -0.5).mT
+        return self.stretched((x - self.means[:, None]) / self.scales[:, None], -0.5).mT
 
     def colour(self, component: Tensor, noise: Tensor) -> Tensor:
-        return own_rows(self._stretched(noise[None], 0.5) * self.scales[:, None], component)
+        return own_rows(self.stretched(noise[None], 0.5) * self.scales[:, None], component)
 
     def spread(self, component: Tensor, vectors: Tensor) -> Tensor:
-        return own_rows(self._stretched(vectors * self.scales[:, None], 1) * self.scales[:, None], component)
+        return own_rows(self.stretched(vectors * self.scales[:, None], 1) * self.scales[:, None], component)
 
     def pulls(self, x: Tensor) -> Tensor:
-        return self._stretched((x - self.means[:, None]) / self.scales[:, None], -1) / self.scales[:, None]
+        return self.stretched((x - self.means[:, None]) / self.scales[:, None], -1) / self.scales[:, None]
 
-    def _stretched(self, vectors: Tensor, power: float) -> Tensor:
+    def stretched(self, vectors: Tensor, power: float) -> Tensor:
         """(I + U (Λ - I) Uᵀ)ᵖ = I + U (Λᵖ - I) Uᵀ, times ``[K, n, dim]`` or ``[1, n, dim]``."""
         if self.variances.shape[1] == 0:
             return vectors

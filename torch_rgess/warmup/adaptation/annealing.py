@@ -6,6 +6,8 @@ import torch
 from torch import Generator, Tensor
 
 from ...kernels.annealed_jumps import annealed_jump
+from ...kernels.split_hmc import SplitHMC
+from ...kernels.warps import warp
 from ...mixtures.tuning import WORKING, Annealing
 from ...targets.density import Density
 from ..hmc.groups import Groups
@@ -13,8 +15,10 @@ from .hmc_draws import WithinGroups, bridged_masses
 from .method import SLIGHT_LACK
 
 FIRST_STEPS, MOST_STEPS, MOST_TRIALS = 32, 2048, 6
-# The gap between the log weights of draws and of proposals falls as 1/steps. At this one, 30% of jumps are accepted.
-GAP = 2.2
+# The gap between the log weights of draws and of proposals falls as 1/steps. At this one 20% of jumps are accepted,
+# which is about the most for their cost.
+GAP = 3.3
+WARPED_PERIOD = 4  # where warps do most of the crossing
 # For the evidence alone: the most steps, in trajectories; the trajectories' steps for each of a jump's; and the longest
 # period, since the shortest run must hold two jumps.
 EVIDENCE_LENGTH, EVIDENCE_THRIFT, LONGEST_PERIOD = 8, 6, 24
@@ -31,12 +35,20 @@ def tuned_annealing(
         weights = annealed_jump(move, density.value_and_gradient, groups.points, steps, generator, density.graphs)[2]
         draws, offers = groups.by_group(weights, 1)
         wanted = steps * float((draws.median(1).values - offers.median(1).values).nan_to_num(torch.inf).max()) / GAP
-        if wanted < 1.3 * steps or steps == most or wanted > 8 * most:
+        if wanted < 1.5 * steps or steps == most or wanted > 8 * most:
             break
         steps = min(math.ceil(wanted), 4 * steps, most)
-    if not (offers - draws).clamp_max(0).exp().nan_to_num(0.0).mean(1).min() >= WORKING:
+    if not (offers - draws).clamp_max(0).exp().nan_to_num(0.0).mean(1).min() >= WORKING / 2:
         return None
     log_masses = bridged_masses(draws, offers)
     if log_masses.softmax(0).max() < 1 - SLIGHT_LACK:
-        return Annealing(steps, 1), log_masses
+        warped = _warps_work(move, groups, log_masses, density, generator)
+        return Annealing(steps, WARPED_PERIOD if warped else 1), log_masses
     return Annealing(steps, min(math.ceil(EVIDENCE_THRIFT * steps / leapfrog_steps), LONGEST_PERIOD)), log_masses
+
+
+def _warps_work(move: SplitHMC, groups: Groups, log_masses: Tensor, density: Density, generator: Generator) -> bool:
+    """Whether warps alone take chains out of every mode that has mass, as often as its mass allows for."""
+    masses, whole = log_masses.softmax(0), SplitHMC(groups.fit, move.step_sizes, 1)
+    moved = groups.by_group(warp(whole, density.value_and_gradient, groups.points, generator)[1]).to(masses).mean(1)
+    return bool(((moved >= WORKING * (1 - masses)) | (masses < SLIGHT_LACK)).all())

@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Tensor
 
 from ...findings import Doubt
-from ...kernels.exact import RegionalSlice
 from ...kernels.leapfrog import GradientPoints
 from ...kernels.split_hmc import TOLERATED_DIVERGENCES
 from ...mixtures.low_rank import LowRank
@@ -22,21 +21,21 @@ from ..budget import MOST_WORK, Budget
 from ..coverage import uncovered
 from ..hmc.groups import Groups, chains_each, first_alike
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd
-from ..moves import move_frozen
 from ..population import Population
 from ..weigh import log_mean, modes_of
 from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
-from .trajectory_length import QUARTER, SLOW, TrajectoryLength
+from .trajectory_length import SLOW, TrajectoryLength
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
+MOST_DRAWS = 40  # under a transform, whose refit needs draws from the tails
 MOST_GROUPS = 16
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 STUCK = 0.95  # the correlation across a trajectory, of the slowest coordinate, that is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
-RETURN_DRAWS = 16  # in which a chain comes back from a place that HMC reaches
+MEASURING_DRAWS = 4096
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
 NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
@@ -93,7 +92,7 @@ class Hamiltonian(Method):
         if tuned.pool:
             groups = replace(groups, fit=fitted(Pool(*tuned.pool), groups.fit, generator))
         steps = tuned.length.steps(tuned.step_sizes)
-        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), DRAWS)
+        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), MOST_DRAWS if density.coordinates.transform else DRAWS)
         count = count if left is None else max(min(max(count, (budget.warmup_steps or 0) // 16), left), 2)
         groups, sizes, draws = drawn(groups, tuned.step_sizes, steps, count, density, generator)
         last = draws.statistics(_kept(draws))
@@ -123,17 +122,17 @@ class Hamiltonian(Method):
         cheap = self.length.steps(self.step_sizes) <= CHEAP and self.last.correlation < SLOW
         if last.acceptance >= GOOD_ACCEPTANCE or (cheap and not before):
             return None
-        if (after := better_transform(pool, before, self.groups.fit, generator)) is None:
+        if (better := better_transform(pool, before, self.groups.fit, generator)) is None:
             return None
+        after, ratio = better
         pool, (x, change) = pool.under(before, after), carried(self.groups.x, before, after)
         points = GradientPoints(
             x, self.groups.log_p + change, carried_gradients(x, self.groups.gradient, before, after)
         )
         groups = replace(self.groups.moved(points), fit=fitted(pool, self.groups.fit, generator))
         population = _weighted(population, groups, points, self.last.log_masses, generator)
-        length = TrajectoryLength(max(self.length.turn / 2, QUARTER), max(self.length.longest // 4, 8))
         return last._replace(
-            method=replace(self, groups=groups, pool=list(pool), length=length),
+            method=replace(self, groups=groups, pool=list(pool), length=self.length.shortened(ratio)),
             population=replace(population, coordinates=replace(population.coordinates, transform=after)),
         )
 
@@ -176,21 +175,16 @@ class Hamiltonian(Method):
         others = self.last.most_log_masses.index_fill(0, best, -torch.inf).logsumexp(0)
         return bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
 
-    def lost_share(self, others: Population, own: Population, density: Density, generator: Generator) -> float:
-        """The share of other chains that lie where π/q is far above any at these draws, and that HMC leaves there."""
-        assert self.last is not None and own.mixture is not None and own.hmc is not None
+    def lost_share(self, other: Population, density: Density, generator: Generator) -> float:
+        """The share of the mass where π/q is far above any at these draws, by importance draws from another mixture."""
+        assert self.last is not None and other.mixture is not None
+        x = other.mixture.sample(MEASURING_DRAWS, generator)
+        log_p = density.under(other.coordinates).explore(x)
+        y, change = carried(x, other.coordinates.transform, density.coordinates.transform)
         fit = self.groups.fit.reweighted(torch.ones_like(self.step_sizes))
-        limit = self.last.largest_log_r + math.log(len(fit)) + 3
-        x, change = carried(others.x, others.coordinates.transform, own.coordinates.transform)
-        log_p = others.log_p + change
-        rows = (log_p - fit.log_prob(x) > limit).nonzero()[:, 0]
-        if (share := len(rows) / len(x)) <= LARGE_LACK:
-            return share
-        rows = rows[:: -(-len(rows) // len(self.groups.x))]
-        own = replace(own, x=x[rows], log_p=log_p[rows], hmc=replace(own.hmc, annealing=None))
-        block = move_frozen(density, RegionalSlice(fit), own, range(RETURN_DRAWS), generator)
-        log_r = block.log_p - fit.log_prob(block.x.flatten(0, 1)).view_as(block.log_p)
-        return share * float((log_r > limit).all(0).double().mean())
+        reached = log_p + change - fit.log_prob(y) < self.last.largest_log_r + math.log(len(fit)) + 3
+        lost = log_mean((log_p - other.mixture.log_prob(x)).masked_fill(reached, -torch.inf))
+        return float((lost - self.last.log_masses.logsumexp(0)).sigmoid())
 
     def _regrouped(self) -> "Hamiltonian":
         """Start again with fewer groups, if the last round showed some to be of one mode or to have no mass."""

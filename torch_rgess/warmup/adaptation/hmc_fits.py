@@ -8,13 +8,16 @@ import torch
 from torch import Generator, Tensor
 
 from ...mixtures.fisher import fit_fisher
-from ...mixtures.low_rank import LowRank, own_rows
+from ...mixtures.low_rank import LowRank
 from ...transforms.transform import Transform, carried, carried_gradients
 from ..transforms.fit_bending import fit_bending
 from ..transforms.fit_rescaling import fit_rescalings
 
 ROWS, ELEMENTS = 4096, 2**22  # the most that transforms are fitted to
-GAIN = 0.25  # in the held-out log-likelihood of a draw, for which a transform is worth its time
+WORTHWHILE, REFIT = (
+    0.85,
+    0.95,
+)  # the share of the cost to come under: for a first transform, which takes time; and later
 
 
 class Pool(NamedTuple):
@@ -24,6 +27,8 @@ class Pool(NamedTuple):
     gradient: Tensor
 
     def under(self, before: Transform, after: Transform) -> "Pool":
+        if before is after or not (before or after):
+            return self
         x = carried(self.x, before, after)[0]
         return Pool(x, carried_gradients(x, self.gradient, before, after))
 
@@ -39,27 +44,33 @@ def fitted(pool: Pool, before: LowRank, generator: Generator) -> LowRank:
     return fit.replace(means=mean + shift.clamp(-limit, limit))
 
 
-def better_transform(pool: Pool, current: Transform, fit: LowRank, generator: Generator) -> Transform | None:
-    """The best transform by a third of the chains, of those fitted to the rest; None unless it beats ``current``."""
+def better_transform(
+    pool: Pool, current: Transform, fit: LowRank, generator: Generator
+) -> tuple[Transform, float] | None:
+    """The best transform by a third of the chains, of those fitted to the rest, and its cost over ``current``'s."""
     every = math.ceil(max(pool.x[..., 0].numel() / ROWS, pool.x.numel() / ELEMENTS))
-    x, gradient = (each.flip(2)[:, :, ::every] for each in pool)
-    cut = 2 * x.shape[1] // 3
-    train, held_out = Pool(x[:, :cut], gradient[:, :cut]), x[:, cut:]
+    parts = (each.flip(2)[:, :, ::every].tensor_split([2 * each.shape[1] // 3], 1) for each in pool)
+    train, held_out = map(Pool._make, zip(*parts, strict=True))
     if not (candidates := list(_candidates(train, current))):
         return None
-    labels = torch.arange(len(fit), device=x.device).repeat_interleave(held_out[0, ..., 0].numel())
+    costs = [
+        _cost(held_out.under(current, each), fitted(train.under(current, each), fit, generator))
+        for each in (current, *candidates)
+    ]
+    ratio, best = (torch.stack(costs[1:]) / costs[0]).nan_to_num(torch.inf).min(0)
+    return (candidates[int(best)], float(ratio)) if ratio < (REFIT if current else WORTHWHILE) else None
 
-    def log_likelihoods(transform: Transform) -> Tensor:
-        own, (y, change) = (
-            fitted(train.under(current, transform), fit, generator),
-            carried(held_out, current, transform),
-        )
-        log_q = own_rows(own.log_components(own.distances(y.flatten(0, 2)))[..., None], labels)
-        return (log_q.view_as(change) - change).mean(2).flatten()
 
-    gains = (torch.stack([log_likelihoods(each) for each in candidates]) - log_likelihoods(current)).nan_to_num(-1e9)
-    gain, best = gains.mean(1).where(gains.quantile(0.5, 1) > 0, 0.0).max(0)
-    return candidates[int(best)] if gain > GAIN else None
+def _cost(pool: Pool, fit: LowRank) -> Tensor:
+    """The leapfrog steps that an independent draw takes, up to a factor.
+
+    In the fit's whitened frame, λ = sd(y) sd(gradient) is a coordinate's width over its width given the others. The
+    length of a trajectory goes as the root of the largest, and the step size as (Σ λ²)^(-1/4).
+    """
+    x, gradient = (each.flatten(1, 2) for each in pool)
+    wide = fit.stretched((x - fit.means[:, None]) / fit.scales[:, None], -0.5).var(1)
+    squares = wide * fit.stretched(gradient * fit.scales[:, None], 0.5).var(1)
+    return (squares.amax(1) * squares.sum(1)).log().mean().div(4).exp()
 
 
 def _candidates(pool: Pool, current: Transform) -> Iterator[Transform]:

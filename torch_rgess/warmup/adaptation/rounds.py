@@ -130,7 +130,7 @@ def _with_next_method(
     method, insists = state.method, budget.sampler.gradients
     if isinstance(method, Hamiltonian) and state.finished and state.fallback is not None:
         before, chains = state.fallback
-        lost = method.lost_share(chains, population, density, generator)
+        lost = method.lost_share(chains, density, generator)
         better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
         if (method.fails(population) or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
             return before, chains

@@ -9,7 +9,7 @@ from ...kernels.split_hmc import in_segments
 from ...support.trees import portable
 from .hmc_draws import Statistics
 
-MOST_LEAPFROG_STEPS = 1024  # as NUTS takes
+FIRST_STEPS, MOST_LEAPFROG_STEPS = 8, 1024  # the most is what NUTS takes
 QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
 CORRELATION, SLOW = 0.2, 0.45  # across a trajectory: the aim, and what calls for a round with longer ones
 # The price of whole trajectories over that of their first halves: up to which they grow, and from which they shrink.
@@ -21,12 +21,16 @@ PAYS, WASTES = 1.2, 1.5
 @dataclass(frozen=True)
 class TrajectoryLength:
     turn: float = QUARTER
-    longest: int = 8  # the steps that have been tried. Twice as many may be next, so that the fit keeps up
+    longest: int = FIRST_STEPS  # the steps that have been tried. Twice as many may be next, so that the fit keeps up
 
     def steps(self, sizes: Tensor) -> int:
         """The leapfrog steps that make the turn in every mode."""
         wanted = max(round(self.turn / max(float(sizes.min()), 1e-9) + 0.2), 1)
         return math.prod(in_segments(min(wanted, 2 * self.longest, MOST_LEAPFROG_STEPS)))
+
+    def shortened(self, share: float) -> "TrajectoryLength":
+        """For new coordinates, in which about that share of the steps should do."""
+        return TrajectoryLength(max(self.turn * share, QUARTER), max(round(self.longest * share), FIRST_STEPS))
 
     def after(self, steps: int, sizes: Tensor, last: Statistics) -> tuple["TrajectoryLength", bool]:
         """The length after a round of that many steps, and whether it needs a round to try it."""

@@ -15,6 +15,7 @@ from ...transforms.rescaling import Rescaling, features_of
 CANDIDATES, MOST_SCALES, SCREENED = 256, 64, 1024  # and the most gradients by which the candidates are chosen
 LEAST_GAIN = 0.1  # the variance of log s that a scale must explain, summed over the coordinates
 NOISE, LEFT_BY_NOISE = 4.0, 0.25  # squared standard errors that are taken off each effect; and the most that leaves
+SIGNIFICANT = 16.0  # squared standard errors
 OWN_PART = 0.05  # of a scale's variance, which the others must leave unexplained
 ROTATED_DIM, ROTATED_SCALES, NECK = 256, 3, 0.25  # the most of each for an eigenbasis; and the draws that count as deep
 ATOMS, EM_STEPS = 24, 25
@@ -68,15 +69,23 @@ def _fitted(z: Tensor, gradient: Tensor, scales: Tensor, frames: Tensor) -> Resc
     effects = inverse @ (centred.T @ logs)
     variances = inverse.diagonal()[:, None] * (logs - centred @ effects).var(0)
     slopes = -_shrunk(effects, variances.clamp_min(1e-12)).index_fill(1, scales, 0.0)
-
-    # z/s = c/s + k s g + noise. For a Gaussian there is no noise, and so no error in c for a deep neck to magnify.
-    factors = (centred @ slopes).exp()
-    weights, pulls, usual = 1 / factors, factors * gradient, z.mean(0)
-    pulls = pulls - weights * (pulls * weights).sum(0) / weights.square().sum(0)
-    values = (z - usual) * weights
-    k = ((values * pulls).sum(0) / pulls.square().sum(0)).nan_to_num(0.0)
-    centres = usual + ((values - k * factors * gradient) * weights).sum(0) / weights.square().sum(0)
+    centres = _centres(z, gradient, (centred @ slopes).exp())
     return Rescaling(scales, frames, slopes, centres.index_fill(0, scales, 0.0))
+
+
+def _centres(z: Tensor, gradient: Tensor, s: Tensor) -> Tensor:
+    """The c of z = c + a s² + k s² g, by least squares in units of s. The term in a counts only if it is significant.
+
+    A product of two Gaussians, one of which narrows, follows this with no noise for a deep neck to magnify.
+    """
+    usual, regressors = z.mean(0), torch.stack([1 / s, s * gradient, s]).permute(2, 1, 0)
+    regressors, values = regressors / (norms := regressors.norm(dim=1, keepdim=True)), ((z - usual) / s).T[..., None]
+    gram, cross = regressors.mT @ regressors + 1e-12 * identity(regressors), regressors.mT @ values
+    inverse = torch.linalg.inv_ex(gram).inverse
+    full, without = inverse @ cross, torch.linalg.solve_ex(gram[:, :2, :2], cross[:, :2]).result
+    noise = (values - regressors @ full).var(1) * inverse[:, 2:, 2]
+    centres = full[:, 0].where(full[:, 2].square() > SIGNIFICANT * noise, without[:, 0]) / norms[..., 0]
+    return usual + centres[:, 0].nan_to_num(0.0, 0.0, 0.0)
 
 
 def _shrunk(effects: Tensor, variances: Tensor) -> Tensor:
