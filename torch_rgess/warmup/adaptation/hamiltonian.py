@@ -13,13 +13,12 @@ from ...mixtures.low_rank import LowRank
 from ...mixtures.mixture import Mixture
 from ...mixtures.tuning import WORKING, HMCSettings
 from ...support.randomness import resample, uniform
-from ...support.sums import sum_by
 from ...support.trees import portable
 from ...targets.density import Density
 from ...transforms.transform import carried, carried_gradients
 from ..budget import MOST_WORK, Budget
 from ..coverage import uncovered
-from ..hmc.groups import Groups, chains_each, first_alike
+from ..hmc.groups import Groups, chains_each
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd
 from ..population import Population
 from ..weigh import log_mean, modes_of
@@ -27,17 +26,18 @@ from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
+from .regrouping import Regrouping, regrouping
 from .trajectory_length import SLOW, TrajectoryLength
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
-MOST_DRAWS = 40  # under a transform, whose refit needs draws from the tails
+MOST_DRAWS, ROUND_ELEMENTS = 40, 2**20  # under a transform, whose refit needs draws from the tails
 MOST_GROUPS = 16
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 STUCK = 0.95  # the correlation across a trajectory, of the slowest coordinate, that is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 MEASURING_DRAWS = 4096
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
-NEGLIGIBLE, LEAST_WEIGHT = 1e-5, 1e-3  # of the mass; and of a component, so that jumps go on checking a light mode
+LEAST_WEIGHT = 1e-3  # of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
 
 
@@ -52,6 +52,7 @@ class Hamiltonian(Method):
     rounds: int = 0  # with these groups
     pool: list[Tensor] = field(default_factory=list)  # recent draws and their gradients, [K, n, draws, dim] each
     last: Statistics | None = None
+    regrouping: Regrouping | None = None  # with which the next round starts again
 
     @classmethod
     def of(cls, groups: Groups) -> "Hamiltonian":
@@ -87,15 +88,18 @@ class Hamiltonian(Method):
     def round(
         self, population: Population, left: int | None, density: Density, budget: Budget, generator: Generator
     ) -> Round:
-        tuned = self._regrouped()
+        tuned = self
+        if self.regrouping is not None:
+            tuned = Hamiltonian(*self.regrouping.applied(self.groups, self.step_sizes), self.length)
         groups = tuned.groups
         if tuned.pool:
             groups = replace(groups, fit=fitted(Pool(*tuned.pool), groups.fit, generator))
         steps = tuned.length.steps(tuned.step_sizes)
-        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), MOST_DRAWS if density.coordinates.transform else DRAWS)
+        most = max(min(MOST_DRAWS, ROUND_ELEMENTS // groups.x.numel()) * bool(density.coordinates.transform), DRAWS)
+        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), most)
         count = count if left is None else max(min(max(count, (budget.warmup_steps or 0) // 16), left), 2)
         groups, sizes, draws = drawn(groups, tuned.step_sizes, steps, count, density, generator)
-        last = draws.statistics(_kept(draws))
+        last = draws.statistics()
         method, repaid = tuned._retuned(groups, sizes, draws, last, steps, generator)
 
         # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
@@ -122,7 +126,7 @@ class Hamiltonian(Method):
         cheap = self.length.steps(self.step_sizes) <= CHEAP and self.last.correlation < SLOW
         if last.acceptance >= GOOD_ACCEPTANCE or (cheap and not before):
             return None
-        if (better := better_transform(pool, before, self.groups.fit, generator)) is None:
+        if (better := better_transform(pool, self.groups.fit, density, generator)) is None:
             return None
         after, ratio = better
         pool, (x, change) = pool.under(before, after), carried(self.groups.x, before, after)
@@ -186,17 +190,6 @@ class Hamiltonian(Method):
         lost = log_mean((log_p - other.mixture.log_prob(x)).masked_fill(reached, -torch.inf))
         return float((lost - self.last.log_masses.logsumexp(0)).sigmoid())
 
-    def _regrouped(self) -> "Hamiltonian":
-        """Start again with fewer groups, if the last round showed some to be of one mode or to have no mass."""
-        own = torch.arange(len(self.step_sizes), device=self.step_sizes.device)
-        if self.last is None or self.last.owners.equal(own):
-            return self
-        kept, before = own[self.last.owners == own], len(self.groups.x) // len(own)
-        rows = kept[:, None] * before + torch.arange(chains_each(kept.device, len(kept)), device=kept.device) % before
-        finds = sum_by(self.last.owners + 1, self.groups.finds, len(own) + 1)[kept + 1]
-        groups = replace(self.groups.copied(rows.flatten()), fit=self.groups.fit.select(kept), finds=finds)
-        return Hamiltonian(groups, self.step_sizes[kept], self.length)
-
     def _retuned(
         self, groups: Groups, sizes: Tensor, draws: HMCDraws, last: Statistics, steps: int, generator: Generator
     ) -> tuple["Hamiltonian", bool]:
@@ -205,8 +198,8 @@ class Hamiltonian(Method):
         gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
         length, untried = self.length.after(steps, sizes, last)
         rising = self.last is not None and bool((last.levels - self.last.levels).max() > log_density_sd(groups.fit.dim))
-        merging = not last.owners.equal(torch.arange(len(sizes), device=sizes.device))
-        repaid = self.rounds < 2 or gain >= BETTER or untried or rising or merging
+        change = regrouping(groups, draws, may_split=last.correlation > SLOW and self.rounds > 0)
+        repaid = self.rounds < 2 or gain >= BETTER or untried or rising or change is not None
         if self.rounds == 0:  # its metric was not yet fitted to draws
             length = replace(length, turn=self.length.turn)
         pool = [draws.x, draws.gradient]
@@ -214,8 +207,9 @@ class Hamiltonian(Method):
             recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
         # One chain that sticks in a tail would spoil the fit, and then the run.
-        groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
-        return Hamiltonian(groups, sizes, length, self.rounds + 1, pool, last), repaid
+        if change is None:
+            groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
+        return Hamiltonian(groups, sizes, length, self.rounds + 1, pool, last, change), repaid
 
 
 def _weighted(
@@ -226,12 +220,3 @@ def _weighted(
     rows = resample(masses.log().repeat_interleave(count // len(masses)), count, generator)
     mixture = groups.fit.reweighted(masses.clamp_min(LEAST_WEIGHT))
     return replace(population, x=points.x[rows], log_p=points.log_p[rows], mixture=mixture)
-
-
-def _kept(draws: HMCDraws) -> Tensor:
-    """The group that stands for each: the first of the same distribution, or -1 for one with no mass."""
-    owners, most = first_alike(draws.x.flatten(1, 2), draws.log_p.flatten(1)), draws.most_log_masses
-    leads = owners == torch.arange(len(owners), device=owners.device)
-    # A draw from the Gaussian that is far heavier than the rest is rare, so their mean is seldom above the mass.
-    least = log_mean(draws.offer_log_r.flatten(1)).minimum(most)
-    return owners.where(most[owners] >= least[leads].max() + math.log(NEGLIGIBLE), -1)

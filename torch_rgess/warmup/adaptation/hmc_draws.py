@@ -54,7 +54,6 @@ class Statistics:
     most_log_masses: Tensor  # upper bounds on them
     divergent: Tensor  # the share of the trajectories
     levels: Tensor  # the mean log-density
-    owners: Tensor  # the group that stands for each, or -1
     acceptance: float  # of jumps within a mode
     least_acceptance: float  # the same, from the draw where a Gaussian is thinnest
     correlation: float  # of the slowest coordinate, across an accepted trajectory
@@ -75,7 +74,7 @@ class HMCDraws(NamedTuple):
     log_r: Tensor  # π over the group's own Gaussian, at the draws
     offer_log_r: Tensor  # and at as many draws from that Gaussian
 
-    def statistics(self, owners: Tensor) -> Statistics:
+    def statistics(self) -> Statistics:
         most, x = self.most_log_masses, self.x - self.x.mean((1, 2), keepdim=True)
         log_masses = bridged_masses(self.log_r.flatten(1), self.offer_log_r.flatten(1)).minimum(most)
         variances = x.square().mean((1, 2))
@@ -87,7 +86,7 @@ class HMCDraws(NamedTuple):
         correlations = ((1 - each / variances / 2).nan_to_num(1.0).max() for each in steps)
         numbers = torch.stack([log_masses.softmax(0) @ acceptance, least.min(), *correlations, self.log_r.max()])
         divergent, levels = self.diverged.to(x).mean((1, 2)), self.log_p.mean((1, 2))
-        return Statistics(log_masses, most, divergent, levels, owners, *numbers.tolist())
+        return Statistics(log_masses, most, divergent, levels, *numbers.tolist())
 
     @property
     def most_log_masses(self) -> Tensor:

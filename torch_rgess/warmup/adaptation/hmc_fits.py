@@ -1,7 +1,7 @@
 """Fitting each group's Gaussian to HMC's recent draws, and the transform under which Gaussians fit them best."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,15 +9,14 @@ from torch import Generator, Tensor
 
 from ...mixtures.fisher import fit_fisher
 from ...mixtures.low_rank import LowRank
-from ...transforms.transform import Transform, carried, carried_gradients
+from ...targets.density import Density
+from ...transforms.transform import IDENTITY, Transform, carried, carried_gradients
 from ..transforms.fit_bending import fit_bending
 from ..transforms.fit_rescaling import fit_rescalings
 
 ROWS, ELEMENTS = 4096, 2**22  # the most that transforms are fitted to
-WORTHWHILE, REFIT = (
-    0.85,
-    0.95,
-)  # the share of the cost to come under: for a first transform, which takes time; and later
+OVERHEAD = 0.12  # the time that a rescaling adds to a step, or a bending of one generation
+WORTHWHILE = 0.95  # the share of the cost that a change must come under
 
 
 class Pool(NamedTuple):
@@ -45,20 +44,37 @@ def fitted(pool: Pool, before: LowRank, generator: Generator) -> LowRank:
 
 
 def better_transform(
-    pool: Pool, current: Transform, fit: LowRank, generator: Generator
+    pool: Pool, fit: LowRank, density: Density, generator: Generator
 ) -> tuple[Transform, float] | None:
-    """The best transform by a third of the chains, of those fitted to the rest, and its cost over ``current``'s."""
-    every = math.ceil(max(pool.x[..., 0].numel() / ROWS, pool.x.numel() / ELEMENTS))
+    """The best transform by a third of the chains, of those fitted to the rest, and its cost over the present one's."""
+    every, current = (
+        math.ceil(max(pool.x[..., 0].numel() / ROWS, pool.x.numel() / ELEMENTS)),
+        density.coordinates.transform,
+    )
     parts = (each.flip(2)[:, :, ::every].tensor_split([2 * each.shape[1] // 3], 1) for each in pool)
     train, held_out = map(Pool._make, zip(*parts, strict=True))
-    if not (candidates := list(_candidates(train, current))):
+
+    def judged(transform: Transform) -> tuple[Transform, float]:
+        cost = _cost(held_out.under(current, transform), fitted(train.under(current, transform), fit, generator))
+        layers = (transform.rescaling is not None) + (
+            0 if transform.bending is None else (2 + transform.bending.depth) / 3
+        )
+        return transform, float(cost.nan_to_num(torch.inf)) * (1 + OVERHEAD * layers)
+
+    def rescaled(outer: Transform) -> list[tuple[Transform, float]]:
+        z, gradient = (each.flatten(0, 2) for each in train.under(current, outer))
+        fits = fit_rescalings(z, gradient, lambda at: density.changed(transform=outer).with_gradient(at)[1])
+        return [judged(replace(outer, rescaling=each)) for each in fits]
+
+    candidates, bending = rescaled(IDENTITY), fit_bending(current.forward(train.x.flatten(0, 2))[0])
+    if not (candidates or bending or current):
         return None
-    costs = [
-        _cost(held_out.under(current, each), fitted(train.under(current, each), fit, generator))
-        for each in (current, *candidates)
-    ]
-    ratio, best = (torch.stack(costs[1:]) / costs[0]).nan_to_num(torch.inf).min(0)
-    return (candidates[int(best)], float(ratio)) if ratio < (REFIT if current else WORTHWHILE) else None
+    candidates.append(plain := judged(IDENTITY))
+    if bending is not None:
+        candidates.append(bent := judged(Transform(bending)))
+        candidates += rescaled(bent[0]) if bent[1] < plain[1] else []
+    (best, cost), present = min(candidates, key=lambda pair: pair[1]), (judged(current) if current else plain)[1]
+    return (best, cost / present) if cost < WORTHWHILE * present else None
 
 
 def _cost(pool: Pool, fit: LowRank) -> Tensor:
@@ -71,14 +87,3 @@ def _cost(pool: Pool, fit: LowRank) -> Tensor:
     wide = fit.stretched((x - fit.means[:, None]) / fit.scales[:, None], -0.5).var(1)
     squares = wide * fit.stretched(gradient * fit.scales[:, None], 0.5).var(1)
     return (squares.amax(1) * squares.sum(1)).log().mean().div(4).exp()
-
-
-def _candidates(pool: Pool, current: Transform) -> Iterator[Transform]:
-    plain = pool.under(current, Transform())
-    bending = fit_bending(plain.x.flatten(0, 2))
-    for rescaling in fit_rescalings(*(each.flatten(0, 2) for each in plain)):
-        yield Transform(None, rescaling)
-    if bending is not None:
-        yield (alone := Transform(bending))
-        for rescaling in fit_rescalings(*(each.flatten(0, 2) for each in pool.under(current, alone))):
-            yield Transform(bending, rescaling)

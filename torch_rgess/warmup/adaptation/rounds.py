@@ -29,6 +29,7 @@ MAX_ROUNDS = 24  # of one method
 RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
 # A trial of HMC costs as much as refits of this much ``SliceSteps.work``, and more for each element of the target's.
 TRIAL_WORK, TRIAL_WORK_EACH = 2**27, 2**14
+TRIAL_ROUNDS = 5
 AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for each mode will do in its place
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
@@ -128,11 +129,21 @@ def _with_next_method(
 ) -> tuple[Adaptation, Population]:
     """Go on to chains where importance draws fail, and to HMC where jumps do. HMC stays only if it does better."""
     method, insists = state.method, budget.sampler.gradients
-    if isinstance(method, Hamiltonian) and state.finished and state.fallback is not None:
-        before, chains = state.fallback
+    if isinstance(method, Hamiltonian) and state.fallback is not None:
+        (before, chains), optional = state.fallback, not (insists or budget.near_cap)
+        # Where the mixture works, HMC is only tried for speed, and gets few rounds to show it.
+        judged = state.finished or (state.rounds >= TRIAL_ROUNDS and last.acceptance < WORKING)
+        if (
+            optional
+            and judged
+            and before.acceptance >= POOR_ACCEPTANCE
+            and last.acceptance < AS_GOOD * before.acceptance
+        ):
+            return before, chains
+        if not state.finished:
+            return state, population
         lost = method.lost_share(chains, density, generator)
-        better = before.acceptance < POOR_ACCEPTANCE or last.acceptance >= AS_GOOD * before.acceptance
-        if (method.fails(population) or lost > LARGE_LACK or not better) and not (insists or budget.near_cap):
+        if optional and (method.fails(population) or lost > LARGE_LACK):
             return before, chains
         return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
     if budget.near_cap:

@@ -57,9 +57,11 @@ def search_from_pilot(
     own = pilot.x[:OWN_STARTS]
     x = torch.cat([own, random_points(region, population, count, budget, generator)[0], _translated(pilot.x, region)])
     is_own = torch.arange(len(x), device=x.device) < len(own)
-    ends, crowded = _optimised(Ends(x, torch.ones_like(is_own).long(), is_own, is_own), STEPS, pilot, density, budget)
+    ends, crowded = _optimised(
+        Ends(x, torch.ones_like(is_own).long(), is_own, is_own), STEPS, pilot, density, budget, generator
+    )
     if not (ends.maximum | ends.own).all() or ends.own.sum() > 1:  # a dip may be only a bend in one ridge
-        ends = _optimised(ends, LONG_STEPS, pilot, density, budget)[0]
+        ends = _optimised(ends, LONG_STEPS, pilot, density, budget, generator)[0]
     # An optimisation that goes on without end is in a funnel's neck, where there is no mass, and has found nothing.
     ends = Ends(*(field[ends.maximum | ends.own] for field in ends))
     # Even the pilot's own maximum may be a spike. If it has several, its chains are of several modes, and no yardstick.
@@ -122,14 +124,19 @@ def _outliers(x: Tensor) -> Tensor:
     return scores > (2 * scores.quantile(0.5)).clamp_min(OUTLYING)
 
 
-def _optimised(starts: Ends, steps: int, pilot: Groups, density: Density, budget: Budget) -> tuple[Ends, bool]:
+def _optimised(
+    starts: Ends, steps: int, pilot: Groups, density: Density, budget: Budget, generator: Generator
+) -> tuple[Ends, bool]:
     """Optimise and cluster. Also returns whether some maximum had no room."""
     ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), steps, budget), density.dim
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
-    # One that is still rising, far above the pilot and in no funnel, is on a long ridge that chains climb faster.
-    promising = ends.arrived | (ends.log_p > level + dim / 2 + VALLEY * log_density_sd(dim))
-    maximum = promising & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
+    maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
+    if steps == LONG_STEPS:
+        # One that is still rising, far above the pilot but no stiffer, is on a long ridge that chains climb faster.
+        around = ends.x + pilot.fit.sample(len(ends.x), generator) - pilot.fit.means
+        stiffness = Groups.at(density, around, pilot.fit, pilot.finds).steepness(pilot.fit)
+        maximum |= (ends.log_p > level + dim / 2 + VALLEY * log_density_sd(dim)) & (stiffness < STEEP)
     # One that was cut short below the pilot is a search that was never made.
     counts = maximum | (ends.log_p > level) | (starts.own & ends.log_p.isfinite())
     order = ends.log_p.argsort(descending=True, stable=True)

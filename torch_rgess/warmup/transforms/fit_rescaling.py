@@ -4,7 +4,8 @@ Given all others, a coordinate of scale s has a gradient of size 1/s, wherever i
 of -log |gradient| on the scales.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,26 +13,27 @@ from torch import Tensor
 from ...mixtures.linalg import identity
 from ...transforms.rescaling import Rescaling, features_of
 
-CANDIDATES, MOST_SCALES, SCREENED = 256, 64, 1024  # and the most gradients by which the candidates are chosen
+CANDIDATES, MOST_SCALES, SCREENED = 256, 64, 2**22  # and about the most pairs of a coordinate and a gradient
 LEAST_GAIN = 0.1  # the variance of log s that a scale must explain, summed over the coordinates
-NOISE, LEFT_BY_NOISE = 4.0, 0.25  # squared standard errors that are taken off each effect; and the most that leaves
+NOISE, CHANCE = 4.0, 30.0  # squared standard errors taken off each effect; and spreads of the gains that chance reaches
 SIGNIFICANT = 16.0  # squared standard errors
 OWN_PART = 0.05  # of a scale's variance, which the others must leave unexplained
-ROTATED_DIM, ROTATED_SCALES, NECK = 256, 3, 0.25  # the most of each for an eigenbasis; and the draws that count as deep
-ATOMS, EM_STEPS = 24, 25
+ROTATED_DIM, ROTATED_SCALES = 256, 3  # the most of each for an eigenbasis
+HESSIANS, NUDGE = 16, 0.2  # the draws at which differences give one; and their step, over a gradient's reciprocal
+ALIKE = 0.75  # the median squared score up to which effects differ only by chance: 0.45 for independent draws
 
 
-def fit_rescalings(z: Tensor, gradient: Tensor) -> Iterator[Rescaling]:
+def fit_rescalings(z: Tensor, gradient: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> Iterator[Rescaling]:
     """From ``[n, dim]`` draws: one along the axes and one in an eigenbasis, or none if no coordinate is a scale."""
     if not len(scales := _scales(z, _log_sizes(gradient))):
         return
     frames = torch.stack([z[:, scales].mean(0), z[:, scales].std(0)])
-    yield (along_axes := _fitted(z, gradient, scales, frames))
-    if len(scales) + 1 < z.shape[1] <= min(ROTATED_DIM, NECK * len(z) / 2):
-        basis = _eigenbasis(z, gradient, along_axes)
+    yield _fitted(z, gradient, scales, frames)
+    if len(scales) + 1 < z.shape[1] <= ROTATED_DIM and len(z) >= HESSIANS:
+        basis = _eigenbasis(z, gradient, scales, gradient_at)
         if basis.isfinite().all():
             along = torch.linalg.solve_ex(basis, z, left=False).result
-            yield Rescaling(**{**vars(_fitted(along, gradient @ basis.T, scales, frames)), "basis": basis})
+            yield replace(_fitted(along, gradient @ basis.T, scales, frames), basis=basis)
 
 
 def _log_sizes(gradient: Tensor) -> Tensor:
@@ -42,23 +44,26 @@ def _log_sizes(gradient: Tensor) -> Tensor:
 def _scales(z: Tensor, logs: Tensor) -> Tensor:
     """Forward selection of the coordinates that predict the size of other coordinates' gradients."""
     t, every = ((z - z.mean(0)) / z.std(0)).nan_to_num(0.0), torch.arange(z.shape[1], device=z.device)
-    noise = logs.var(0) / len(z)
+    columns = every[:: max(len(every) ** 2 // SCREENED, 1)]
+    effects, noise = t.T @ logs[:, columns] / len(z), NOISE * logs[:, columns].var(0) / len(z)
 
-    def gains(effects: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        beyond_noise = (effects.square() - NOISE * noise[columns]).clamp_min(0) * (rows[:, None] != columns)
-        return beyond_noise.sum(1) - LEFT_BY_NOISE * noise[columns].sum()
+    def gains(effects: Tensor, rows: Tensor) -> Tensor:
+        return ((effects.square() - noise).clamp_min(0) * (rows[:, None] != columns)).sum(1)
 
-    some = every[:: -(-len(every) // SCREENED)]
-    candidates = gains(t.T @ logs[:, some] / len(z), every, some).topk(min(CANDIDATES, len(every))).indices
-    t, chosen = t[:, candidates], every[:0]
-    gram, effects = t.T @ t / len(z), t.T @ logs / len(z)
+    # Most coordinates are no scales, and the lowest gains show what chance gives.
+    low, high = (first := gains(effects, every)).quantile(z.new_tensor([0.1, 0.3]))
+    least, candidates = (
+        LEAST_GAIN + (high + CHANCE * (high - low)).minimum(noise.sum()),
+        first.topk(min(CANDIDATES, len(every))).indices,
+    )
+    gram, effects, chosen = t[:, candidates].T @ t[:, candidates] / len(z), effects[candidates], every[:0]
     for _ in range(min(MOST_SCALES, len(every) - 1)):
         own = gram.diagonal()
-        gain, best = gains(effects / own.sqrt()[:, None], candidates, every).where(own > OWN_PART, 0.0).max(0)
-        if not gain > LEAST_GAIN:
+        gain, best = gains(effects / own.sqrt()[:, None], candidates).where(own > OWN_PART, 0.0).max(0)
+        if not gain > least:
             break
         chosen, shares = torch.cat([chosen, candidates[best][None]]), gram[:, best, None] / own[best]
-        gram, effects = gram - shares * gram[best], (effects - shares * effects[best]).index_fill(1, chosen, 0.0)
+        gram, effects = gram - shares * gram[best], (effects - shares * effects[best]) * (columns != candidates[best])
     return chosen
 
 
@@ -89,34 +94,31 @@ def _centres(z: Tensor, gradient: Tensor, s: Tensor) -> Tensor:
 
 
 def _shrunk(effects: Tensor, variances: Tensor) -> Tensor:
-    """Posterior means under a prior that is fitted to each row, since most of a scale's effects are alike or are 0.
+    """Shrink each row toward its median by empirical Bayes, since most of a scale's effects are alike or are 0.
 
     Errors in thousands of slopes would add up, and hold the scale as firmly as the funnel did.
     """
-    levels = torch.linspace(0, 1, ATOMS, dtype=effects.dtype, device=effects.device)
-    atoms = torch.cat([effects.quantile(levels, 1).T, torch.zeros_like(effects[:, :1])], 1)[..., None]
-    likelihoods = (-(effects[:, None] - atoms).square() / (2 * variances[:, None])).softmax(1)
-    prior = torch.ones_like(atoms)
-    for _ in range(EM_STEPS):
-        prior = prior * (likelihoods @ (1 / (prior.mT @ likelihoods)).mT) / effects.shape[1] + 1e-12
-    means = ((prior * atoms).mT @ likelihoods / (prior.mT @ likelihoods))[:, 0]
-    return means.clamp(effects - 3 * variances.sqrt(), effects + 3 * variances.sqrt())
+    usual = effects.quantile(0.5, 1, keepdim=True)
+    scores = (effects - usual).square() / variances
+    kept = (1 - ALIKE / scores.quantile(0.5, 1, keepdim=True)).maximum(1 - SIGNIFICANT / scores)
+    return usual + (effects - usual) * kept.clamp_min(0)
 
 
-def _eigenbasis(z: Tensor, gradient: Tensor, along_axes: Rescaling) -> Tensor:
-    """The basis in which the precision is diagonal both in the necks and elsewhere. It leaves the scales alone."""
-    scales, (centre, sd), every = along_axes.scales, along_axes.frames, identity(z)
-    t, rest = (z[:, scales] - centre) / sd, (every[scales].sum(0) == 0).nonzero()[:, 0]
-    log_factors = (features_of(t) @ along_axes.slopes)[:, rest].mean(1, keepdim=True)
-    gradient = gradient[:, rest]
-    even = gradient * (log_factors - log_factors.mean()).exp()
-    root = torch.linalg.cholesky_ex(even.T @ even / len(z)).L
-    whitener = torch.linalg.solve_triangular(root, identity(root), upper=False)
-    # The largest gradients lie in a neck, and show its directions best.
-    widening = (t * along_axes.slopes[: len(scales)].sum(1).sign())[:, :ROTATED_SCALES]
-    deep = (gradient @ whitener.T)[widening.topk(round(NECK * len(z)), 0, largest=False).indices.T]
-    values, vectors = torch.linalg.eigh((deep.mT @ deep).nan_to_num(0.0, 0.0, 0.0))
+def _eigenbasis(z: Tensor, gradient: Tensor, scales: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> Tensor:
+    """The basis in which both the Hessian and its change with the scales are diagonal. It leaves the scales alone."""
+    every = identity(z)
+    rest, moved = (every[scales].sum(0) == 0).nonzero()[:, 0], scales[:ROTATED_SCALES]
+    steps = NUDGE / gradient.abs().quantile(0.5, 0)[rest, None]
+    shifts = torch.cat([0 * every[:1], -every[moved] * z[:, moved].std(0)[:, None]])
+    points = z[:: len(z) // HESSIANS][:HESSIANS] + shifts[:, None]
+    nudged = points[..., None, :] + torch.cat([0 * every[:1], steps * every[rest]])
+    gradients = gradient_at(nudged.flatten(0, 2)).view_as(nudged)[..., rest]
+    hessians = ((gradients[..., :1, :] - gradients[..., 1:, :]) * steps.T).nan_to_num(0.0, 0.0, 0.0).mean(1)
+    hessians = hessians + hessians.mT
+    values, vectors = torch.linalg.eigh(hessians[0])
+    whitener = vectors / values.abs().maximum(1e-12 * values[-1]).sqrt()
     # Unequal weights, so that two scales' directions get different eigenvalues.
-    logs = values.maximum(1e-14 * values[:, -1:]).log() * 0.6 ** torch.arange(len(deep), device=z.device)[:, None]
-    axes = torch.linalg.eigh(((vectors * logs[:, None]) @ vectors.mT).sum(0).nan_to_num(0.0, 0.0, 0.0)).eigenvectors
-    return every.index_put((rest[:, None], rest), axes.T @ whitener * root.diagonal().log().mean().exp())
+    weights = 0.6 ** torch.arange(len(moved), dtype=z.dtype, device=z.device)
+    change = whitener.T @ torch.tensordot(weights, hessians[1:] - hessians[0], 1) @ whitener
+    basis = (whitener @ torch.linalg.eigh(change.nan_to_num(0.0, 0.0, 0.0)).eigenvectors).T * steps.T
+    return every.index_put((rest[:, None], rest), basis / (basis.slogdet().logabsdet / len(rest)).exp())
