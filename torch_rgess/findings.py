@@ -93,6 +93,10 @@ class Doubt(Kind):
         "About {mass:.0%} of the mass lies where the mixture is far too thin, and the chains lack much of it: a tail, "
         "the end of a ridge or a funnel's neck. Raise warmup_steps or any limit on components, or reparameterise."
     )
+    RIDGE_GOES_ON = (
+        "The mixture's {components} components do not reach the end of a thin ridge or a tail, so sds and far "
+        "quantiles may be too small. Reparameterise to straighten it, or raise exploration for more components."
+    )
     OUTLYING_WEIGHT = (
         "A proposal fell where the mixture is far too thin, at {point}, and about {mass:.0%} of the mass is there: a "
         "missed mode, a funnel's neck or an improper tail. Raise exploration or warmup_steps, put a row of init there, "

@@ -139,7 +139,7 @@ def read_tuning(record: dict[str, Any]) -> Tuning:
 def _transform_record(transform: Transform) -> dict[str, Any]:
     record: dict[str, Any] = {}
     if (bending := transform.bending) is not None:
-        own = {**fields(bending, BENDING), "depth": bending.parents.new_tensor(bending.depth)}
+        own = {**fields(bending, BENDING), "depth": bending.powers.new_tensor(bending.depth)}
         record |= {f"bending/{key}": value for key, value in own.items()}
     if (rescaling := transform.rescaling) is not None:
         record |= {f"rescaling/{key}": value for key, value in fields(rescaling, [*RESCALING, "basis"]).items()}

@@ -5,22 +5,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..support.sums import sum_by
 from ..support.trees import portable
 
 
 @portable
 @dataclass(frozen=True)
 class Bending:
-    """zᵢ = yᵢ + Σ c · tₐᵖ t_bᑫ over the terms of coordinate i, where t is z, standardised and clamped.
+    """z = y + Σ c · aᵖ bᑫ over terms, where a and b are projections of z, standardised and clamped.
 
-    No coordinate is its own ancestor, so the map keeps volume. Beyond the clamps it is a translation.
+    No projection is its own ancestor, so the map keeps volume. Beyond the clamps it is a translation.
     """
 
-    parents: Tensor  # [2 terms] each term's a, and then each one's b
+    parents: Tensor  # [dim, 2 terms] the projections of z that are each term's a, and then each one's b
     powers: Tensor  # [2 terms] p and q
     frames: Tensor  # [4, 2 terms] each parent's centre and scale, and the limits of its t
-    coefficients: Tensor  # [terms, dim] each in the column of its coordinate
+    coefficients: Tensor  # [terms, dim] c
     depth: int  # the longest line of descent
 
     def forward(self, y: Tensor) -> Tensor:
@@ -41,12 +40,12 @@ class Bending:
         total = gradient
         for _ in range(self.depth):
             parts = (total @ self.coefficients.T).repeat(1, 2) * slopes
-            total = gradient + sum_by(self.parents, parts.T, z.shape[1]).T
+            total = gradient.addmm(parts, self.parents.T)
         return total
 
     def _standardised(self, z: Tensor) -> Tensor:
         centres, scales, low, high = self.frames
-        return ((z.index_select(1, self.parents) - centres) / scales).clamp(low, high)
+        return ((z @ self.parents - centres) / scales).clamp(low, high)
 
     def _terms(self, z: Tensor) -> Tensor:
         return torch.mul(*(self._standardised(z) ** self.powers).chunk(2, 1))

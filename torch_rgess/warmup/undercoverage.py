@@ -25,6 +25,7 @@ from .weigh import truncated
 
 RECENT = 4  # draws of each chain, from which the walks start
 SLIGHT = 1e-4  # a region with less mass gets no component
+OUTLYING, FARTHEST = 3.0, 5.0  # sds. Beyond the last a point counts no more, or a heavy tail would be all the variance
 COVERING_DF, MOST_COVERING = 8.0, 32  # heavy tails, since a walk has seen only a part of its region; and components
 
 
@@ -37,6 +38,15 @@ class Undercoverage(NamedTuple):
     deep_error: float = 0.0  # its standard error
     draws: Sequence[tuple[Mixture, Tensor, Tensor]] = ()  # each round's proposal, points and log-densities
     shares: Tensor | None = None  # those points' parts of ``deep``
+
+    def variance_share(self, x: Tensor) -> float:
+        """The most that the deep part's outlying points would add to a variance of ``[n, dim]`` draws, as a share."""
+        if self.shares is None:
+            return 0.0
+        scores = (torch.cat([draws[1] for draws in self.draws]) - x.mean(0)) / x.std(0)
+        return float(
+            (self.shares[:, None] * scores.square().clamp_max(FARTHEST**2) * (scores.abs() > OUTLYING)).mean(0).max()
+        )
 
 
 @dataclass(frozen=True)

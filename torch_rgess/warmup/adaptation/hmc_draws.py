@@ -119,7 +119,9 @@ def drawn(
     chains, slot = move.begin(groups.points, generator), torch.arange(count, device=sizes.device)
     gradient, moves, midway = torch.zeros_like(tape.x), groups.x.new_zeros(2, *groups.x.shape), groups.x
     for ticks in range(1, PATIENCE * draws * move.segments + 1):
-        before, excess = chains.origin.x, chains.attempt.refining.to(sizes) * (-REFINING / move.segments)
+        # No step size would spare a chain the finer levels.
+        before, refining = chains.origin.x, chains.attempt.level.maximum(chains.attempt.stable_level) == 1
+        excess = refining.to(sizes) * (-REFINING / move.segments)
         early = chains.segments < move.segments // 2
         chains, ends = move.tick(density.value_and_gradient, chains, slot, tape, generator)
         midway = chains.attempt.start.points.x.where(early[:, None], midway)

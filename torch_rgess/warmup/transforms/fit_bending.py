@@ -5,17 +5,21 @@ the others. Coordinates are taken from the last generation to the first, and eac
 fitted.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...mixtures.linalg import identity
 from ...transforms.bending import Bending
+from .ridge_axes import ridge_axes
 
 HIGHEST_POWER, MOST_TERMS, MOST_CHILDREN = 4, 4, 64  # of a parent; that are curved, for one child; and children
 MOST_DIM, MOST_PRODUCTS, ROWS_EACH = 256, 40, 4  # dimensions for any term, and for products; and draws for a dimension
 LEAST_GAIN, CHANCE = 0.03, 25.0  # in the log-likelihood of a draw, for a term; and what all draws give one by chance
-MARGIN = 0.75  # of the draws' range, by which the polynomials hold beyond it
+MARGIN = 2.0  # of the draws' range, by which the polynomials hold beyond it
+TURNED_GAIN = 0.3  # that other axes must add
 RIDGE = 1e-14
 
 
@@ -34,6 +38,20 @@ class Sums(NamedTuple):
 
 def fit_bending(z: Tensor) -> Bending | None:
     """From ``[n, dim]`` draws, chain after chain. None if no coordinate follows a curve in the others."""
+    bending, axes = _along_coordinates(z), ridge_axes(z)
+    if axes is None or (turned := _along_coordinates(z @ axes)) is None:
+        return bending
+    turned = replace(
+        turned, coefficients=turned.coefficients @ torch.linalg.inv_ex(axes).inverse, parents=axes @ turned.parents
+    )
+    volumes = [
+        torch.linalg.qr(y - y.mean(0), mode="r").R.diagonal().abs().log().sum()
+        for y in (turned.inverse(z), z if bending is None else bending.inverse(z))
+    ]
+    return turned if volumes[0] < volumes[1] - TURNED_GAIN else bending
+
+
+def _along_coordinates(z: Tensor) -> Bending | None:
     count, dim = z.shape
     if not 1 < dim <= min(MOST_DIM, count // ROWS_EACH):
         return None
@@ -65,7 +83,7 @@ def fit_bending(z: Tensor) -> Bending | None:
     frames = torch.stack([centre, scale, low - MARGIN * (high - low), high + MARGIN * (high - low)])[:, parents]
     axes = scale.diag()
     coefficients = torch.cat([values[:, None] * axes[child] for child, _, values in shears])
-    return Bending(parents, powers.to(z), frames, coefficients, max(depths))
+    return Bending(identity(z)[:, parents], powers.to(z), frames, coefficients, max(depths))
 
 
 def _monomials(dim: int, device: torch.device) -> Monomials:
