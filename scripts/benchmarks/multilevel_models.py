@@ -21,12 +21,14 @@ def language(name: str) -> SimpleNamespace:
         import torch as xp
 
         xp.set_default_dtype(xp.float64)
-        return SimpleNamespace(sample=ppl.sample, plate=ppl.plate, dist=dist, xp=xp)
+        return SimpleNamespace(sample=ppl.sample, plate=ppl.plate, factor=ppl.factor, dist=dist, xp=xp)
     import jax.numpy as jnp
     import numpyro
 
     numpyro.enable_x64()
-    return SimpleNamespace(sample=numpyro.sample, plate=numpyro.plate, dist=numpyro.distributions, xp=jnp)
+    return SimpleNamespace(
+        sample=numpyro.sample, plate=numpyro.plate, factor=numpyro.factor, dist=numpyro.distributions, xp=jnp
+    )
 
 
 def effects(p: Any, name: str, count: int, mean: Any, sd: Any, centred: bool = True) -> Any:

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_rgess as rg
 from tests.support import Z, assert_mean, assert_moments, sample, spheres, standard_normal
-from torch_rgess.warmup.adaptation import hamiltonian
+from torch_rgess.warmup.adaptation import annealing, regrouping
 
 DIM = 80
 SCALES = torch.logspace(-1, 1, DIM, dtype=torch.float64)
@@ -72,7 +72,19 @@ def test_two_modes_in_many_dimensions_get_their_masses(kind):
     assert abs(result.log_evidence) < 1e-9 and result.converged  # the fit is exact, up to rounding
 
 
-def test_masses_that_jumps_cannot_check_are_in_doubt():
+@pytest.mark.parametrize("sign", [1, -1], ids=["alike, so that warps work", "mirrored"])
+def test_two_skewed_modes_get_their_masses_and_evidence_where_plain_jumps_fail(sign, tmp_path):
+    def target(x):
+        return torch.logaddexp(gumbel(x - 4), gumbel(sign * (x + 4)) + 1)
+
+    result = sample(target, DIM, output=rg.Output(folder=tmp_path, tensorboard=False), num_samples=48)
+    assert_mean(result.draws.mean(2) > 0, 1 / (1 + math.e))
+    assert abs(result.log_evidence - math.log(1 + math.e)) < Z * result.log_evidence_error < 0.5
+    assert len(result.modes) == 2 and rg.load(tmp_path).mixture.tuning.hmc.annealing.period == (4 if sign > 0 else 1)
+
+
+def test_masses_that_no_jump_can_check_are_in_doubt(monkeypatch):
+    monkeypatch.setattr(annealing, "MOST_STEPS", 1)
     result = sample(lambda x: torch.logaddexp(gumbel(x - 3), gumbel(-x - 3) + 1), 260, num_samples=20)
     assert len(result.modes) == 2 and not result.converged
     assert any("masses of the 2 modes are unreliable" in each for each in result.warnings)
@@ -109,7 +121,7 @@ def test_no_tensor_is_made_without_its_device():
 
 
 def test_hmc_that_loses_what_the_search_found_does_not_pass(monkeypatch):
-    monkeypatch.setattr(hamiltonian, "_kept", lambda draws: torch.zeros(len(draws.x), dtype=torch.long))
+    monkeypatch.setattr(regrouping, "_owners", lambda draws: torch.zeros(len(draws.x), dtype=torch.long))
     target = spheres([0.7, 0.3], [[0.0, 0.0], [20.0, 0.0]], [1.0, 1.0])
     result = sample(target.log_prob, 2, sampler=rg.Sampler(gradients=True), num_samples=20)
     assert not result.converged and any("does not cover" in each for each in result.warnings)

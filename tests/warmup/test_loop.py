@@ -45,7 +45,7 @@ def test_hmc_is_tried_where_jumps_are_poor_in_few_dimensions():
 
 def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
     options = {"sampler": rg.Sampler(family="gaussian", components=1), "exploration": 0.1, "num_samples": 8}
-    monkeypatch.setattr(Hamiltonian, "fails", True)
+    monkeypatch.setattr(Hamiltonian, "fails", lambda *_: True)
     result = sample(gumbel, 24, **options)
     assert "hmc" in methods(result) and result.diagnostics["leaps_per_draw"] == 0 and result.mixture.tuning.hmc is None
 

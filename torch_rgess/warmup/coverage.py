@@ -21,7 +21,6 @@ from .population import Population
 from .undercoverage import RECENT, Coverage, Undercoverage
 from .weigh import log_mean
 
-FULL, FITTING, NOTICEABLE = 0.75, 0.7, 0.002  # shares: of the room for components, of jumps accepted, and of a variance
 TOLERATED = 0.02  # the mass that the chains may be shown to lack under a clean verdict
 
 
@@ -52,12 +51,7 @@ def checked(
             return mass, []
         regions = coverage.search(x.flatten(0, 1), log_p.flatten())
         more, least = unreached(coverage, regions, x, log_p, hmc is not None)
-        if least > TOLERATED:
-            return max(mass, more), [Doubt.LOST_TAIL(mass=regions.deep)]
-        # Walks see only the near end of a thin ridge, and a mixture that has no room left follows it no further.
-        full = len(mixture) >= FULL * budget.max_components and block.jumped.double().mean() < FITTING and hmc is None
-        cut_off = full and regions.variance_share(x.flatten(0, 1)) > NOTICEABLE
-        return max(mass, more), [Doubt.RIDGE_GOES_ON(components=len(mixture))] * bool(cut_off)
+        return max(mass, more), [Doubt.LOST_TAIL(mass=regions.deep)] * (least > TOLERATED)
 
     mass, findings = on_first_rank(group, density, check) if log_evidence.isfinite() else (0.0, [])
     return replace(population, uncovered=max(population.uncovered, mass)).noting(*findings)

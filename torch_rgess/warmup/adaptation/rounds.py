@@ -34,6 +34,7 @@ AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
+FULL, NOTICEABLE = 0.7, 0.05  # shares: of the room for components, and of a variance
 WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
 
 
@@ -48,6 +49,7 @@ class Adaptation:
     calm: int | None = None  # rounds since the chains last lacked mass that the walks found, if they ever did
     doublings: int = 0  # rounds in a row in which they lacked most of it
     acceptance: float = 0.0  # of jumps, in the last round
+    outlying: float = 0.0  # the shares of a variance that the walks have found while the mixture had no room to grow
     finished: bool = False
     # While HMC is on trial, what to go back to. It is tried once.
     fallback: "tuple[Adaptation, Population] | None" = None
@@ -113,14 +115,16 @@ def _transformed(
     state: Adaptation, last: Round, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Adaptation, Round]:
     """Change to a better transform, if there is one and a further round can adapt to it."""
-    due = state.rounds >= state.next_transform or state.has_converged(last, budget)
+    due = state.rounds >= state.next_transform or state.calm == 1 or state.has_converged(last, budget)
     if not (due and density.coordinates.may_transform) or replace(state, quiet=0).has_converged(last, budget):
         return state, last
     if (better := state.method.transformed(last, density, budget, generator)) is None:
         return replace(state, next_transform=2 * state.rounds), last
     transforms = density.coordinates.transform, better.population.coordinates.transform
     anchors = state.anchors and linearised(state.anchors, *transforms)
-    state = replace(state, method=better.method, anchors=anchors, quiet=0, next_transform=state.rounds + 1)
+    state = replace(
+        state, method=better.method, anchors=anchors, quiet=0, outlying=0.0, next_transform=state.rounds + 1
+    )
     return state, better._replace(recent=None)
 
 
@@ -159,7 +163,7 @@ def _with_next_method(
             if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:
                 # What was doubted of the slice steps' mixture says nothing of this one.
                 trial = Adaptation(hmc, population.mixture, fallback=(state, population))
-                return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS)
+                return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS, Doubt.RIDGE_GOES_ON)
     return state, population
 
 
@@ -192,6 +196,8 @@ def _covered(
     lacking = regions.deep - (coverage.deep_share(*last.recent) if last.draws else 0.0)
     population = replace(population, uncovered=regions.deep)
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
+    if len(fitted) >= FULL * budget.max_components and last.acceptance < GOOD_ACCEPTANCE:
+        state = replace(state, outlying=state.outlying + regions.variance_share(last.recent[0]))
     if (room := (budget.sampler.components or budget.max_modes) - len(mixture)) > 0:
         # Without chains, nothing else would go back to a region that is only somewhat too thin.
         found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
@@ -205,6 +211,9 @@ def _covered(
         state = replace(state, method=method, calm=0 if found else state.calm)
     if lacking > LARGE_LACK and last.draws and state.has_converged(last, budget):
         population = population.noting(Doubt.STILL_FINDING_MASS(mass=lacking))
+    # Walks see only the near end of a thin ridge, and a mixture with no room left follows it no further.
+    if state.outlying > NOTICEABLE and state.has_converged(last, budget):
+        population = population.noting(Doubt.RIDGE_GOES_ON(components=len(fitted)))
     return state, population
 
 

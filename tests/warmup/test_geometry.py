@@ -1,0 +1,85 @@
+"""Funnels, ridges and connected maxima on defaults, against exact answers."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torch_rgess as rg
+from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample
+from torch_rgess.warmup.adaptation import bent
+from torch_rgess.warmup.budget import Budget
+from torch_rgess.warmup.search import connected
+
+DIM = 56
+
+
+def funnel(x):
+    return -((x[:, 0] / 2).square() + x[:, 1:].sub(1).square().sum(1) * (-2 * x[:, 0]).exp()) / 2 - (DIM - 1) * x[:, 0]
+
+
+def ridge(x):
+    return -(x[..., 0] ** 2) / 8 - 50 * (x[..., 1] - x[..., 0] ** 2) ** 2 - 2 * (x[..., 2] - x[..., 1] ** 2) ** 2
+
+
+def assert_answers_the_ridge(x):
+    scores = [x[..., 0] / 2, 10 * (x[..., 1] - x[..., 0] ** 2), 2 * (x[..., 2] - x[..., 1] ** 2)]
+    assert_moments(torch.stack(scores, -1), 0.0, 1.0)
+
+
+def test_a_plain_funnel_is_rescaled_and_the_map_outlasts_a_checkpoint(tmp_path):
+    def run(draws, **options):
+        return sample(funnel, DIM, num_chains=256, num_samples=draws, **options)
+
+    first = run(20, output=rg.Output(folder=tmp_path, tensorboard=False))
+    resumed = run(60, output=rg.Output(folder=tmp_path, tensorboard=False, resume=True))
+    assert torch.equal(resumed.draws[:, :20], first.draws)
+    for result in (resumed, run(60, mixture=rg.load(tmp_path).mixture, warmup_steps=10, seed=1)):
+        assert_moments(result.draws[..., 0], 0.0, 4.0)
+        assert_mean(result.draws[..., 0] < -4, 0.02275)
+        assert_evidence(result, DIM / 2 * math.log(2 * math.pi) + math.log(2))
+        assert result.converged and result.mixture.tuning.transform.rescaling.scales.tolist() == [0]
+
+
+def test_a_ridge_is_bent_and_the_mixture_is_shown_on_the_plain_coordinates():
+    result = sample(ridge, 3, sampler=rg.Sampler(gradients=False))
+    assert_answers_the_ridge(result.draws)
+    assert_evidence(result, 1.5 * math.log(2 * math.pi) - math.log(10))
+    assert result.converged and result.mixture.tuning.transform.bending.depth == 2
+    assert float(result.mixture.weights @ result.mixture.means[:, 1]) == pytest.approx(4, abs=1)
+
+
+def test_a_bent_black_box_keeps_its_blobs_and_counts_its_failures():
+    def function(x):
+        if x[0] > 2.5:
+            raise ValueError("out of range")
+        return -(x[0] ** 2) / 8 - 2 * (x[1] - x[0] ** 2) ** 2, x[0] + x[1]
+
+    result = sample(rg.NumpyTarget(function, on_error="reject"), init=np.random.default_rng(0).random((32, 2)))
+    assert result.mixture.tuning.transform
+    torch.testing.assert_close(torch.as_tensor(result.blobs).reshape(32, -1), result.draws.sum(2))
+    assert any("failed where there is mass" in each for each in result.warnings)
+
+
+def test_a_ridge_that_outruns_the_components_is_in_doubt(monkeypatch):
+    monkeypatch.setattr(bent, "fit_bending", lambda z: None)
+    monkeypatch.setattr(Budget, "max_components", 8)
+    result = sample(ridge, 3, sampler=rg.Sampler(gradients=False), num_samples=20)
+    assert any("do not reach the end of a thin ridge" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize("depth", [0.6, 12.0], ids=["ripples", "separate modes"])
+def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
+    monkeypatch.setattr(connected, "MANY_WORK", 1)
+    grid = torch.linspace(-8, 8, 4001)
+
+    def each(x):
+        return depth * (4 * x).cos() - x.square() / 2
+
+    result = sample(lambda x: each(x).sum(1), 4 if depth < 1 else 3, sampler=rg.Sampler(symmetry=False), num_samples=40)
+    stages = [entry["stage"] for entry in result.history]
+    assert ("optimise" in stages[stages.index("adapt") :]) == (depth > 1)
+    assert_moments(result.draws, 0.0, float(each(grid).softmax(0) @ grid.square()))
+    truth = result.draws.shape[2] * float(each(grid).logsumexp(0) + math.log(16 / 4000))
+    assert abs(result.log_evidence - truth) < Z * result.log_evidence_error
