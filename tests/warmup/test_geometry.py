@@ -12,7 +12,7 @@ from torch_rgess.warmup.adaptation import bent
 from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import connected
 
-DIM = 56
+DIM = 52
 
 
 def funnel(x):

@@ -20,6 +20,7 @@ from torch_rgess.findings import Caution, Doubt
 from torch_rgess.mixtures.grouping import DIP, group_points
 from torch_rgess.targets.coordinates import Coordinates
 from torch_rgess.targets.density import Density
+from torch_rgess.transforms.transform import IDENTITY
 from torch_rgess.warmup.adaptation.hamiltonian import Hamiltonian
 from torch_rgess.warmup.adaptation.history import History
 from torch_rgess.warmup.population import Population
@@ -53,8 +54,8 @@ def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
 def test_few_calls_run_no_chains_unless_importance_draws_fail():
     options = {"sampler": rg.Sampler(thrifty=True, gradients=False, components=1), "num_samples": 8}
     assert set(methods(sample(gumbel, 2, **options))) == {"importance"}
-    ridge = methods(sample(lambda x: -x[:, 0].square() / 18 - 50 * (x[:, 1] - x[:, 0].square()).square(), 2, **options))
-    assert ridge[0] == "importance" and ridge[-1] == "slice"
+    ring = methods(sample(lambda x: -50 * (x.norm(dim=1) - 3).square(), 2, **options))
+    assert ring[0] == "importance" and ring[-1] == "slice"
 
 
 def test_other_coordinates_leave_the_density_and_its_target_as_they_were():
@@ -72,10 +73,10 @@ def test_other_coordinates_leave_the_density_and_its_target_as_they_were():
 
 @given(st.lists(st.tuples(st.floats(0.3, 3), st.integers(1, 40)), min_size=1, max_size=4))
 def test_the_history_weighs_every_draw_under_all_proposals(rounds):
-    history, generator = None, torch_generator()
+    history, generator = History.empty(torch.zeros(1, 2), IDENTITY), torch_generator()
     for sd, count in rounds:
         x = unit_mixture(2, sd).sample(count, generator)
-        history = History.of(history, unit_mixture(2, sd), x, -x.square().sum(1))
+        history = history.plus(unit_mixture(2, sd), x, -x.square().sum(1))
     density = sum(count * torch.distributions.Normal(0, sd).log_prob(history.x).sum(1).exp() for sd, count in rounds)
     assert torch.allclose(history.log_g, (density / len(history)).log())
 

@@ -68,9 +68,9 @@ def unreached(coverage: Coverage, regions: Undercoverage, x: Tensor, log_p: Tens
     if regions.deep == 0:
         return 0.0, 0.0
     lacking = regions.deep - coverage.deep_share(x.flatten(0, 1), log_p.flatten())
-    by_chance = math.sqrt(regions.deep * (1 - regions.deep) / len(x))
+    least = lacking - regions.deep_error - 2 * math.sqrt(regions.deep * (1 - regions.deep) / len(x))
     # Importance sampling misses that mass wherever the chains are. Bridge sampling has what they reach.
-    return lacking if hmc else regions.deep, lacking - regions.deep_error - 2 * by_chance
+    return max(least, 0.0) if hmc else regions.deep, least
 
 
 def uncovered(mixture: Mixture, found: Mixture, generator: Generator) -> Tensor:

@@ -59,8 +59,13 @@ def _along_coordinates(z: Tensor) -> Bending | None:
     t, monomials = ((z - centre) / scale).nan_to_num(0.0), _monomials(dim, z.device)
     first, second = monomials.parents[HIGHEST_POWER * dim :].T
     columns = torch.cat([*(t**power for power in range(1, HIGHEST_POWER + 1)), t[:, first] * t[:, second]], 1)
-    halves = columns[: count // 2 * 2].unflatten(0, (2, -1))
-    halves, least = halves - halves.mean(1, keepdim=True), LEAST_GAIN + CHANCE / count
+    # Far draws get less weight, or a funnel's few widest would be all of the regression, and fit any curve.
+    sizes = (t - t.quantile(0.5, 0)).square().sum(1, keepdim=True)
+    halves, weights = (
+        each[: count // 2 * 2].unflatten(0, (2, -1)) for each in (columns, 1 / (sizes + sizes.quantile(0.5)))
+    )
+    halves = (halves - weights.mT @ halves / weights.sum(1, keepdim=True)) * weights.sqrt()
+    least = LEAST_GAIN + CHANCE / count
     sums = Sums(halves.square().sum(1), halves[..., :dim].mT @ halves, torch.arange(dim, device=z.device))
     shears: list[tuple[int, Tensor, Tensor]] = []
     for _ in range(min(MOST_CHILDREN, dim - 1)):
