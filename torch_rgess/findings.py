@@ -81,8 +81,8 @@ class Doubt(Kind):
         "raise any cap on time or evaluations."
     )
     MASSES_UNCHECKED = (
-        "The masses of the {modes} modes are unreliable: jumps between them fail, so they are warm-up's estimates by "
-        "bridge sampling. The draws within each mode are not affected. Sample each mode within bounds of its own, and "
+        "The masses of the {modes} modes are unreliable: even annealed jumps between them fail, so they are warm-up's "
+        "estimates. The draws within each mode are not affected. Sample each mode within bounds of its own, and "
         "compare the evidence."
     )
     LOST_MODE = (
