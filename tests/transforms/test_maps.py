@@ -7,8 +7,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.kernels.invariance import STEPS, is_invariant, on_both_targets, poor_mixture
 from tests.support import sample, standard_normal
 from torch_rgess.mixtures.tuning import HMCSettings, Tuning
+from torch_rgess.storage.records import mixture_record, read_mixture
 from torch_rgess.transforms.bending import Bending
-from torch_rgess.transforms.rescaling import Rescaling
+from torch_rgess.transforms.rescaling import AxisRescaling, GaussianRescaling
 from torch_rgess.transforms.transform import Transform, carried, carried_gradients
 
 
@@ -22,15 +23,21 @@ def bending(dim):
 
 
 def rescaling(dim):
-    others, basis = torch.arange(dim) > 0, torch.eye(dim)
+    others, slopes = torch.arange(dim) > 0, torch.tensor([[0.6], [-0.2]]) * (1 + 0.2 * torch.randn(2, dim))
+    return AxisRescaling(torch.tensor([0]), torch.tensor([[0.3], [2.0]]), slopes * others, 0.1 * others)
+
+
+def gaussian_rescaling(dim):
+    basis, precisions, pulls = torch.eye(dim), 0.3 + torch.rand(2, dim), 0.3 * torch.randn(2, dim)
     basis[1:, 1:] = torch.linalg.qr(torch.randn(dim - 1, dim - 1)).Q
-    slopes = torch.tensor([[0.6], [-0.2]]) * (1 + 0.2 * torch.randn(2, dim))
-    return Rescaling(torch.tensor([0]), torch.tensor([[0.3], [2.0]]), slopes * others, 0.1 * others, basis)
+    precisions[:, 0], pulls[:, 0], centres = torch.tensor([1.0, 0.0]), 0.0, 0.1 * (torch.arange(dim) > 0)
+    return GaussianRescaling(torch.tensor([0]), torch.tensor([[0.3], [-0.8]]), precisions, pulls, centres, basis)
 
 
 MAPS = {
     "bending": lambda dim: Transform(bending(dim)),
     "rescaling": lambda dim: Transform(None, rescaling(dim)),
+    "Gaussian rescaling": lambda dim: Transform(None, gaussian_rescaling(dim)),
     "both": lambda dim: Transform(bending(dim), rescaling(dim)),
 }
 each_map = pytest.mark.parametrize("make", MAPS.values(), ids=MAPS)
@@ -59,6 +66,13 @@ def test_the_inverse_the_volume_and_the_gradient_agree_with_autograd(make, dim):
 
 
 @each_map
+def test_a_stored_map_is_the_same_map(make):
+    transform, y = make(3), torch.randn(8, 3)
+    stored = read_mixture(mixture_record(poor_mixture().tuned(Tuning(transform=transform)))).tuning.transform
+    assert stored.forward(y)[0].equal(transform.forward(y)[0])
+
+
+@each_map
 def test_a_map_has_no_host_read(make):
     transform = make(4).to(torch.device("meta"))
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -66,7 +80,9 @@ def test_a_map_has_no_host_read(make):
 
 
 @on_both_targets
-@pytest.mark.parametrize("name, gradients", [("bending", False), ("rescaling", False), ("both", True)])
+@pytest.mark.parametrize(
+    "name, gradients", [("bending", False), ("rescaling", False), ("Gaussian rescaling", False), ("both", True)]
+)
 def test_a_run_under_a_map_is_invariant_and_reports_the_plain_log_density(name, gradients, exact):
     def step(x):
         hmc = HMCSettings(torch.full((3,), 0.4), 3, 0.0, False) if gradients else None

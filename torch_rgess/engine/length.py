@@ -22,7 +22,7 @@ class Length:
     costly: bool
     leapfrog_steps: int = 0  # of the gradient move, for each draw
     few_calls: bool = False
-    transformed: bool = False  # so its tails are far from a Gaussian's, and its sds need more draws
+    transformed: bool = False  # so its tails are far from a Gaussian's, and its chains take longer to fill them
     demand: int = 0  # draws of all chains together that the caller will use
 
     @property
@@ -35,7 +35,7 @@ class Length:
         if self.stop.ess is not None or self.num_samples is not None:
             return self.stop.ess
         if self.uses_hmc:
-            return min(max(15 * self.chains, 1000), 20_000 if self.transformed else 4000)
+            return min(max(15 * self.chains, 1000), 4000)
         if self.few_calls:
             return min(max(20 * self.chains, FEW_CALLS_ESS), 20_000)
         return min(max(20 * self.chains, 1000), 4000 if self.costly else 20_000)
@@ -59,7 +59,7 @@ class Length:
         least = 32 if self.costly or self.few_calls or self.stop.ess is not None or self.chains > 4096 else 100
         if self.uses_hmc:  # its draws are nearly independent, and each costs several gradients
             few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 128)
-            least = few if self.chains <= 256 else 16
+            least = few if self.chains <= 256 else 64 if self.transformed else 16
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains), self._demanded), self.most)
 
     @property

@@ -24,7 +24,7 @@ from ..targets.base import Target
 from ..targets.shortcuts import SORTED_CUBE, Dropped
 from ..targets.sites import Site
 from ..transforms.bending import Bending
-from ..transforms.rescaling import Rescaling
+from ..transforms.rescaling import AxisRescaling, GaussianRescaling
 from ..transforms.transform import Transform
 from .files import FORMAT
 from .migrations import says_finished
@@ -39,6 +39,7 @@ MODE = ("mass", "mass_error", "location", "spread", "copies")
 DOMAIN = ("generators", "choices", "origin", "scores")
 BENDING = ("parents", "powers", "frames", "coefficients")
 RESCALING = ("scales", "frames", "slopes", "centres")
+GAUSSIAN_RESCALING = ("scales", "exponents", "precisions", "pulls", "centres", "basis")
 EVIDENCE = ("value", "error", "pareto_k", "largest_share", "note")
 REPORT = ("table", "diagnostics", "doubts", "cautions", "mixed")
 
@@ -142,15 +143,17 @@ def _transform_record(transform: Transform) -> dict[str, Any]:
         own = {**fields(bending, BENDING), "depth": bending.powers.new_tensor(bending.depth)}
         record |= {f"bending/{key}": value for key, value in own.items()}
     if (rescaling := transform.rescaling) is not None:
-        record |= {f"rescaling/{key}": value for key, value in fields(rescaling, [*RESCALING, "basis"]).items()}
+        keys = RESCALING if isinstance(rescaling, AxisRescaling) else GAUSSIAN_RESCALING
+        record |= {f"rescaling/{key}": value for key, value in fields(rescaling, keys).items()}
     return record
 
 
 def _read_transform(record: dict[str, Any]) -> Transform:
     bending, rescaling = _under("bending", record), _under("rescaling", record)
+    kind, keys = (GaussianRescaling, GAUSSIAN_RESCALING) if "basis" in rescaling else (AxisRescaling, RESCALING)
     return Transform(
         Bending(**picked(bending, BENDING), depth=int(bending["depth"])) if bending else None,
-        Rescaling(**picked(rescaling, RESCALING), basis=rescaling.get("basis")) if rescaling else None,
+        kind(**picked(rescaling, keys)) if rescaling else None,
     )
 
 

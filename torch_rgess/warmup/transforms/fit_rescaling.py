@@ -5,35 +5,28 @@ of -log |gradient| on the scales.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...mixtures.linalg import identity
-from ...transforms.rescaling import Rescaling, features_of
+from ...transforms.rescaling import AxisRescaling, Rescaling, features_of
+from .hessians import from_hessians
 
 CANDIDATES, MOST_SCALES, SCREENED = 256, 64, 2**22  # and about the most pairs of a coordinate and a gradient
 LEAST_GAIN = 0.1  # the variance of log s that a scale must explain, summed over the coordinates
 NOISE, CHANCE = 4.0, 30.0  # squared standard errors taken off each effect; and spreads of the gains that chance reaches
 SIGNIFICANT = 16.0  # squared standard errors
 OWN_PART = 0.05  # of a scale's variance, which the others must leave unexplained
-ROTATED_DIM, ROTATED_SCALES = 256, 3  # the most of each for an eigenbasis
-HESSIANS, NUDGE = 16, 0.2  # the draws at which differences give one; and their step, over a gradient's reciprocal
 ALIKE = 0.75  # the median squared score up to which effects differ only by chance: 0.45 for independent draws
 
 
 def fit_rescalings(z: Tensor, gradient: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> Iterator[Rescaling]:
-    """From ``[n, dim]`` draws: one along the axes and one in an eigenbasis, or none if no coordinate is a scale."""
-    if not len(scales := _scales(z, _log_sizes(gradient))):
-        return
-    frames = torch.stack([z[:, scales].mean(0), z[:, scales].std(0)])
-    yield _fitted(z, gradient, scales, frames)
-    if len(scales) + 1 < z.shape[1] <= ROTATED_DIM and len(z) >= HESSIANS:
-        basis = _eigenbasis(z, gradient, scales, gradient_at)
-        if basis.isfinite().all():
-            along = torch.linalg.solve_ex(basis, z, left=False).result
-            yield replace(_fitted(along, gradient @ basis.T, scales, frames), basis=basis)
+    """From ``[n, dim]`` draws: one of each kind, or none if no coordinate is a scale."""
+    if len(scales := _scales(z, _log_sizes(gradient))):
+        yield _along_axes(z, gradient, scales)
+        if (gaussian := from_hessians(z, gradient, scales, gradient_at)) is not None:
+            yield gaussian
 
 
 def _log_sizes(gradient: Tensor) -> Tensor:
@@ -67,7 +60,8 @@ def _scales(z: Tensor, logs: Tensor) -> Tensor:
     return chosen
 
 
-def _fitted(z: Tensor, gradient: Tensor, scales: Tensor, frames: Tensor) -> Rescaling:
+def _along_axes(z: Tensor, gradient: Tensor, scales: Tensor) -> AxisRescaling:
+    frames = torch.stack([z[:, scales].mean(0), z[:, scales].std(0)])
     features, logs = features_of((z[:, scales] - frames[0]) / frames[1]), _log_sizes(gradient).index_fill(1, scales, 0)
     centred = features - features.mean(0)
     inverse = torch.linalg.inv_ex(centred.T @ centred + 1e-3 * identity(centred)).inverse
@@ -75,7 +69,7 @@ def _fitted(z: Tensor, gradient: Tensor, scales: Tensor, frames: Tensor) -> Resc
     variances = inverse.diagonal()[:, None] * (logs - centred @ effects).var(0)
     slopes = -_shrunk(effects, variances.clamp_min(1e-12)).index_fill(1, scales, 0.0)
     centres = _centres(z, gradient, (centred @ slopes).exp())
-    return Rescaling(scales, frames, slopes, centres.index_fill(0, scales, 0.0))
+    return AxisRescaling(scales, frames, slopes, centres.index_fill(0, scales, 0.0))
 
 
 def _centres(z: Tensor, gradient: Tensor, s: Tensor) -> Tensor:
@@ -102,23 +96,3 @@ def _shrunk(effects: Tensor, variances: Tensor) -> Tensor:
     scores = (effects - usual).square() / variances
     kept = (1 - ALIKE / scores.quantile(0.5, 1, keepdim=True)).maximum(1 - SIGNIFICANT / scores)
     return usual + (effects - usual) * kept.clamp_min(0)
-
-
-def _eigenbasis(z: Tensor, gradient: Tensor, scales: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> Tensor:
-    """The basis in which both the Hessian and its change with the scales are diagonal. It leaves the scales alone."""
-    every = identity(z)
-    rest, moved = (every[scales].sum(0) == 0).nonzero()[:, 0], scales[:ROTATED_SCALES]
-    steps = NUDGE / gradient.abs().quantile(0.5, 0)[rest, None]
-    shifts = torch.cat([0 * every[:1], -every[moved] * z[:, moved].std(0)[:, None]])
-    points = z[:: len(z) // HESSIANS][:HESSIANS] + shifts[:, None]
-    nudged = points[..., None, :] + torch.cat([0 * every[:1], steps * every[rest]])
-    gradients = gradient_at(nudged.flatten(0, 2)).view_as(nudged)[..., rest]
-    hessians = ((gradients[..., :1, :] - gradients[..., 1:, :]) * steps.T).nan_to_num(0.0, 0.0, 0.0).mean(1)
-    hessians = hessians + hessians.mT
-    values, vectors = torch.linalg.eigh(hessians[0])
-    whitener = vectors / values.abs().maximum(1e-12 * values[-1]).sqrt()
-    # Unequal weights, so that two scales' directions get different eigenvalues.
-    weights = 0.6 ** torch.arange(len(moved), dtype=z.dtype, device=z.device)
-    change = whitener.T @ torch.tensordot(weights, hessians[1:] - hessians[0], 1) @ whitener
-    basis = (whitener @ torch.linalg.eigh(change.nan_to_num(0.0, 0.0, 0.0)).eigenvectors).T * steps.T
-    return every.index_put((rest[:, None], rest), basis / (basis.slogdet().logabsdet / len(rest)).exp())

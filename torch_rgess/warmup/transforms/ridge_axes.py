@@ -47,7 +47,7 @@ def ridge_axes(z: Tensor) -> Tensor | None:
 def _common_axes(forms: Tensor) -> Tensor:
     """The ``[rank, dim]`` vectors p of which each of the symmetric forms is a sum of terms c p pᵀ (Jennrich)."""
     span = torch.linalg.svd(forms.flatten(0, 1), full_matrices=False).Vh[: len(forms)]
-    phases = torch.arange(1, len(forms) + 1).to(forms)
+    phases = torch.arange(1, len(forms) + 1, dtype=forms.dtype, device=forms.device)
     one, other = (span @ torch.tensordot(each, forms, 1) @ span.T for each in (phases.cos(), phases.sin()))
     ratio = torch.linalg.solve_ex(other, one, left=False).result.nan_to_num(0.0, 0.0, 0.0)
     return torch.linalg.eig(ratio).eigenvectors.real.T @ span
