@@ -21,7 +21,7 @@ GAP = 3.3
 WARPED_PERIOD = 4  # where warps do most of the crossing
 # For the evidence alone: the most steps, in trajectories; the trajectories' steps for each of a jump's; and the longest
 # period, since the shortest run must hold two jumps.
-EVIDENCE_LENGTH, EVIDENCE_THRIFT, LONGEST_PERIOD = 8, 6, 24
+EVIDENCE_LENGTH, EVIDENCE_THRIFT, LONGEST_PERIOD = 4, 6, 24
 
 
 def tuned_annealing(

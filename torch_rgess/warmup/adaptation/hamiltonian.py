@@ -50,7 +50,7 @@ class Hamiltonian(Method):
     step_sizes: Tensor  # [K] angles
     length: TrajectoryLength = field(default_factory=TrajectoryLength)
     rounds: int = 0  # with these groups
-    pool: list[Tensor] = field(default_factory=list)  # recent draws and their gradients, [K, n, draws, dim] each
+    pool: list[Tensor] = field(default_factory=list)  # the fields of a Pool of recent draws
     last: Statistics | None = None
     regrouping: Regrouping | None = None  # with which the next round starts again
 
@@ -202,8 +202,8 @@ class Hamiltonian(Method):
         repaid = self.rounds < 2 or gain >= BETTER or untried or rising or change is not None
         if self.rounds == 0:  # its metric was not yet fitted to draws
             length = replace(length, turn=self.length.turn)
-        pool = [draws.x, draws.gradient]
-        if self.rounds > 1:  # the first rounds' draws still show where the chains came from
+        pool = [draws.x, draws.gradient, draws.log_p]
+        if self.rounds > 1 and not rising:  # or the earlier draws still show where the chains came from
             recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
         # One chain that sticks in a tail would spoil the fit, and then the run.

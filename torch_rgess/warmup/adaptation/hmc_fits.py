@@ -16,25 +16,26 @@ from ..transforms.fit_rescaling import fit_rescalings
 
 ROWS, ELEMENTS = 4096, 2**22  # the most that transforms are fitted to
 OVERHEAD = 0.12  # the time that a rescaling adds to a step, or a bending of one generation
-WORTHWHILE = 0.95  # the share of the cost that a change must come under
+WORTHWHILE = 0.88  # the share of the cost that a change must come under
 
 
 class Pool(NamedTuple):
-    """Draws and their gradients, ``[K, n, draws, dim]`` each."""
+    """Draws, their gradients and their log-densities, ``[K, n, draws, ...]`` each."""
 
     x: Tensor
     gradient: Tensor
+    log_p: Tensor
 
     def under(self, before: Transform, after: Transform) -> "Pool":
         if before is after or not (before or after):
             return self
-        x = carried(self.x, before, after)[0]
-        return Pool(x, carried_gradients(x, self.gradient, before, after))
+        x, change = carried(self.x, before, after)
+        return Pool(x, carried_gradients(x, self.gradient, before, after), self.log_p + change)
 
 
 def fitted(pool: Pool, before: LowRank, generator: Generator) -> LowRank:
     """Fit to draws and their gradients. The mean x̄ + Σḡ is exact for a Gaussian, and ḡ is 0 for any target."""
-    x, gradient = (each.flatten(1, 2) for each in pool)
+    x, gradient = (each.flatten(1, 2) for each in pool[:2])
     mean, pull = x.mean(1), gradient.mean(1)
     fit = fit_fisher(x - mean[:, None], gradient - pull[:, None], before, generator)
     shift = fit.spread(torch.arange(len(fit), device=x.device), pull)
@@ -62,7 +63,7 @@ def better_transform(
         return transform, float(cost.nan_to_num(torch.inf)) * (1 + OVERHEAD * layers)
 
     def rescaled(outer: Transform) -> list[tuple[Transform, float]]:
-        z, gradient = (each.flatten(0, 2) for each in train.under(current, outer))
+        z, gradient = (each.flatten(0, 2) for each in train.under(current, outer)[:2])
         fits = fit_rescalings(z, gradient, lambda at: density.changed(transform=outer).with_gradient(at)[1])
         return [judged(replace(outer, rescaling=each)) for each in fits]
 
@@ -81,9 +82,11 @@ def _cost(pool: Pool, fit: LowRank) -> Tensor:
     """The leapfrog steps that an independent draw takes, up to a factor.
 
     In the fit's whitened frame, λ = sd(y) sd(gradient) is a coordinate's width over its width given the others. The
-    length of a trajectory goes as the root of the largest, and the step size as (Σ λ²)^(-1/4).
+    length of a trajectory goes as the root of the largest, and the step size as (Σ λ²)^(-1/4). However long it is, it
+    changes the log-density by a variance of only dim/2, so a wider one takes several.
     """
-    x, gradient = (each.flatten(1, 2) for each in pool)
+    x, gradient = (each.flatten(1, 2) for each in pool[:2])
     wide = fit.stretched((x - fit.means[:, None]) / fit.scales[:, None], -0.5).var(1)
     squares = wide * fit.stretched(gradient * fit.scales[:, None], 0.5).var(1)
-    return (squares.amax(1) * squares.sum(1)).log().mean().div(4).exp()
+    trajectories = 1 + pool.log_p.flatten(1).var(1) / (fit.dim / 2)
+    return ((squares.amax(1) * squares.sum(1)).log() / 4 + trajectories.log()).mean().exp()

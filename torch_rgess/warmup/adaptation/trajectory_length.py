@@ -34,17 +34,20 @@ class TrajectoryLength:
 
     def after(self, steps: int, sizes: Tensor, last: Statistics) -> tuple["TrajectoryLength", bool]:
         """The length after a round of that many steps, and whether it needs a round to try it."""
-        # The correlation is about the cosine of the slowest coordinate's own turn.
-        factor = min(math.acos(CORRELATION) / math.acos(min(max(last.correlation, -1), 0.99)), 2)
+        factor = _to_aim(last.correlation)
         if (segments := in_segments(steps)[0]) > 1:
-            ratio = _price(steps, last.correlation) / _price(
-                steps * (segments // 2) / segments, last.midway_correlation
-            )
+            half, midway = (segments // 2) / segments, last.midway_correlation
+            ratio = _price(steps, last.correlation) / _price(steps * half, midway)
             factor = min(factor, 0.6 if ratio > WASTES else 1.0 if ratio > PAYS else 2.0)
+            factor = min(factor, half * _to_aim(midway)) if midway < SLOW else factor
         length = TrajectoryLength(max(steps * float(sizes.min()) * factor, QUARTER), max(self.longest, steps))
-        return length, last.correlation > SLOW and length.steps(sizes) > 1.3 * (
-            steps if segments == 1 else length.longest
-        )
+        longer = length.steps(sizes) > 1.3 * (steps if segments == 1 else length.longest)
+        return length, longer if last.correlation > SLOW else segments > 2 and length.steps(sizes) < steps / 1.7
+
+
+def _to_aim(correlation: float) -> float:
+    """The factor on the length. The correlation is about the cosine of the slowest coordinate's own turn."""
+    return min(math.acos(CORRELATION) / math.acos(min(max(correlation, -1), 0.99)), 2)
 
 
 def _price(steps: float, correlation: float) -> float:

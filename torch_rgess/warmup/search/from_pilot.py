@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...mixtures.grouping import DIP, group_points
+from ...support.randomness import normal
 from ...support.sums import sum_by
 from ...targets.density import Density
 from ..budget import Budget
@@ -133,10 +134,10 @@ def _optimised(
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
     maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
     if steps == LONG_STEPS:
-        # One that is still rising, far above the pilot but no stiffer, is on a long ridge that chains climb faster.
-        around = ends.x + pilot.fit.sample(len(ends.x), generator) - pilot.fit.means
-        stiffness = Groups.at(density, around, pilot.fit, pilot.finds).steepness(pilot.fit)
-        maximum |= (ends.log_p > level + dim / 2 + VALLEY * log_density_sd(dim)) & (stiffness < STEEP)
+        # One that is still rising, above the pilot but no stiffer, is on a long ridge that chains climb faster.
+        stiffness = _stiffness(torch.cat([pilot.x[:OWN_STARTS], ends.x]), pilot, density, generator)
+        no_funnel = stiffness[OWN_STARTS:] < STEEP * stiffness[:OWN_STARTS].max()
+        maximum |= no_funnel & (ends.log_p > level + dim / 2 + 2 * log_density_sd(dim))
     # One that was cut short below the pilot is a search that was never made.
     counts = maximum | (ends.log_p > level) | (starts.own & ends.log_p.isfinite())
     order = ends.log_p.argsort(descending=True, stable=True)
@@ -148,6 +149,13 @@ def _optimised(
         sum_by(firsts + 1, each[order].long(), len(order) + 1)[heads + 1] for each in (starts.finds, starts.own)
     )
     return Ends(ends.x[order[heads]], finds, own > 0, maximum[order[heads]]), bool(maximum[order][firsts < 0].any())
+
+
+def _stiffness(x: Tensor, pilot: Groups, density: Density, generator: Generator) -> Tensor:
+    """How much the gradient at each point changes over one random step, in the pilot's scales."""
+    scales = pilot.fit.scales
+    here, there = density.with_gradient(torch.cat([x, x + scales * normal(scales.shape, x, generator) / 8]))[1].chunk(2)
+    return ((there - here) * scales).norm(dim=1)
 
 
 def _join_the_pilot(x: Tensor, pilot: Groups, density: Density, generator: Generator) -> Tensor:

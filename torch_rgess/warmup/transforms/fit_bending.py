@@ -15,7 +15,8 @@ from ...mixtures.linalg import identity
 from ...transforms.bending import Bending
 from .ridge_axes import ridge_axes
 
-HIGHEST_POWER, MOST_TERMS, MOST_CHILDREN = 4, 4, 64  # of a parent; that are curved, for one child; and children
+HIGHEST_POWER, MOST_TERMS = 4, 4  # of a parent; and that are curved, for one child
+MOST_WORK = 400  # terms times generations
 MOST_DIM, MOST_PRODUCTS, ROWS_EACH = 256, 40, 4  # dimensions for any term, and for products; and draws for a dimension
 LEAST_GAIN, CHANCE = 0.03, 25.0  # in the log-likelihood of a draw, for a term; and what all draws give one by chance
 MARGIN = 2.0  # of the draws' range, by which the polynomials hold beyond it
@@ -68,27 +69,27 @@ def _along_coordinates(z: Tensor) -> Bending | None:
     least = LEAST_GAIN + CHANCE / count
     sums = Sums(halves.square().sum(1), halves[..., :dim].mT @ halves, torch.arange(dim, device=z.device))
     shears: list[tuple[int, Tensor, Tensor]] = []
-    for _ in range(min(MOST_CHILDREN, dim - 1)):
-        left = sums.used
+    generations = [0] * dim  # of each coordinate's descendants
+    while len(left := sums.used) > 1 and max(generations) * sum(len(each[1]) for each in shears) < MOST_WORK:
         best, term = _gains(sums, left, slice(len(left)), monomials).max(1)
         if not best.max() > least:
             break
         leaves = best * ~torch.isin(left, monomials.parents[term[best > best.max() / 4]])
         place = int((leaves if leaves.max() > least else best).argmax())
         shears.append((int(left[place]), *_shear(halves, sums, place, least, monomials)))
+        for parent in monomials.parents[shears[-1][1]].flatten().tolist():
+            generations[parent] = max(generations[parent], generations[shears[-1][0]] + 1)
         sums = Sums(sums.squares, sums.cross[:, left != left[place]], left[left != left[place]])
     if not shears:
         return None
 
-    terms, depths = torch.cat([each[1] for each in shears]), [0] * dim
-    for child, own, _ in reversed(shears):
-        depths[child] = 1 + max(depths[parent] for parent in monomials.parents[own].flatten().tolist())
+    terms = torch.cat([each[1] for each in shears])
     parents, powers = (field[terms].T.flatten() for field in monomials)
     low, high = t.aminmax(dim=0)
     frames = torch.stack([centre, scale, low - MARGIN * (high - low), high + MARGIN * (high - low)])[:, parents]
     axes = scale.diag()
     coefficients = torch.cat([values[:, None] * axes[child] for child, _, values in shears])
-    return Bending(identity(z)[:, parents], powers.to(z), frames, coefficients, max(depths))
+    return Bending(identity(z)[:, parents], powers.to(z), frames, coefficients, max(generations))
 
 
 def _monomials(dim: int, device: torch.device) -> Monomials:
