@@ -40,20 +40,24 @@ def _scales(z: Tensor, logs: Tensor) -> Tensor:
     columns = every[:: max(len(every) ** 2 // SCREENED, 1)]
     effects, noise = t.T @ logs[:, columns] / len(z), NOISE * logs[:, columns].var(0) / len(z)
 
-    def gains(effects: Tensor, rows: Tensor) -> Tensor:
+    def separate(effects: Tensor, rows: Tensor) -> Tensor:
         return ((effects.square() - noise).clamp_min(0) * (rows[:, None] != columns)).sum(1)
 
     # Most coordinates are no scales, and the lowest gains show what chance gives.
-    low, high = (first := gains(effects, every)).quantile(z.new_tensor([0.1, 0.3]))
-    least, candidates = (
-        LEAST_GAIN + (high + CHANCE * (high - low)).minimum(noise.sum()),
-        first.topk(min(CANDIDATES, len(every))).indices,
-    )
+    low, high = separate(effects, every).quantile(z.new_tensor([0.1, 0.3]))
+    chance = (high + CHANCE * (high - low)).minimum(noise.sum())
+
+    def gains(effects: Tensor, rows: Tensor) -> Tensor:
+        """Beyond chance. An effect that is common to thousands shows in their mean, though in none alone."""
+        common = (effects * (rows[:, None] != columns)).sum(1).square() / len(columns)
+        return (separate(effects, rows) - chance).maximum(common - CHANCE * noise.mean())
+
+    candidates = gains(effects, every).topk(min(CANDIDATES, len(every))).indices
     gram, effects, chosen = t[:, candidates].T @ t[:, candidates] / len(z), effects[candidates], every[:0]
     for _ in range(min(MOST_SCALES, len(every) - 1)):
         own = gram.diagonal()
         gain, best = gains(effects / own.sqrt()[:, None], candidates).where(own > OWN_PART, 0.0).max(0)
-        if not gain > least:
+        if not gain > LEAST_GAIN:
             break
         chosen, shares = torch.cat([chosen, candidates[best][None]]), gram[:, best, None] / own[best]
         gram, effects = gram - shares * gram[best], (effects - shares * effects[best]) * (columns != candidates[best])
