@@ -9,6 +9,7 @@ from ..options import Stop
 
 FEW_CALLS_ESS, FEW_CALLS_DRAWS = 2000, 2**18  # means to 0.02 sd; and the most draws of all chains together
 MASS_ERROR = 0.03  # in total variation, which the modes' masses should stay within
+LONG = 32  # leapfrog steps, from which a look costs far less than one draw
 FEW_GRADIENTS = 900  # for each of a few chains: about what their warm-up took
 
 
@@ -82,7 +83,9 @@ class Length:
             return None
         growth = 1.1 * wanted / reached if reached > 0 else 4.0
         if self.uses_hmc:  # a look costs less than a draw, and a short run's ESS is too low
-            return min(math.ceil(draws * min(max(growth, 1.25), 1.5)), self.most)
+            return min(
+                math.ceil(draws * min(max(growth, 1.25 if self.leapfrog_steps < LONG else 1.08), 1.5)), self.most
+            )
         if self.few_calls:  # the same; and the ESS is noisy, so it is approached by halves
             shortfall = math.sqrt(wanted / reached) if 0 < reached < wanted / 1.1 else wanted / max(reached, 1)
             return min(math.ceil(draws * min(max(shortfall, 1.02 if report.mixed else 1.3), 2.0)), self.most)

@@ -31,6 +31,8 @@ class LowRank(Mixture):
         self.dim, self.log_weights = means.shape[1], self.weights.log()[:, None]
         log_volumes = self.scales.log().sum(1) + self.variances.log().sum(1) / 2
         self._log_peaks = -(log_volumes + self.dim / 2 * math.log(2 * math.pi))[:, None]
+        axes = self.directions * self.scales[..., None]
+        self._covariance_parts = self.scales[:, None].square(), axes, (axes * (self.variances - 1)[:, None]).mT
         self.chunk_rows = max((CPU_CHUNK if means.device.type == "cpu" else GPU_CHUNK) // means.numel(), 64)
 
     @classmethod
@@ -65,7 +67,10 @@ class LowRank(Mixture):
         return own_rows(self.stretched(noise[None], 0.5) * self.scales[:, None], component)
 
     def spread(self, component: Tensor, vectors: Tensor) -> Tensor:
-        return own_rows(self.stretched(vectors * self.scales[:, None], 1) * self.scales[:, None], component)
+        squares, axes, weighted = self._covariance_parts
+        if len(self) == 1:  # every leapfrog step comes here
+            return (vectors * squares[0]).addmm_(vectors @ axes[0], weighted[0])
+        return own_rows(torch.baddbmm(vectors * squares, vectors @ axes, weighted), component)
 
     def pulls(self, x: Tensor) -> Tensor:
         return self.stretched((x - self.means[:, None]) / self.scales[:, None], -1) / self.scales[:, None]

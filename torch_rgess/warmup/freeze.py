@@ -20,6 +20,7 @@ from .population import Population
 
 UNFITTED_DF = 5.0  # heavy tails, for a mixture that has seen only the starts
 FORGOTTEN, MAX_BURN_IN = 0.05, 32  # the correlation with its start at which a chain's draws are kept; and the most
+BURN_IN_STEPS = 1024  # of leapfrog. Long trajectories owe little to the fit, and have already made warm-up's last draws
 BLOCK_ELEMENTS = 2**22  # of one step's draws
 OTHERS = 32  # points of each kind, beside the chains, at which the reference may be asked
 
@@ -48,7 +49,8 @@ def burn_in_length(population: Population, budget: Budget) -> int:
     """The draws in which a chain forgets its start: the mixture was fitted to these very chains."""
     draws = math.log(FORGOTTEN) / math.log(min(max(population.autocorrelation, 0.3), 0.99))
     copied = population.hmc is None and sampling_chains(population, budget) > len(population.x)
-    return min(math.ceil(draws * (1 + copied)), MAX_BURN_IN)
+    most = MAX_BURN_IN if population.hmc is None else max(BURN_IN_STEPS // population.hmc.leapfrog_steps, 2)
+    return min(math.ceil(draws * (1 + copied)), most, MAX_BURN_IN)
 
 
 def burn_in(
