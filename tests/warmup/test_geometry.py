@@ -83,3 +83,23 @@ def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
     assert_moments(result.draws, 0.0, float(each(grid).softmax(0) @ grid.square()))
     truth = result.draws.shape[2] * float(each(grid).logsumexp(0) + math.log(16 / 4000))
     assert abs(result.log_evidence - truth) < Z * result.log_evidence_error
+
+
+def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path):
+    left = [0]
+
+    def function(x):
+        left[0] -= 1
+        if left[0] == 0:
+            raise KeyboardInterrupt
+        return -(x[:, 0] ** 2) / 8 - 2 * (x[:, 1] - x[:, 0] ** 2) ** 2
+
+    def run(folder):
+        output, sampler = rg.Output(folder=folder, resume="auto", tensorboard=False), rg.Sampler(thrifty=True)
+        return sample(rg.NumpyTarget(function, vectorize=True), 2, num_samples=8, sampler=sampler, output=output)
+
+    unbroken, calls = run(tmp_path / "unbroken"), -left[0]
+    left[0] = calls - 12
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "broken")
+    assert unbroken.mixture.tuning.transform and run(tmp_path / "broken").draws.equal(unbroken.draws)

@@ -33,5 +33,6 @@ def pushed_forward(mixture: Mixture, transform: Transform) -> Mixture:
         z = transform.forward(mixture.draw(component, generator)[0])[0].unflatten(0, (len(mixture), -1))
         return LowRank.diagonal(z.mean(1), z.std(1)).reweighted(mixture.weights)
     z, start = transform.forward(mixture.sample(DRAWS, generator))[0], linearised(mixture, transform, Transform())
+    z = z[z.square().sum(1).isfinite()]
     start = with_births(start, z, torch.zeros_like(z[:, 0]), min(BIRTHS, DRAWS // (20 * mixture.dim) + 1), generator)
     return fit_em(z, start, Fit(iterations=15, shrink=True))

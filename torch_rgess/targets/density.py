@@ -70,6 +70,7 @@ class Density:
             if len(self._views) >= KEPT_VIEWS:
                 del self._views[next(iter(self._views))]
             view = self._views[key] = copy.copy(self)
+            view._mapped = None
             view.coordinates, view.target = coordinates, self.target.centred(coordinates.centring)
         return self._views[key]
 
@@ -125,7 +126,8 @@ class Density:
             self._mapped = None
         if mapped and calls:
             (y, z), joined = map(torch.cat, zip(*mapped, strict=True)), Calls(*map(torch.cat, zip(*calls, strict=True)))
-            calls[:] = [joined._replace(z=y[positions(joined.z, z)])]
+            places = positions(joined.z, z)
+            calls[:] = [Calls(*(field[places >= 0] for field in joined._replace(z=y[places])))]
 
     def _replayed(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """Evaluate through a CUDA graph, if one may serve. A small batch is filled up to one of a few sizes."""

@@ -135,8 +135,9 @@ class Hamiltonian(Method):
         )
         groups = replace(self.groups.moved(points), fit=fitted(pool, self.groups.fit, generator))
         population = _weighted(population, groups, points, self.last.log_masses, generator)
+        statistics = replace(self.last, levels=self.last.levels + groups.by_group(change).mean(1))
         return last._replace(
-            method=replace(self, groups=groups, pool=list(pool), length=self.length.shortened(ratio)),
+            method=replace(self, groups=groups, last=statistics, pool=list(pool), length=self.length.shortened(ratio)),
             population=replace(population, coordinates=replace(population.coordinates, transform=after)),
         )
 

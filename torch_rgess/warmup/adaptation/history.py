@@ -27,7 +27,7 @@ class History:
     log_p: Tensor
     log_sum: Tensor  # at each point, log Σ count · density over the proposals
     transform: Transform  # that x is under. It keeps volume, so the densities hold under any other that does
-    proposals: list[tuple[Mixture, Transform, int]]  # with what each was under, and the count of its draws
+    proposals: list[tuple[Mixture, Transform | None, int]]  # with any earlier transform of its own, and its count
 
     @classmethod
     def empty(cls, like: Tensor, transform: Transform) -> "History":
@@ -35,14 +35,18 @@ class History:
 
     def plus(self, proposal: Mixture, x: Tensor, log_p: Tensor) -> "History":
         """Add draws from ``proposal``."""
-        before = [q.log_prob(carried(x, self.transform, its)[0]) + math.log(n) for q, its, n in self.proposals]
+        before = [
+            each.log_prob(x if own is None else carried(x, self.transform, own)[0]) + math.log(count)
+            for each, own, count in self.proposals
+        ]
         log_sum = torch.cat([self.log_sum, torch.stack([torch.full_like(log_p, -torch.inf), *before]).logsumexp(0)])
-        proposals, count = [*self.proposals, (proposal, self.transform, len(x))], len(x)
+        proposals, count = [*self.proposals, (proposal, None, len(x))], len(x)
         x, log_p = torch.cat([self.x, x]), torch.cat([self.log_p, log_p])
         return History(x, log_p, log_sum.logaddexp(proposal.log_prob(x) + math.log(count)), self.transform, proposals)
 
     def under(self, transform: Transform) -> "History":
-        return replace(self, x=carried(self.x, self.transform, transform)[0], transform=transform)
+        proposals: list = [(each, self.transform if own is None else own, count) for each, own, count in self.proposals]
+        return replace(self, x=carried(self.x, self.transform, transform)[0], transform=transform, proposals=proposals)
 
     def __len__(self) -> int:
         return len(self.x)
