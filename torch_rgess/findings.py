@@ -50,7 +50,7 @@ class Doubt(Kind):
         "mass. Raise exploration (now {exploration:g}), which makes more room, or break the model's symmetries."
     )
     NO_ROOM = (
-        "The search found {room} modes, all that it has room for in {dim} dimensions, so more may be missing. Break "
+        "The search is incomplete: it found {room} modes or more, all that it has room for in {dim} dimensions. Break "
         "the model's symmetries, or give bounds that hold one mode."
     )
     THIN_SUPPORT = (

@@ -12,9 +12,12 @@ from hypothesis import strategies as st
 import torch_rgess as rg
 from scripts.benchmarks import launches
 from scripts.benchmarks.stand_in import StandIn
+from tests.kernels.invariance import poor_mixture
 from tests.seeds import shifted
 from tests.support import assert_evidence, assert_mean, assert_moments, needs_cuda, sample, standard_normal
+from tests.transforms.test_maps import MAPS
 from torch_rgess.engine.driver import Driver
+from torch_rgess.mixtures.tuning import Annealing, HMCSettings, Tuning
 from torch_rgess.support.sums import middle, running_sum, sum_by
 
 SMALL = {"num_chains": 256, "num_samples": 32, "exploration": 0.06}
@@ -51,6 +54,17 @@ def test_the_gradient_move(gpu):
     assert_graphed(result)
     assert result.diagnostics["leaps_per_draw"] > 0
     assert_moments(result.draws.flatten(1), 0.0, 1.0)
+
+
+def test_trajectories_warps_and_annealed_jumps_under_a_transform(gpu):
+    hmc = HMCSettings(torch.full((3,), 0.3), 2, 0.0, False, Annealing(4, 2))
+    tuning = Tuning(hmc=hmc, transform=MAPS["both"](2), transformed=poor_mixture())
+    starts = torch.randn(512, 2)
+    result = sample(
+        standard_normal, init=starts, mixture=poor_mixture().tuned(tuning), device=gpu, warmup_steps=0, num_samples=3
+    )
+    assert result.diagnostics["graphed"] and result.sample_stats["jumped"].any()
+    assert_moments(result.draws, 0.0, 1.0)
 
 
 def test_a_broken_run_resumes_to_the_same_draws_within_its_cap(gpu, tmp_path, monkeypatch):

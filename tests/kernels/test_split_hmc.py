@@ -205,7 +205,12 @@ def test_divergences_are_counted_and_reach_arviz_and_the_verdict():
 
     mixture = unit_mixture(2)
     result = sample(
-        stiff_on_one_side, 2, mixture=mixture.tuned(Tuning(None, hmc(mixture))), num_chains=32, num_samples=8
+        stiff_on_one_side,
+        2,
+        mixture=mixture.tuned(Tuning(None, hmc(mixture))),
+        num_chains=32,
+        warmup_steps=2,
+        num_samples=4,
     )
     flags = result.to_arviz().sample_stats["diverging"]
     assert flags.dtype == bool and int(flags.sum()) == result.diagnostics["divergences"] > 0

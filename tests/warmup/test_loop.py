@@ -51,11 +51,12 @@ def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
     assert "hmc" in methods(result) and result.diagnostics["leaps_per_draw"] == 0 and result.mixture.tuning.hmc is None
 
 
-def test_few_calls_run_no_chains_unless_importance_draws_fail():
+def test_few_calls_run_no_chains_unless_importance_draws_fail(monkeypatch):
+    monkeypatch.setattr("torch_rgess.warmup.adaptation.bent.fit_bending", lambda z: None)
     options = {"sampler": rg.Sampler(thrifty=True, gradients=False, components=1), "num_samples": 8}
     assert set(methods(sample(gumbel, 2, **options))) == {"importance"}
-    ring = methods(sample(lambda x: -50 * (x.norm(dim=1) - 3).square(), 2, **options))
-    assert ring[0] == "importance" and ring[-1] == "slice"
+    ridge = methods(sample(lambda x: -x[:, 0].square() / 18 - 50 * (x[:, 1] - x[:, 0].square()).square(), 2, **options))
+    assert ridge[0] == "importance" and ridge[-1] == "slice"
 
 
 def test_other_coordinates_leave_the_density_and_its_target_as_they_were():

@@ -24,7 +24,7 @@ def doubts(result, words):
     return not result.converged and any(words in each for each in result._report.doubts)
 
 
-def spoil(monkeypatch, change):
+def spoil(monkeypatch, change, **of_hmc):
     """Once the mixture is frozen it is changed, and the chains are put at its draws, as if warm-up had ended so."""
 
     def spoilt(population, left, anchors, density, *rest):
@@ -32,6 +32,7 @@ def spoil(monkeypatch, change):
             done.append(mixture := change(population.mixture))
             x, hmc = mixture.sample(len(population.x), torch_generator()), population.hmc
             hmc = hmc and replace(hmc, step_sizes=hmc.step_sizes.amin(0, keepdim=True).expand(len(mixture)))
+            hmc = hmc and replace(hmc, **of_hmc)
             population = replace(population, mixture=mixture, x=x, log_p=density(x), hmc=hmc)
         return step(population, left, anchors, density, *rest)
 
@@ -71,7 +72,7 @@ def test_a_component_that_is_taken_out(monkeypatch, gradients, dim):
 
 @both_moves
 def test_a_tail_that_is_cut_short(monkeypatch, gradients):
-    spoil(monkeypatch, only_the_bulk)
+    spoil(monkeypatch, only_the_bulk, step_sizes=torch.tensor([0.1]), leapfrog_steps=1)  # or HMC would reach it
     monkeypatch.setattr("torch_rgess.warmup.coverage.uncovered", lambda mixture, found, _: found.weights < 0)
     result = run(with_a_tail(), 2, gradients, num_samples=50)
     assert (result.draws[..., 0] > 3).double().mean() < 0.03  # of 0.05

@@ -64,6 +64,7 @@ def test_a_ridge_under_one_component_traps_its_chains_and_the_verdict_says_so(mo
     def banana(x):
         return -x[:, 0].square() / 18 - (x[:, 1] - x[:, 0].square()).square() / 0.02
 
+    monkeypatch.setattr("torch_rgess.warmup.adaptation.bent.fit_bending", lambda z: None)
     monkeypatch.setattr(
         rounds, "_with_lost_modes", lambda chains, *_: dataclasses.replace(chains, mixture=chains.mixture.collapsed())
     )

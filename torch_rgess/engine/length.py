@@ -59,7 +59,7 @@ class Length:
         # R-hat needs some tens of draws in each chain, however many chains there are.
         least = 32 if self.costly or self.few_calls or self.stop.ess is not None or self.chains > 4096 else 100
         if self.uses_hmc:  # its draws are nearly independent, and each costs several gradients
-            few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 128)
+            few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 100)
             least = few if self.chains <= 256 else 64 if self.transformed else 16
         return min(max(least, math.ceil(min(self.ess, 10**5) / self.chains), self._demanded), self.most)
 

@@ -156,7 +156,8 @@ def _weigh(state: Warmup, density: Density, budget: Budget, generator: Generator
     """Weigh what the search found, and begin to adapt unless it goes on."""
     assert state.search is not None
     if state.search.groups is not None:  # only the chains themselves can weigh these
-        return state.after("weigh", state.population, {}, adaptation=Adaptation(Hamiltonian.of(state.search.groups)))
+        method = Hamiltonian.of(state.search.groups, may_split=not state.search.connected)
+        return state.after("weigh", state.population, {}, adaptation=Adaptation(method))
     search, population, found = weigh_finds(state.search, state.population, density, budget, generator)
     if found is None:
         return state.after("weigh", population, {}, search=search)

@@ -30,12 +30,13 @@ from .regrouping import Regrouping, regrouping
 from .trajectory_length import SLOW, TrajectoryLength
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
-MOST_DRAWS, ROUND_ELEMENTS = 40, 2**20  # under a transform, whose refit needs draws from the tails
-MOST_GROUPS = 16
+MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs draws from the tails
+MOST_GROUPS, MOST_SPLITS = 16, 3
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 STUCK = 0.95  # the correlation across a trajectory, of the slowest coordinate, that is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 MEASURING_DRAWS = 4096
+BRIDGEABLE = 0.005  # the acceptance down to which plain jumps give the evidence, since there are so many more of them
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
 LEAST_WEIGHT = 1e-3  # of a component, so that jumps go on checking a light mode
 COSTLY_WORK = 2**13  # elements for a row, at which a thousand long chains take most of a minute on a CPU
@@ -49,17 +50,18 @@ class Hamiltonian(Method):
     groups: Groups
     step_sizes: Tensor  # [K] angles
     length: TrajectoryLength = field(default_factory=TrajectoryLength)
+    splits: int = MOST_SPLITS  # that are left. Each thins the chains, and many would lose modes unseen
     rounds: int = 0  # with these groups
     pool: list[Tensor] = field(default_factory=list)  # the fields of a Pool of recent draws
     last: Statistics | None = None
     regrouping: Regrouping | None = None  # with which the next round starts again
 
     @classmethod
-    def of(cls, groups: Groups) -> "Hamiltonian":
+    def of(cls, groups: Groups, may_split: bool = True) -> "Hamiltonian":
         """From chains that have been through initial adaptation."""
         assert groups.steps is not None
         step_sizes = groups.by_group(groups.steps).quantile(0.5, 1).clamp_max(1)
-        return cls(replace(groups, steps=None), step_sizes)
+        return cls(replace(groups, steps=None), step_sizes, splits=MOST_SPLITS * may_split)
 
     @classmethod
     def instead_of(
@@ -90,7 +92,8 @@ class Hamiltonian(Method):
     ) -> Round:
         tuned = self
         if self.regrouping is not None:
-            tuned = Hamiltonian(*self.regrouping.applied(self.groups, self.step_sizes), self.length)
+            splits = self.splits - (len(self.regrouping.members) > len(self.step_sizes))
+            tuned = Hamiltonian(*self.regrouping.applied(self.groups, self.step_sizes), self.length, splits)
         groups = tuned.groups
         if tuned.pool:
             groups = replace(groups, fit=fitted(Pool(*tuned.pool), groups.fit, generator))
@@ -155,7 +158,8 @@ class Hamiltonian(Method):
         population, cut_off = replace(population, autocorrelation=last.autocorrelation), self._others_may_hold_mass
         if last.acceptance >= WORKING:
             return population
-        wanted = (cut_off or density.target.no_evidence is None) and not (self.stuck or budget.near_cap)
+        for_evidence = density.target.no_evidence is None and last.acceptance < BRIDGEABLE
+        wanted = (cut_off or for_evidence) and not (self.stuck or budget.near_cap)
         found = wanted and tuned_annealing(self.groups, hmc.step_sizes, hmc.leapfrog_steps, cut_off, density, generator)
         if not found:
             return population.noting(Doubt.MASSES_UNCHECKED(modes=len(fit))) if cut_off else population
@@ -199,7 +203,7 @@ class Hamiltonian(Method):
         gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
         length, untried = self.length.after(steps, sizes, last)
         rising = self.last is not None and bool((last.levels - self.last.levels).max() > log_density_sd(groups.fit.dim))
-        change = regrouping(groups, draws, may_split=last.correlation > SLOW and self.rounds > 0)
+        change = regrouping(groups, draws, may_split=last.correlation > SLOW and self.rounds > 0 and self.splits > 0)
         repaid = self.rounds < 2 or gain >= BETTER or untried or rising or change is not None
         if self.rounds == 0:  # its metric was not yet fitted to draws
             length = replace(length, turn=self.length.turn)
@@ -210,7 +214,7 @@ class Hamiltonian(Method):
         # One chain that sticks in a tail would spoil the fit, and then the run.
         if change is None:
             groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
-        return Hamiltonian(groups, sizes, length, self.rounds + 1, pool, last, change), repaid
+        return Hamiltonian(groups, sizes, length, self.splits, self.rounds + 1, pool, last, change), repaid
 
 
 def _weighted(

@@ -13,9 +13,8 @@ from ..weigh import log_mean
 from .hmc_draws import HMCDraws
 
 NEGLIGIBLE = 1e-5  # of the mass
-# To split, two parts' means must differ by this many times the sum of their sds. And the fewest chains in a part, and
-# the most groups.
-FAR_APART, FEWEST_CHAINS, MOST_GROUPS = 3.5, 3, 4
+# To split, two parts' means must differ by this many times the sum of their sds. And the fewest chains in a part.
+FAR_APART, FEWEST_CHAINS = 3.5, 3
 
 
 @portable
@@ -27,7 +26,7 @@ class Regrouping:
     def applied(self, groups: Groups, step_sizes: Tensor) -> tuple[Groups, Tensor]:
         each, counts = chains_each(groups.x.device, len(self.members)), self.members.sum(1, keepdim=True)
         order = self.members.long().argsort(dim=1, descending=True, stable=True)
-        rows = order.gather(1, torch.arange(each, device=order.device) % counts)
+        rows = order.gather(1, torch.arange(each, device=order.device) * counts // each)
         old = groups.labels[rows[:, 0]]
         fit = groups.fit.select(old).replace(means=groups.x[rows].mean(1))
         return replace(groups.copied(rows.flatten()), fit=fit, finds=self.finds), step_sizes[old]
@@ -38,8 +37,10 @@ def regrouping(groups: Groups, draws: HMCDraws, may_split: bool) -> Regrouping |
     owners, own = _owners(draws), torch.arange(len(groups.fit), device=groups.x.device)
     if not owners.equal(own):
         kept = own[owners == own]
-        return Regrouping(groups.labels == kept[:, None], sum_by(owners + 1, groups.finds, len(own) + 1)[kept + 1])
-    if not may_split or len(own) >= MOST_GROUPS or (part := _far_part(draws.x)) is None:
+        return Regrouping(
+            owners[groups.labels] == kept[:, None], sum_by(owners + 1, groups.finds, len(own) + 1)[kept + 1]
+        )
+    if not may_split or (part := _far_part(draws.x)) is None:
         return None
     members = torch.cat([(groups.labels == own[:, None]) & ~part, part[None]])
     return Regrouping(members, torch.cat([groups.finds, part.sum()[None]]))

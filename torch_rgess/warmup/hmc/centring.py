@@ -44,9 +44,9 @@ def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[G
     precision = _typical((here - there) / nudge, 0.0).clamp_min(0)
     usual, limit, peaks = _typical(value, 0.0), FARTHEST_PEAK * precision.rsqrt(), value + here / precision
     peak = usual + _typical(peaks - usual, 0.0).clamp(-limit, limit)
-    # A peak that moves with other parameters says less of where the effect is.
-    wander = (MAD_TO_SD * _typical((peaks - _typical(peaks, 0.0)).abs(), 0.0)).square()
-    precision = precision / (1 + precision * wander)
+    # A peak that other parameters move by many of its widths says little of where the effect is.
+    wander = precision * (MAD_TO_SD * _typical((peaks - _typical(peaks, 0.0)).abs(), 0.0)).square()
+    precision = precision / (1 + wander.square() / (wander + 2 * FARTHEST_PEAK**2))
 
     after = torch.stack([precision, peak, *before[2:]])
     x = converted(target, groups.x, before, after)

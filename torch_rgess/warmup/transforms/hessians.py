@@ -12,7 +12,8 @@ from ...mixtures.linalg import identity
 from ...transforms.rescaling import GaussianRescaling
 
 MOST_DIM, MOST_SCALES = 256, 4
-POINTS, NUDGE = 16, 0.2  # the draws at which differences give a Hessian; and their step, over a gradient's reciprocal
+POINTS, ROWS = 16, 4096  # the most draws at which differences give a Hessian, and about the most gradients for them
+NUDGE = 0.2  # their step, over a gradient's reciprocal
 
 
 def from_hessians(
@@ -23,7 +24,8 @@ def from_hessians(
     if len(every) > MOST_DIM or len(z) < POINTS:
         return None
     rest, (sds, usual) = (every[scales].sum(0) == 0).nonzero()[:, 0], torch.std_mean(z[:, scales], 0)
-    draws = z[:: len(z) // POINTS][:POINTS].index_copy(1, scales, usual.expand(POINTS, -1))
+    count = min(max(ROWS // ((1 + 2 * len(scales)) * len(every)), 2), POINTS)
+    draws = z[:: len(z) // count][:count].index_copy(1, scales, usual.expand(count, -1))
     shifts, steps = every[scales] * sds[:, None], NUDGE / gradient.abs().quantile(0.5, 0)[rest, None]
     points = draws + torch.cat([0 * every[:1], -shifts, shifts])[:, None]
     nudged = points[..., None, :] + torch.cat([0 * every[:1], steps * every[rest]])
