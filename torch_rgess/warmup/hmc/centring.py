@@ -30,7 +30,7 @@ def converted(target: Target, z: Tensor, before: Tensor | None, after: Tensor | 
     return target.centred(after).unconstrain(target.centred(before).constrain(z)).where(target.space.effects, z)
 
 
-def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[Groups, Density]:
+def recentred(groups: Groups, arrived: bool, density: Density, generator: Generator) -> tuple[Groups, Density]:
     """The chains and the density under a better centring.
 
     Each effect's likelihood is taken as a Gaussian, from the change in its gradient when all are nudged at once.
@@ -44,8 +44,9 @@ def recentred(groups: Groups, density: Density, generator: Generator) -> tuple[G
     precision = _typical((here - there) / nudge, 0.0).clamp_min(0)
     usual, limit, peaks = _typical(value, 0.0), FARTHEST_PEAK * precision.rsqrt(), value + here / precision
     peak = usual + _typical(peaks - usual, 0.0).clamp(-limit, limit)
-    # A peak that other parameters move by many of its widths says little of where the effect is.
-    wander = precision * (MAD_TO_SD * _typical((peaks - _typical(peaks, 0.0)).abs(), 0.0)).square()
+    # A peak that other parameters move by many of its widths says little of where the effect is. Before the chains
+    # have arrived, every peak does that.
+    wander = arrived * precision * (MAD_TO_SD * _typical((peaks - _typical(peaks, 0.0)).abs(), 0.0)).square()
     precision = precision / (1 + wander.square() / (wander + 2 * FARTHEST_PEAK**2))
 
     after = torch.stack([precision, peak, *before[2:]])

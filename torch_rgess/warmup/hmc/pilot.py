@@ -27,6 +27,7 @@ class Pilot:
     centring: Tensor | None = None  # of its coordinates
     rounds: int = 0
     calm: int = 0  # rounds since it arrived at the typical set
+    arrived: bool = False  # at any time so far
     finished: bool = False
 
 
@@ -37,7 +38,7 @@ def pilot_round(
     density = density.changed(centring=non_centred(density.target.space) if pilot.groups is None else pilot.centring)
     groups = pilot.groups or _at_the_starts(population.x, density, generator)
     if pilot.centring is not None:
-        groups, density = recentred(groups, density, generator)
+        groups, density = recentred(groups, pilot.arrived, density, generator)
     groups, calm = initial_round(groups, torch.full_like(groups.finds, pilot.calm), density, generator)
     finished = int(calm) >= CALM or pilot.rounds + 1 >= MAX_ROUNDS or budget.near_cap
     assert groups.steps is not None
@@ -45,7 +46,11 @@ def pilot_round(
     centring = density.coordinates.centring
     if finished and centring is not None:
         population = _with_centring(population, groups, density)
-    return Pilot(groups, centring, pilot.rounds + 1, int(calm), finished), population, metrics
+    return (
+        Pilot(groups, centring, pilot.rounds + 1, int(calm), pilot.arrived or int(calm) > 0, finished),
+        population,
+        metrics,
+    )
 
 
 def _at_the_starts(starts: Tensor, density: Density, generator: Generator) -> Groups:
