@@ -18,7 +18,7 @@ FIRST_STEPS, MOST_STEPS, MOST_TRIALS = 32, 2048, 6
 # The gap between the log weights of draws and of proposals falls as 1/steps. At this one 20% of jumps are accepted,
 # which is about the most for their cost.
 GAP = 3.3
-WARPED_PERIOD = 4  # where warps do most of the crossing
+WARPED_STEPS, WARPED_PERIOD = 48, 4  # where warps do the crossing: annealing steps for a draw, and the longest period
 # For the evidence alone: the most steps, in trajectories; the trajectories' steps for each of a jump's; and the longest
 # period, since the shortest run must hold two jumps.
 EVIDENCE_LENGTH, EVIDENCE_THRIFT, LONGEST_PERIOD = 4, 6, 24
@@ -43,7 +43,7 @@ def tuned_annealing(
     log_masses = bridged_masses(draws, offers)
     if log_masses.softmax(0).max() < 1 - SLIGHT_LACK:
         warped = _warps_work(move, groups, log_masses, density, generator)
-        return Annealing(steps, WARPED_PERIOD if warped else 1), log_masses
+        return Annealing(steps, min(math.ceil(steps / WARPED_STEPS), WARPED_PERIOD) if warped else 1), log_masses
     return Annealing(steps, min(math.ceil(EVIDENCE_THRIFT * steps / leapfrog_steps), LONGEST_PERIOD)), log_masses
 
 

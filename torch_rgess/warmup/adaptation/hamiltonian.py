@@ -25,15 +25,16 @@ from ..weigh import log_mean, modes_of
 from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
-from .method import GOOD_ACCEPTANCE, LARGE_LACK, Method, Round
+from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, Method, Round
 from .regrouping import Regrouping, regrouping
 from .trajectory_length import SLOW, TrajectoryLength
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
 MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs draws from the tails
+CLOSER_DRAWS, CLOSER_ROUNDS = 40, 4  # in a round, and such rounds, where only a closer fit lets chains jump
 MOST_GROUPS, MOST_SPLITS = 16, 3
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
-STUCK = 0.95  # the correlation across a trajectory, of the slowest coordinate, that is hopeless
+UNMIXED, STUCK = 0.75, 0.95  # correlations across a trajectory, of the slowest coordinate. The last is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 MEASURING_DRAWS = 4096
 BRIDGEABLE = 0.005  # the acceptance down to which plain jumps give the evidence, since there are so many more of them
@@ -99,11 +100,12 @@ class Hamiltonian(Method):
             groups = replace(groups, fit=fitted(Pool(*tuned.pool), groups.fit, generator))
         steps = tuned.length.steps(tuned.step_sizes)
         most = max(min(MOST_DRAWS, ROUND_ELEMENTS // groups.x.numel()) * bool(density.coordinates.transform), DRAWS)
-        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), most)
+        count = min(max(ROUND_STEPS // steps, FEWEST_DRAWS), CLOSER_DRAWS if tuned._needs_closer_fits else most)
         count = count if left is None else max(min(max(count, (budget.warmup_steps or 0) // 16), left), 2)
         groups, sizes, draws = drawn(groups, tuned.step_sizes, steps, count, density, generator)
         last = draws.statistics()
         method, repaid = tuned._retuned(groups, sizes, draws, last, steps, generator)
+        repaid |= method._needs_closer_fits
 
         # Where jumps fail in a tail, each chain must run for long to come back from it, however many there are.
         costly = last.acceptance < WORKING or (last.least_acceptance < WORKING and budget.row_work > COSTLY_WORK)
@@ -176,6 +178,14 @@ class Hamiltonian(Method):
         assert self.last is not None
         cut_off = population.findings != population.without(Doubt.MASSES_UNCHECKED).findings
         return self.stuck or cut_off or float(self.last.divergent.mean()) > TOLERATED_DIVERGENCES
+
+    @property
+    def _needs_closer_fits(self) -> bool:
+        """Whether jumps between modes fail while the fits rest on few draws. More cost far less than annealing does."""
+        if self.last is None or self.rounds < 2 or len(self.step_sizes) == 1 or self.last.correlation > UNMIXED:
+            return False
+        room = min(CLOSER_ROUNDS * CLOSER_DRAWS, POOL_ELEMENTS // self.groups.x.numel())
+        return self.last.acceptance < POOR_ACCEPTANCE and self.pool[0].shape[2] < room and self._others_may_hold_mass
 
     @property
     def _others_may_hold_mass(self) -> bool:
