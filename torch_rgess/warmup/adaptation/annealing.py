@@ -35,10 +35,11 @@ def tuned_annealing(
         weights = annealed_jump(move, density.value_and_gradient, groups.points, steps, generator, density.graphs)[2]
         draws, offers = groups.by_group(weights, 1)
         wanted = steps * float((draws.median(1).values - offers.median(1).values).nan_to_num(torch.inf).max()) / GAP
-        if wanted < 1.5 * steps or steps == most or wanted > 8 * most:
+        works = (offers - draws).clamp_max(0).exp().nan_to_num(0.0).mean(1).min() >= WORKING / 2
+        if (works and wanted < 1.5 * steps) or steps == most or wanted > 8 * most:
             break
-        steps = min(math.ceil(wanted), 4 * steps, most)
-    if not (offers - draws).clamp_max(0).exp().nan_to_num(0.0).mean(1).min() >= WORKING / 2:
+        steps = min(max(math.ceil(wanted), 2 * steps), 4 * steps, most)
+    if not works:
         return None
     log_masses = bridged_masses(draws, offers)
     if log_masses.softmax(0).max() < 1 - SLIGHT_LACK:

@@ -15,7 +15,7 @@ from ...mixtures.tuning import WORKING, HMCSettings
 from ...support.randomness import resample, uniform
 from ...support.trees import portable
 from ...targets.density import Density
-from ...transforms.transform import carried, carried_gradients
+from ...transforms.transform import Transform, carried, carried_gradients
 from ..budget import MOST_WORK, Budget
 from ..coverage import uncovered
 from ..hmc.groups import Groups, chains_each
@@ -27,7 +27,7 @@ from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, Method, Round
 from .regrouping import Regrouping, regrouping
-from .trajectory_length import SLOW, TrajectoryLength
+from .trajectory_length import SLOW, TrajectoryLength, price
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
 MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs draws from the tails
@@ -36,6 +36,7 @@ MOST_GROUPS, MOST_SPLITS = 16, 3
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 UNMIXED, STUCK = 0.75, 0.95  # correlations across a trajectory, of the slowest coordinate. The last is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
+WORSE = 1.7  # a rise in the price of a draw that undoes a change of transform
 MEASURING_DRAWS = 4096
 BRIDGEABLE = 0.005  # the acceptance down to which plain jumps give the evidence, since there are so many more of them
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
@@ -55,6 +56,9 @@ class Hamiltonian(Method):
     rounds: int = 0  # with these groups
     pool: list[Tensor] = field(default_factory=list)  # the fields of a Pool of recent draws
     last: Statistics | None = None
+    price: float = math.inf  # the last round's gradients for an independent draw
+    earlier: tuple[Transform, float] | None = None  # the transform before a change that is on trial, and its price
+    may_transform: bool = True  # until a change has been undone
     regrouping: Regrouping | None = None  # with which the next round starts again
 
     @classmethod
@@ -129,11 +133,15 @@ class Hamiltonian(Method):
         population, before, pool = last.population, density.coordinates.transform, Pool(*self.pool)
         assert self.last is not None and population.mixture is not None
         cheap = self.length.steps(self.step_sizes) <= CHEAP and self.last.correlation < SLOW
-        if last.acceptance >= GOOD_ACCEPTANCE or (cheap and not before):
+        needless = last.acceptance >= GOOD_ACCEPTANCE or (cheap and not before) or not self.may_transform
+        if self.earlier is not None and self.price > WORSE * self.earlier[1]:
+            after, ratio, method = self.earlier[0], 1.0, replace(self, earlier=None, may_transform=False)
+        elif needless or (better := better_transform(pool, self.groups.fit, density, generator)) is None:
             return None
-        if (better := better_transform(pool, self.groups.fit, density, generator)) is None:
-            return None
-        after, ratio = better
+        else:
+            # Chains that have not mixed understate the price.
+            earlier = (before, self.price) if self.last.correlation < UNMIXED else None
+            (after, ratio), method = better, replace(self, earlier=earlier)
         pool, (x, change) = pool.under(before, after), carried(self.groups.x, before, after)
         points = GradientPoints(
             x, self.groups.log_p + change, carried_gradients(x, self.groups.gradient, before, after)
@@ -142,7 +150,9 @@ class Hamiltonian(Method):
         population = _weighted(population, groups, points, self.last.log_masses, generator)
         statistics = replace(self.last, levels=self.last.levels + groups.by_group(change).mean(1))
         return last._replace(
-            method=replace(self, groups=groups, last=statistics, pool=list(pool), length=self.length.shortened(ratio)),
+            method=replace(
+                method, groups=groups, last=statistics, pool=list(pool), length=self.length.shortened(ratio)
+            ),
             population=replace(population, coordinates=replace(population.coordinates, transform=after)),
         )
 
@@ -224,7 +234,10 @@ class Hamiltonian(Method):
         # One chain that sticks in a tail would spoil the fit, and then the run.
         if change is None:
             groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
-        return Hamiltonian(groups, sizes, length, self.splits, self.rounds + 1, pool, last, change), repaid
+        return replace(
+            self, groups=groups, step_sizes=sizes, length=length, rounds=self.rounds + 1, pool=pool, last=last,
+            price=price(steps, last.correlation), regrouping=change,
+        ), repaid  # fmt: skip
 
 
 def _weighted(

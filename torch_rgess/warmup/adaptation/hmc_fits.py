@@ -16,6 +16,7 @@ from ..transforms.fit_rescaling import fit_rescalings
 
 ROWS, ELEMENTS = 4096, 2**22  # the most that transforms are fitted to
 OVERHEAD = 0.12  # the time that a rescaling adds to a step, or a bending of one generation
+RISK = 0.4  # added for any transform, since it may hold a chain in a tail that no draw has shown
 WORTHWHILE = 0.88  # the share of the cost that a change must come under
 
 
@@ -60,7 +61,7 @@ def better_transform(
         layers = (transform.rescaling is not None) + (
             0 if transform.bending is None else (2 + transform.bending.depth) / 3
         )
-        return transform, float(cost.nan_to_num(torch.inf)) * (1 + OVERHEAD * layers)
+        return transform, float(cost.nan_to_num(torch.inf)) * (1 + OVERHEAD * layers + RISK * bool(transform))
 
     def rescaled(outer: Transform) -> list[tuple[Transform, float]]:
         z, gradient = (each.flatten(0, 2) for each in train.under(current, outer)[:2])

@@ -37,7 +37,7 @@ class TrajectoryLength:
         factor = _to_aim(last.correlation)
         if (segments := in_segments(steps)[0]) > 1:
             half, midway = (segments // 2) / segments, last.midway_correlation
-            ratio = _price(steps, last.correlation) / _price(steps * half, midway)
+            ratio = price(steps, last.correlation) / price(steps * half, midway)
             factor = min(factor, 0.6 if ratio > WASTES else 1.0 if ratio > PAYS else 2.0)
             factor = min(factor, half * _to_aim(midway)) if midway < SLOW else factor
         length = TrajectoryLength(max(steps * float(sizes.min()) * factor, QUARTER), max(self.longest, steps))
@@ -50,5 +50,6 @@ def _to_aim(correlation: float) -> float:
     return min(math.acos(CORRELATION) / math.acos(min(max(correlation, -1), 0.99)), 2)
 
 
-def _price(steps: float, correlation: float) -> float:
+def price(steps: float, correlation: float) -> float:
+    """The gradients for an independent draw."""
     return (steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-9)
