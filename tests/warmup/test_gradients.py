@@ -124,7 +124,7 @@ def test_no_tensor_is_made_without_its_device():
 
 
 def test_hmc_that_loses_what_the_search_found_does_not_pass(monkeypatch):
-    monkeypatch.setattr(regrouping, "_owners", lambda draws: torch.zeros(len(draws.x), dtype=torch.long))
+    monkeypatch.setattr(regrouping, "_owners", lambda draws: -torch.arange(len(draws.x)).clamp_max(1))
     target = spheres([0.7, 0.3], [[0.0, 0.0], [20.0, 0.0]], [1.0, 1.0])
     result = sample(target.log_prob, 2, sampler=rg.Sampler(gradients=True), num_samples=20)
     assert not result.converged and any("does not cover" in each for each in result.warnings)
