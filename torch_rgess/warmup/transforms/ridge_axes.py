@@ -16,9 +16,10 @@ NEWTON_STEPS, DISTINCT = 6, 1e-4
 
 def ridge_axes(z: Tensor) -> Tensor | None:
     """From ``[n, dim]`` draws, a matrix of determinant ±1 whose first columns are the projections; or None."""
-    (count, dim), (first, second) = z.shape, torch.triu_indices(z.shape[1], z.shape[1], device=z.device)
-    if dim > MOST_DIM or count < ROWS_EACH * len(first):
+    count, dim = z.shape
+    if dim > MOST_DIM or count < ROWS_EACH * dim * (dim + 1) // 2:
         return None
+    first, second = torch.triu_indices(dim, dim, device=z.device)
     white, root = torch.linalg.qr(z - z.mean(0))
     products = white[:, first] * white[:, second]
     products = products - products.mean(0)
