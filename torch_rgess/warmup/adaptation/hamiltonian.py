@@ -27,7 +27,7 @@ from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, Method, Round
 from .regrouping import Regrouping, regrouping
-from .trajectory_length import SLOW, TrajectoryLength, price
+from .trajectory_length import SLOW, TrajectoryLength, autocorrelation_time, price
 
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
 MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs draws from the tails
@@ -37,6 +37,8 @@ POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 UNMIXED, STUCK = 0.75, 0.95  # correlations across a trajectory, of the slowest coordinate. The last is hopeless
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 WORSE = 1.7  # a rise in the price of a draw that undoes a change of transform
+# Until chains have run for this many autocorrelation times, no gain shows. Slower ones are given as long as these.
+WINDOW, SLOWEST = 3, 0.9
 MEASURING_DRAWS = 4096
 BRIDGEABLE = 0.005  # the acceptance down to which plain jumps give the evidence, since there are so many more of them
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
@@ -54,6 +56,7 @@ class Hamiltonian(Method):
     length: TrajectoryLength = field(default_factory=TrajectoryLength)
     splits: int = MOST_SPLITS  # that are left. Each thins the chains, and many would lose modes unseen
     rounds: int = 0  # with these groups
+    stationary: int = 0  # draws of each chain since the log-density last drifted
     pool: list[Tensor] = field(default_factory=list)  # the fields of a Pool of recent draws
     last: Statistics | None = None
     price: float = math.inf  # the last round's gradients for an independent draw
@@ -222,13 +225,16 @@ class Hamiltonian(Method):
         before = 0.0 if self.last is None else self.last.acceptance
         gain = max(last.acceptance - before, float((sizes / self.step_sizes).log().abs().max()) / 2)
         length, untried = self.length.after(steps, sizes, last)
-        rising = self.last is not None and bool((last.levels - self.last.levels).max() > log_density_sd(groups.fit.dim))
+        drift = 0.0 if self.last is None else float((last.levels - self.last.levels).abs().max())
+        drifting = drift > log_density_sd(groups.fit.dim)
         change = regrouping(groups, draws, may_split=last.correlation > SLOW and self.rounds > 0 and self.splits > 0)
-        repaid = self.rounds < 2 or gain >= BETTER or untried or rising or change is not None
+        stationary = draws.x.shape[2] + (0 if drifting else self.stationary)
+        brief = stationary < WINDOW * autocorrelation_time(min(last.autocorrelation, SLOWEST))
+        repaid = self.rounds < 2 or gain >= BETTER or untried or drifting or brief or change is not None
         if self.rounds == 0:  # its metric was not yet fitted to draws
             length = replace(length, turn=self.length.turn)
         pool = [draws.x, draws.gradient, draws.log_p]
-        if self.rounds > 1 and not rising:  # or the earlier draws still show where the chains came from
+        if self.rounds > 1 and not drifting:  # or the earlier draws still show where the chains came from
             recent = max(POOL_ELEMENTS // groups.x.numel(), draws.x.shape[2])
             pool = [torch.cat(pair, 2)[:, :, -recent:] for pair in zip(self.pool, pool, strict=True)]
         # One chain that sticks in a tail would spoil the fit, and then the run.
@@ -236,7 +242,7 @@ class Hamiltonian(Method):
             groups = groups.without((draws.accepted.sum(2) < draws.accepted.shape[2] / 5).flatten(), generator)
         return replace(
             self, groups=groups, step_sizes=sizes, length=length, rounds=self.rounds + 1, pool=pool, last=last,
-            price=price(steps, last.correlation), regrouping=change,
+            price=price(steps, last.correlation), regrouping=change, stationary=stationary,
         ), repaid  # fmt: skip
 
 

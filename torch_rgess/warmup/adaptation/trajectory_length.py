@@ -52,4 +52,9 @@ def _to_aim(correlation: float) -> float:
 
 def price(steps: float, correlation: float) -> float:
     """The gradients for an independent draw."""
-    return (steps + 1) * (1 + max(correlation, 0)) / max(1 - correlation, 1e-9)
+    return (steps + 1) * autocorrelation_time(correlation)
+
+
+def autocorrelation_time(correlation: float) -> float:
+    """Of a first-order autoregression with that correlation from one draw to the next."""
+    return (1 + max(correlation, 0)) / max(1 - correlation, 1e-9)
