@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...targets.density import Density
-from .differences import value_and_gradient
 from .inverse_hessian import InverseHessian
 
 ARMIJO = 1e-4
@@ -30,13 +29,11 @@ class Iterates(NamedTuple):
 
     @classmethod
     def at(cls, x: Tensor, log_p: Tensor, gradient: Tensor, inverse: InverseHessian) -> "Iterates":
-        direction = inverse.times(gradient)
         # The first step is one guessed sd long, so that it stays in the basin where it started.
-        step = (direction * gradient).sum(1).rsqrt().clamp_max(1).nan_to_num(1.0)
-        inverse.rescale(step.clamp_min(1e-6))
-        none = torch.zeros_like(step, dtype=torch.long)
+        factors = (inverse.times(gradient) * gradient).sum(1).rsqrt().nan_to_num(1.0).clamp(1e-30, 1)
+        gradient, none = inverse.rescale(factors, gradient), torch.zeros_like(factors, dtype=torch.long)
         return cls(
-            x, log_p, none > 0, x, log_p, gradient, direction * step[:, None], torch.ones_like(step), none, inverse
+            x, log_p, none > 0, x, log_p, gradient, inverse.times(gradient), torch.ones_like(factors), none, inverse
         )
 
     def only(self, rows: Tensor) -> "Iterates":
@@ -49,18 +46,18 @@ class Iterates(NamedTuple):
 def bfgs_step(iterates: Iterates, density: Density, central: bool, longest: Tensor | None) -> Iterates:
     """Try one point with an Armijo test. ``central``: of any differences. ``longest``: the move in each coordinate."""
     x, log_p, arrived, ridge_x, ridge_log_p, gradient, direction, step, failures, inverse = iterates
+    way = inverse.in_coordinates(direction)
     if longest is not None:  # a long step would end where a bounded coordinate saturates, and there is no slope back
-        step = step.minimum((longest / direction.abs()).amin(1))
+        step = step.minimum((longest / way.abs()).amin(1))
     move = (step[:, None] * direction).nan_to_num(0.0, 0.0, 0.0)
-    expected, trial = (move * gradient).sum(1), x + move
-    new_log_p, new_gradient = value_and_gradient(density, trial, inverse.sds(), central, log_p + ARMIJO * expected)
+    expected, trial = (move * gradient).sum(1), x + (step[:, None] * way).nan_to_num(0.0, 0.0, 0.0)
+    new_log_p, new_gradient = inverse.evaluate(density, trial, central, log_p + ARMIJO * expected)
     gained = new_log_p - log_p
     accepted = (gained >= ARMIJO * expected) & new_gradient.isfinite().all(1) & ~arrived
     change = torch.where(accepted[:, None], gradient - new_gradient, 0.0)
     curvature = (move * change).sum(1)
-    inverse.update(move, change, curvature)
-    x = torch.where(accepted[:, None], trial, x)
-    log_p, gradient = torch.where(accepted, new_log_p, log_p), torch.where(accepted[:, None], new_gradient, gradient)
+    gradient = inverse.update(move, change, curvature, torch.where(accepted[:, None], new_gradient, gradient))
+    x, log_p = torch.where(accepted[:, None], trial, x), torch.where(accepted, new_log_p, log_p)
     direction = inverse.times(gradient)
     # After a failure, the top of the parabola through what was seen. After a step that left most of the slope,
     # a longer one: down an exponential wall, Newton's steps would cover one unit each.

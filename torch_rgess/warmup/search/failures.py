@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...findings import Doubt, Finding
 from ...targets.density import Density
-from .differences import value_and_gradient
+from .differences import value_and_slopes
 from .maxima import Maxima
 from .optimisation import Endpoints
 
@@ -23,7 +23,7 @@ def hidden_maxima(maxima: Maxima, ends: Endpoints, density: Density) -> list[Ten
     x, log_p, factor = ends.x[rows], ends.log_p[rows], maxima.mixture.factors[maxima.log_mass.argmax()]
     if not len(rows):
         return [x, log_p]
-    rise = value_and_gradient(density, x, factor.norm(dim=1).expand_as(x))[1].nan_to_num(0.0, 0.0, 0.0) @ factor
+    rise = value_and_slopes(density, x, factor.expand(len(x), -1, -1))[1].nan_to_num(0.0, 0.0, 0.0)
     step = FALL * (rise / rise.square().sum(1, keepdim=True).clamp_min(1)) @ factor.T
     near, far = density.explore(torch.cat([x - step, x - 2 * step])).view(2, -1)
     slope, bend = (3 * log_p - 4 * near + far) / 2, 2 * near - log_p - far

@@ -129,7 +129,7 @@ def _optimised(
     starts: Ends, steps: int, pilot: Groups, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Ends, bool]:
     """Optimise and cluster. Also returns whether some maximum had no room."""
-    ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), steps, budget), density.dim
+    ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), budget, steps=steps), density.dim
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
     maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)

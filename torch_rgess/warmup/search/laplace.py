@@ -16,7 +16,7 @@ from ...symmetry.images import into_domain
 from ...targets.density import Density
 from ..budget import Budget
 from .maxima import Maxima
-from .optimisation import Endpoints, largest_fall
+from .optimisation import Endpoints, largest_fall, unconverged_fall
 from .widths import resized
 
 FIRST_GUESS = 0.01  # of the start's scale: from the short side, so as not to step over a valley into the next maximum
@@ -38,7 +38,7 @@ def find_maxima(
     best = best if known is None else float(known.log_p[known.log_mass.argmax()])
     waiting = (
         log_p.isfinite()
-        & (log_p > best - torch.where(arrived, largest_fall(dim), 10.0 + dim))
+        & (log_p > best - torch.where(arrived, largest_fall(dim), unconverged_fall(dim)))
         & (x.abs().amax(1) < 1e30)
     )
     batch = FIRST_BATCH if density.graphs.enabled else 1

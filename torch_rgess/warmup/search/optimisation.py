@@ -8,15 +8,11 @@ from torch import Tensor
 from ...targets.density import Density
 from ..budget import Budget
 from .bfgs_step import Iterates, bfgs_step
-from .differences import value_and_gradient
 from .inverse_hessian import BFGS, InverseHessian
 from .maxima import Maxima
 
 POLL_STEPS = 8  # between two looks from the host
-STRETCH, STRETCHES = (
-    8,
-    3,
-)  # to go on, one that may stop early must get high enough in so many more stretches like its last
+MOST_STEPS = 2000
 
 
 class Endpoints(NamedTuple):
@@ -24,12 +20,18 @@ class Endpoints(NamedTuple):
 
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n]
-    arrived: Tensor  # [n] False where the rounds ran out first
+    arrived: Tensor  # [n] False where it was stopped first
     # Where each optimisation came to within ``RIDGE_FALL`` of its end. On a long ridge, that is anywhere along it.
     ridge_x: Tensor
     ridge_log_p: Tensor
     start_x: Tensor
     start_log_p: Tensor
+    steps: Tensor  # [n] that it took
+
+    @property
+    def usual_steps(self) -> Tensor:
+        """The median over those that are high enough to matter."""
+        return self.steps.where(self.log_p >= self.log_p.max() - largest_fall(self.x.shape[1]), torch.nan).nanmedian()
 
 
 def largest_fall(dim: int) -> float:
@@ -37,58 +39,75 @@ def largest_fall(dim: int) -> float:
     return 20.0 + 6 * dim
 
 
+def unconverged_fall(dim: int) -> float:
+    """The same for a point that is no maximum, and so has no width to go by."""
+    return 10.0 + dim
+
+
 def maximise(
-    density: Density, x: Tensor, inverse: InverseHessian, steps: int, budget: Budget, known: Maxima | None = None
+    density: Density,
+    x: Tensor,
+    inverse: InverseHessian,
+    budget: Budget,
+    known: Maxima | None = None,
+    steps: int = MOST_STEPS,
+    usual_steps: float = 0.0,
 ) -> Endpoints:
-    """Optimise from ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up."""
-    log_p, gradient = value_and_gradient(density, x, inverse.sds(), budget.central_differences)
+    """Optimise from ``[n, dim]`` starts. ``inverse`` is the first guess at each one's covariance, and is used up.
+
+    ``usual_steps`` are those that earlier optimisations of this target needed.
+    """
+    log_p, gradient = inverse.evaluate(density, x, budget.central_differences)
     lost = torch.full_like(log_p, -torch.inf)
-    ends = Endpoints(x.clone(), lost, lost > 0, x.clone(), log_p.clone(), x, log_p)
+    ends = Endpoints(x.clone(), lost, lost > 0, x.clone(), log_p.clone(), x, log_p, torch.zeros_like(log_p))
     rows = (log_p.isfinite() & gradient.isfinite().all(1)).nonzero()[:, 0]
     if not len(rows):
         return ends
     inverse.keep(rows)
-    iterates, started, deadline = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse), len(rows), steps
-    settings = (
-        density,
-        budget.central_differences,
-        budget.reach * density.target.space.reach if budget.reach < 1 else None,
-    )
+    iterates, rule = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse), _Stopping(ends, known, usual_steps)
+    longest = budget.reach * density.target.space.reach if budget.reach < 1 else None
+    settings = density, budget.central_differences, longest
     if density.graphs.active and isinstance(inverse, BFGS):  # a row costs less there than a look at which have arrived
-        loop = density.graphs.loop(bfgs_step, iterates, *settings)
+        loop, going = density.graphs.loop(bfgs_step, iterates, *settings), torch.ones_like(rows, dtype=torch.bool)
         for count in range(POLL_STEPS, steps + POLL_STEPS, POLL_STEPS):
-            left = int((~loop.step(POLL_STEPS).arrived).sum())
-            if left == 0 or count >= (deadline := _deadline(deadline, count, left, started)):
+            _note(ends, rows, iterates := loop.step(POLL_STEPS), ends.steps[rows].masked_fill(going, count))
+            if not (going := going & ~iterates.arrived & ~rule.stops(rows, iterates, count)).any():
                 break
-        _note(ends, rows, loop.state)
         return ends
-    marks = log_p
-    for count in range(steps):
-        if len(rows) == 0 or count >= deadline:
-            break
+    for count in range(1, steps + 1):
         iterates = bfgs_step(iterates, *settings)
-        x, log_p, finished = iterates[:3]
         if budget.stops_early and known is not None:
-            iterates = iterates._replace(arrived=(finished := finished | known.holds(x, log_p)))
-        if budget.stops_early and count % STRETCH == STRETCH - 1:
-            _note(ends, rows, iterates)
-            best = ends.log_p.max() if known is None else known.log_p[known.log_mass.argmax()]
-            finished = finished | (log_p + STRETCHES * (log_p - marks[rows]) < best - largest_fall(x.shape[1]))
-            marks = ends.log_p.clone()
-        if finished.any():
-            _note(ends, rows, iterates)
-            going = (~finished).nonzero()[:, 0]
+            iterates = iterates._replace(arrived=iterates.arrived | known.holds(iterates.x, iterates.log_p))
+        polled, finished = count % POLL_STEPS == 0 or count == steps, iterates.arrived
+        if polled or finished.any():
+            _note(ends, rows, iterates, torch.full_like(iterates.log_p, count))
+            going = (~(finished | rule.stops(rows, iterates, count) if polled else finished)).nonzero()[:, 0]
+            if not len(going):
+                break
             rows, iterates = rows[going], iterates.only(going)
-            deadline = deadline if budget.stops_early else _deadline(deadline, count, len(rows), started)
-    _note(ends, rows, iterates)
     return ends
 
 
-def _deadline(deadline: int, count: int, left: int, started: int) -> int:
-    """The last step for all. The slower half gets as long again as the faster took; the rest are mostly lost."""
-    return min(deadline, 2 * count + 10) if left < started / 2 else deadline
+class _Stopping:
+    """Which optimisations to give up. Their pace is no guide: those that end highest are often the slowest."""
+
+    def __init__(self, ends: Endpoints, known: Maxima | None, usual_steps: float) -> None:
+        self.ends, self.usual_steps = ends, usual_steps
+        self.known = None if known is None else known.log_p[known.log_mass.argmax()]
+        self.most_mass, self.reached = ends.log_p.clone(), torch.zeros_like(ends.log_p)
+
+    def stops(self, rows: Tensor, iterates: Iterates, count: int) -> Tensor:
+        """Those that are low and have had twice the usual steps; and those that rise but gain no mass, as in a funnel."""
+        ends, dim = self.ends, iterates.x.shape[1]
+        best = ends.log_p.max() if self.known is None else self.known
+        late = count >= 2 * ends.usual_steps.clamp_min(self.usual_steps) + 10
+        log_mass = iterates.log_p + iterates.inverse.log_volume()
+        gained = log_mass > self.most_mass[rows] + 1
+        self.most_mass[rows] = log_mass.where(gained, self.most_mass[rows])
+        self.reached[rows] = reached = self.reached[rows].masked_fill(gained, count)
+        return (late & (iterates.log_p < best - unconverged_fall(dim))) | (count >= reached + 40 + 4 * dim)
 
 
-def _note(ends: Endpoints, rows: Tensor, iterates: Iterates) -> None:
-    for field, values in zip(ends[:5], iterates[:5], strict=True):
+def _note(ends: Endpoints, rows: Tensor, iterates: Iterates, steps: Tensor) -> None:
+    for field, values in zip((*ends[:5], ends.steps), (*iterates[:5], steps), strict=True):
         field.index_copy_(0, rows, values)

@@ -36,7 +36,8 @@ def optimisation_round(
     density, before = density.changed(within_cuts=False, within_domain=False), density.usage.rows
     region = Region.of(population, density.target, budget)
     search, starts = _proposed(search, population, region, density, budget, generator)
-    ends, origins = _optimised(starts.x, starts.axes, search.maxima, density, budget), starts.origins
+    ends, origins = _optimised(starts.x, starts.axes, search, density, budget), starts.origins
+    search = replace(search, usual_steps=max(search.usual_steps, float(ends.usual_steps)))
     if search.rounds == 0:  # before any maximum can be dropped as an artefact of rounding
         best = ends.log_p.argsort(descending=True, stable=True)[: max(len(ends.x) // 4, 1)]
         check_during_warm_up(density, ends.x[best[ends.log_p[best].isfinite()]])
@@ -50,7 +51,7 @@ def optimisation_round(
     maxima = _recorded(search.maxima, ends, origins, region, density, budget, generator)
     leads = search.leads if search.groups is None else search.groups.x[:: len(search.groups.x) // LEADS]
     if leads is not None:  # these are sent where they go, and none counts as a find
-        sent = _optimised(leads, (region.scale / 100).diag().expand(len(leads), -1, -1), None, density, budget)
+        sent = _optimised(leads, (region.scale / 100).diag().expand(len(leads), -1, -1), Search(), density, budget)
         maxima = find_maxima(density, sent, maxima, region.scale, generator)
     if maxima is not None and density.usage.faults:
         hidden = hidden_maxima(maxima, ends, density)
@@ -108,8 +109,8 @@ def _proposed(
     return replace(search, maxima=maxima), Starts(*map(torch.cat, zip(*kinds, strict=True)))
 
 
-def _optimised(x: Tensor, axes: Tensor, known: Maxima | None, density: Density, budget: Budget) -> Endpoints:
-    ends = maximise(density, x, BFGS(axes), min(60 + 6 * budget.dim, 1500), budget, known)
+def _optimised(x: Tensor, axes: Tensor, search: Search, density: Density, budget: Budget) -> Endpoints:
+    ends = maximise(density, x, BFGS(axes), budget, search.maxima, usual_steps=search.usual_steps)
     return ends._replace(x=density.coordinates.into_branch(ends.x))
 
 

@@ -39,6 +39,7 @@ class Search:
     maxima: Maxima | None = None
     rounds: int = 0
     searches: int = 0  # local optimisations, and chains of the pilot
+    usual_steps: float = 0.0  # the most that a round's optimisations have needed, as a rule
     promised: int = 0  # the rounds that the missing mass has called for
     rows: int = 0  # evaluated in the rounds
     capped: bool = False  # a cap has no room for another round

@@ -30,7 +30,7 @@ def probe_symmetry(
     if not may_be_symmetric(density, population.x, population.log_p, generator):
         return search, population
     starts = random_starts(region, population, PROBE_STARTS, budget, generator)
-    ends = maximise(density, starts.x, BFGS(starts.axes), 60 + 6 * budget.dim, budget)
+    ends = maximise(density, starts.x, BFGS(starts.axes), budget, steps=60 + 6 * budget.dim)
     return _with_found(Search(), population, ends.x, ends.log_p, region, density, generator)
 
 
