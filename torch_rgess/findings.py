@@ -94,7 +94,7 @@ class Doubt(Kind):
         "the end of a ridge or a funnel's neck. Raise warmup_steps or any limit on components, or reparameterise."
     )
     RIDGE_GOES_ON = (
-        "The mixture's {components} components do not reach the end of a thin ridge or a tail, so sds and far "
+        "The mixture's components do not reach the end of a thin ridge or a tail, so sds and far "
         "quantiles may be too small. Reparameterise to straighten it, or raise exploration for more components."
     )
     OUTLYING_WEIGHT = (

@@ -138,9 +138,7 @@ class Drawer:
         population, budget, density, group = state.population, self.plan.budget, self.density, self.group
         try:
             with self.group.spending_together():
-                mode_map = self._mode_map(
-                    population, z, lambda each: group.decide(lambda: modes_of(each, density, budget))
-                )
+                mode_map = self._mode_map(population, z, lambda each: group.decide(lambda: modes_of(each, density)))
                 return replace(
                     state,
                     population=audited(

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from ..support.chunks import map_chunks
 from ..support.sums import sum_by
-from .low_rank import LowRank, own_rows
+from .low_rank import LowRank
 from .mixture import CPU_CHUNK, Mixture
 
 DIP = 0.6  # two peaks are two modes if the log-density between them falls this far below the lower one
 DEEP = 5.0  # a dip in q beyond which the target is not asked
-CHORD = 2.0  # the further fall that is allowed between two points of a curved ridge
-MAX_CROSSINGS = 32  # paths searched on the target, each for a few hundred evaluations
+UNEVEN = 2.0  # the further fall that is allowed along a ridge, where no two neighbours have a dip between them
 FAR = 30.0  # sds: components further apart than this, by the measure of each, can be joined only through others
 NEIGHBOURS = 10  # paths tried from each component; farther ones are reached through these
 PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
 # Where a line between two points is tried, as shares of the way. A narrow mode's valley is near its own end.
 COARSE, FINE = (0.1, 0.3, 0.5, 0.7, 0.9), tuple(1 / (1 + math.exp(0.8 * step)) for step in range(5, -6, -1))
+ALONG, BOWS = (4, 7, 9, 10, 11, 13, 16), (0.0, 0.25, 0.5, 0.75, 1.0)  # of a ridgeline: steps; and shares of its bow
 
 LogProb = Callable[[Tensor], Tensor]
 
@@ -43,9 +43,7 @@ def group_points(log_prob: LogProb, x: Tensor, log_p: Tensor, most: int, dip: fl
     return firsts
 
 
-def group_modes(
-    mixture: Mixture, log_prob: LogProb | None = None, crossings: int = MAX_CROSSINGS, dip: float = DIP
-) -> Tensor:
+def group_modes(mixture: Mixture, log_prob: LogProb | None = None, dip: float = DIP) -> Tensor:
     """The mode of each component, ``[K]``, numbered from the heaviest.
 
     Components are joined where q has no deep dip between them. The target's ``log_prob``, if given, can join more:
@@ -68,13 +66,13 @@ def group_modes(
             shallow = heights[pairs].amin(1) - saddles < DEEP
             order = saddles.masked_fill(~shallow, -torch.inf).argsort(descending=True, stable=True)
             order = order[: int(shallow.sum())]
-            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob, crossings, dip)
+            _merge_by_target(labels, mixture, pairs[order], paths[order], log_prob, dip)
     modes = torch.tensor(labels, device=mixture.means.device).unique(return_inverse=True)[1]
     return sum_by(modes, mixture.weights).argsort(descending=True, stable=True).argsort()[modes]
 
 
 def _merge_by_target(
-    labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: LogProb, crossings: int, dip: float
+    labels: list[int], mixture: Mixture, pairs: Tensor, paths: Tensor, log_prob: LogProb, dip: float
 ) -> None:
     """Join modes between which the target has no dip. ``pairs`` and their ``paths`` come best first."""
     heights = log_prob(mixture.means)
@@ -88,27 +86,22 @@ def _merge_by_target(
     links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
     _merge(labels, links, lowest_between(log_prob, *mixture.means[links].unbind(1), shares=FINE), heights, dip)
 
-    # Then the best ridgeline between each two modes that are left, with each point free to move across it.
+    # Then between each two modes that are left. A curved ridge runs between their best ridgeline and its chord.
     best: dict[frozenset[int], int] = {}
     for row, (first, second) in enumerate(pairs.tolist()):
         if labels[first] != labels[second]:
             best.setdefault(frozenset((labels[first], labels[second])), row)
     if not best:
         return
-    rows = pairs.new_tensor(list(best.values())[:crossings])
-    (first, second), paths = pairs[rows].T, paths[rows][:, ::2]
-    gap = torch.nn.functional.normalize(own_rows(mixture.whiten(mixture.means[second]).mT, first), dim=1)[:, None]
-    # Fixed directions, so that grouping needs no random numbers: the whitened axes, less their part along the gap.
-    across = torch.eye(min(mixture.dim, 8), mixture.dim, dtype=gap.dtype, device=gap.device) - gap[..., :8].mT * gap
-    across = mixture.colour(first.repeat_interleave(across.shape[1]), across.flatten(0, 1)).view_as(across)
-    across = torch.cat([torch.zeros_like(across[:, :1]), across, -across], 1)
-    for reach in (1.5, 0.75, 0.4, 0.2):
-        tries = paths[:, :, None] + reach * across[:, None]
-        values, chosen = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).max(2)
-        paths = tries.take_along_dim(chosen[..., None, None], 2)[:, :, 0]
-    # The steps of a wide component may have carried neighbours to either side of a valley.
-    between = log_prob(((paths[:, 1:] + paths[:, :-1]) / 2).flatten(0, 1)).view(len(paths), -1)
-    _merge(labels, pairs[rows], values.amin(1).minimum(between.amin(1) + CHORD), heights, dip)
+    rows = pairs.new_tensor(list(best.values()))
+    pairs, paths = pairs[rows], paths[rows][:, ALONG]
+    # Each point's place on the chord is as far from each end, by that end's own measure.
+    distances = mixture.distances(paths.flatten(0, 1)).sqrt().gather(0, pairs.T.repeat_interleave(len(ALONG), 1))
+    shares = (distances[0] / distances.sum(0).clamp_min(1e-300)).view(len(pairs), -1, 1)
+    chords = torch.lerp(*mixture.means[pairs, None].unbind(1), shares)
+    tries = torch.lerp(chords, paths, paths.new_tensor(BOWS)[:, None, None, None])
+    saddles = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).amin(2).amax(0)
+    _merge(labels, pairs, saddles + UNEVEN * (saddles > heights[pairs].amin(1) - dip), heights, dip)
 
 
 def _ridgelines(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:

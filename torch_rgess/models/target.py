@@ -97,6 +97,7 @@ class ModelTarget(Target):
             runner.pointwise,
             not runner.pointwise,
         )
+        self.invertible = not runner.pointwise
         self.fan_out = len(runner.states or ()) if runner.summing == "rows" else 1
 
     def _apply_dropped(self) -> None:

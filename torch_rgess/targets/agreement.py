@@ -67,6 +67,15 @@ def check_during_warm_up(density: Density, typical: Tensor, others: Tensor | Non
     return agrees
 
 
+def without_float32(density: Density, z: Tensor) -> None:
+    """Raise ``StepDown`` if the target is evaluated in float32, and can be in float64 at these points."""
+    target = density.target
+    if FLOAT32 in target.shortcuts and FLOAT32 not in target.dropped:
+        dropped = target.dropped | {FLOAT32}
+        if _Paths(target, _compared(target, z, -math.inf), 1).values(dropped).isfinite().all():
+            raise StepDown(dropped)
+
+
 def check_draws(density: Density, z: Tensor, screened: bool) -> list[Finding]:
     """Compare with the reference when it is too late to step down. ``screened``: look for a rare disagreement too."""
     density, z = density.untransformed(_spread(z, _screened(density) if screened else FEW_SCREENED))

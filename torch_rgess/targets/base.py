@@ -40,6 +40,7 @@ class Target:
     notice: str | None = None  # why it is slow, if it is
     takes_batches = False  # the user's own code is given many rows at once
     _origin: "Target | None" = None  # as it was bound
+    invertible = True  # ``unconstrain`` works, and is quick on many rows
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
     has_workers = False  # processes of our own

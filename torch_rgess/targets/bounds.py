@@ -16,6 +16,7 @@ class Box:
     """Per coordinate: a logistic map between two bounds, exp from one, and the identity for none or an angle."""
 
     is_prior = False
+    invertible = True
     opaque = False  # the map leaves torch
     safe_limits: Tensor | None = None  # see Target.safe limit
     discrete: Tensor | None = None  # see Target.discrete

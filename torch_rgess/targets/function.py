@@ -51,7 +51,7 @@ class FunctionTarget(Target):
     ) -> None:
         super().__init__()
         self.function, self.box, self.prior = function, box, prior
-        self.dim, self.device = len(box.low), box.low.device
+        self.dim, self.device, self.invertible = len(box.low), box.low.device, box.invertible
         self.dtype = self.value_dtype = self.draw_dtype = dtype
         self._draw_box, self.safe_limits, self.opaque = box, box.safe_limits, self.opaque or box.opaque
         sites = free_sites = sites or [Site("x", [box.size])]

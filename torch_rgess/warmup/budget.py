@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..mixtures.grouping import DIP, MAX_CROSSINGS
+from ..mixtures.grouping import DIP
 from ..options import Sampler
 from ..support import devices
 from ..targets.density import Density
@@ -207,14 +207,19 @@ class Budget:
         return WALKABLE if self.few_calls else DIP
 
     @property
-    def crossings(self) -> int:
-        """Curved paths on which the clustering of modes asks the target. With one, a ridge may be several modes."""
-        return 1 if self.few_calls else MAX_CROSSINGS
-
-    @property
     def max_modes(self) -> int:
         """The maxima that a search keeps: at this many, a default run spends about a minute on the mixture."""
         return round(min(max(2**21 // self.dim**2, 16), 2048) * max(self.exploration, 1))
+
+    @property
+    def fit_rows(self) -> int:
+        """About the evaluations of one Laplace fit."""
+        return 20 * self.dim if self.differentiable else 2 * self.dim * (self.dim + 10)
+
+    @property
+    def max_ridge_components(self) -> int:
+        """The Gaussians that a search may lay along ridges."""
+        return min(16 * self.max_components, 7 * self.max_modes // 8, int(self.search_rows / 4 / self.fit_rows))
 
     # Adaptation.
 

@@ -22,6 +22,8 @@ TRIED = 5  # points at which the ways to call it are compared
 class CubePart(Part):
     """A prior transform. y is the normal score of each of the cube's coordinates; an angle is left as it is."""
 
+    invertible = False
+
     def __init__(self, transform: Callable[[Any], Any], dim: int, angles: list[int], in_torch: bool) -> None:
         self.transform, self.shape, self.angles = transform, [dim], angles
         self.names: list[str] | None = None  # if it returns a dict

@@ -24,6 +24,7 @@ class Part:
     supports: list[tuple[float, float]]  # of each parameter
     bounds: list[tuple[float, float]]
     safe_limits: list[tuple[float, float]]  # the y beyond which the map cannot be computed
+    invertible = True
     opaque = False  # it leaves torch
 
     @property

@@ -100,6 +100,7 @@ class Prior(Box):
                 0, self.free, self.angle.new_tensor(discrete)
             )
         self.opaque = any(part.opaque for part in parts)
+        self.invertible = all(part.invertible for part in parts)
         if any(math.isfinite(high) for _, high in safe_limits):
             self.safe_limits = self.low.new_tensor(safe_limits).T
             self.reach = self.reach.where(self.safe_limits[1].isinf(), 2.0)  # a normal score's

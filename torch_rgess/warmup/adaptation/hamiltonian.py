@@ -79,7 +79,7 @@ class Hamiltonian(Method):
         mixture, x = population.mixture, population.x
         assert mixture is not None
         # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
-        modes = modes_of(mixture, density, budget)
+        modes = modes_of(mixture, density)
         chosen = (mixture.weights * (modes == modes.unique()[:, None])).argmax(1)
         if len(chosen) > MOST_GROUPS and not budget.sampler.gradients:
             return None

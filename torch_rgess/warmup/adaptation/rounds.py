@@ -34,6 +34,7 @@ AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
+MOST_RESTORED = 0.05  # the weight of the search's components that come back
 FULL, NOTICEABLE = 0.7, 0.05  # shares: of the room for components, and of a variance
 WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
 
@@ -42,7 +43,7 @@ WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be
 @dataclass(frozen=True)
 class Adaptation:
     method: Method
-    anchors: Mixture | None = None  # the search's modes, each of which comes back if a refit leaves it uncovered
+    anchors: Mixture | None = None  # the search's components, each of which comes back if a refit leaves it uncovered
     draws: int = 0  # made by each chain so far
     rounds: int = 0  # of this method
     quiet: int = 0  # rounds in a row that did not repay
@@ -125,7 +126,7 @@ def _transformed(
     state = replace(
         state, method=better.method, anchors=anchors, quiet=0, outlying=0.0, next_transform=state.rounds + 1
     )
-    return state, better._replace(recent=None)
+    return state, better._replace(recent=None, population=better.population.without(Doubt.RIDGE_GOES_ON))
 
 
 def _with_next_method(
@@ -172,7 +173,7 @@ def _with_lost_modes(population: Population, anchors: Mixture, generator: Genera
     mixture = population.mixture
     assert mixture is not None
     if (lost := uncovered(mixture, anchors, generator)).any():
-        mixture = _joined(mixture, anchors.select(lost), min(float(anchors.weights[lost].sum()), 0.01))
+        mixture = _joined(mixture, anchors.select(lost), min(float(anchors.weights[lost].sum()), MOST_RESTORED))
     return replace(population, mixture=floored(mixture))
 
 
@@ -213,7 +214,7 @@ def _covered(
         population = population.noting(Doubt.STILL_FINDING_MASS(mass=lacking))
     # Walks see only the near end of a thin ridge, and a mixture with no room left follows it no further.
     if state.outlying > NOTICEABLE and state.has_converged(last, budget):
-        population = population.noting(Doubt.RIDGE_GOES_ON(components=len(fitted)))
+        population = population.noting(Doubt.RIDGE_GOES_ON())
     return state, population
 
 

@@ -62,15 +62,13 @@ class SliceSteps(Method):
             x, mixture = density.coordinates.into_domain(population.x[rows]), floored(population.mixture)
             placed = replace(population, x=x, log_p=population.log_p[rows], mixture=mixture)
             return self._moved(placed, left, density, budget, generator)._replace(anchors=population.mixture)
-        modes, past, weights = modes_of(weighed.mixture, density, budget), self.efficiencies, weighed.mixture.weights
+        past = self.efficiencies
         stalled = len(past) >= MOST_FLATTENED or (len(past) > 1 and weighed.efficiency < BETTER * past[-1])
-        if weighed.efficiency > RELIABLE or modes.max() == 0 or stalled or budget.near_cap:
+        reliable = weighed.efficiency > RELIABLE or stalled or budget.near_cap
+        if reliable or (modes := modes_of(weighed.mixture, density)).max() == 0:
             rows = resample(weighed.log_weights, budget.population, generator)
             placed = replace(population, x=weighed.x[rows], log_p=weighed.log_p[rows], mixture=floored(weighed.mixture))
-            heaviest = ((modes[:, None] == modes) & (weights[:, None] < weights)).sum(1) == 0
-            last = self._moved(placed, left, density, budget, generator)._replace(
-                anchors=weighed.mixture.select(heaviest)
-            )
+            last = self._moved(placed, left, density, budget, generator)._replace(anchors=weighed.mixture)
         else:
             population = _flattened(population, weighed, modes, density, budget, generator)
             method = replace(self, efficiencies=[*past, weighed.efficiency])

@@ -10,7 +10,6 @@ from .inverse_hessian import InverseHessian
 
 ARMIJO = 1e-4
 TOLERANCE = 1e-3  # an optimisation has arrived when it expects to gain less log-density than this
-RIDGE_FALL = 5.0  # in log-density
 
 
 class Iterates(NamedTuple):
@@ -19,8 +18,6 @@ class Iterates(NamedTuple):
     x: Tensor
     log_p: Tensor
     arrived: Tensor  # it stays where it is from then on
-    ridge_x: Tensor  # see Maxima
-    ridge_log_p: Tensor
     gradient: Tensor
     direction: Tensor
     step: Tensor
@@ -32,9 +29,7 @@ class Iterates(NamedTuple):
         # The first step is one guessed sd long, so that it stays in the basin where it started.
         factors = (inverse.times(gradient) * gradient).sum(1).rsqrt().nan_to_num(1.0).clamp(1e-30, 1)
         gradient, none = inverse.rescale(factors, gradient), torch.zeros_like(factors, dtype=torch.long)
-        return cls(
-            x, log_p, none > 0, x, log_p, gradient, inverse.times(gradient), torch.ones_like(factors), none, inverse
-        )
+        return cls(x, log_p, none > 0, gradient, inverse.times(gradient), torch.ones_like(factors), none, inverse)
 
     def only(self, rows: Tensor) -> "Iterates":
         self.inverse.keep(rows)
@@ -45,7 +40,7 @@ class Iterates(NamedTuple):
 
 def bfgs_step(iterates: Iterates, density: Density, central: bool, longest: Tensor | None) -> Iterates:
     """Try one point with an Armijo test. ``central``: of any differences. ``longest``: the move in each coordinate."""
-    x, log_p, arrived, ridge_x, ridge_log_p, gradient, direction, step, failures, inverse = iterates
+    x, log_p, arrived, gradient, direction, step, failures, inverse = iterates
     way = inverse.in_coordinates(direction)
     if longest is not None:  # a long step would end where a bounded coordinate saturates, and there is no slope back
         step = step.minimum((longest / way.abs()).amin(1))
@@ -68,6 +63,4 @@ def bfgs_step(iterates: Iterates, density: Density, central: bool, longest: Tens
     flat = accepted & (inverse.promise(gradient, direction) < TOLERANCE) & (gained < TOLERANCE)
     flat = flat & (failures > 0) if central else flat  # forward differences are too coarse to do better
     arrived = arrived | flat | (failures >= 12 + x.shape[1] // 8) | (x.abs().amax(1) > 1e30)
-    risen = log_p > ridge_log_p + RIDGE_FALL
-    ridge = torch.where(risen[:, None], x, ridge_x), torch.where(risen, log_p, ridge_log_p)
-    return Iterates(x, log_p, arrived, *ridge, gradient, direction, step, failures, inverse)
+    return Iterates(x, log_p, arrived, gradient, direction, step, failures, inverse)

@@ -15,7 +15,12 @@ from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.images import into_domain
 
 HEAVY = 1e-3  # of the mass
-COLUMNS = ("log_p", "level", "finds", "found_in", "scans")
+BESIDE, RISE = (
+    3.0,
+    1.5,
+)  # half way to the next Gaussian along a ridge: the squared distance, and the most gain in height
+NOT_YET = 2**30
+COLUMNS = ("log_p", "level", "traced", "ridge", "arrivals", "found_in", "scans")
 
 
 @portable
@@ -24,11 +29,14 @@ class Maxima:
     mixture: Mixture  # a Gaussian for each; the weights mean nothing
     log_p: Tensor  # [K] at the means
     level: Tensor  # [K] a true maximum, as opposed to a place on a slope or a ridge where an optimisation gave up
-    finds: Tensor  # [K] the optimisations that arrived here without having been sent here
-    found_in: Tensor  # [K] the round that first found it, counted from 1
+    traced: Tensor  # [K] no maximum, but a piece of a ridge through one
+    ridge: Tensor  # [K] numbered from 0. Gaussians that were reached from one maximum share a number, and its finds
+    arrivals: Tensor  # [K] the optimisations that converged here without having been sent here
+    found_in: Tensor  # [K] the round that first found its ridge, counted from 1; 0 until the round ends
     scans: Tensor  # [K] how often lines through it have been swept
     period: Tensor | None  # see Space.period
     domain: FundamentalDomain | None  # the maxima lie in it, and stand for their copies too
+    unfinished: bool = False  # a ridge went on when there was no room to follow it
 
     def __len__(self) -> int:
         return len(self.log_p)
@@ -46,6 +54,15 @@ class Maxima:
     @property
     def shares(self) -> Tensor:
         return self.log_mass.softmax(0)
+
+    @property
+    def finds(self) -> Tensor:
+        """The arrivals anywhere on each one's ridge."""
+        return sum_by(self.ridge, self.arrivals, len(self))[self.ridge]
+
+    @property
+    def is_finite(self) -> Tensor:
+        return self.mixture.whiteners.isfinite().flatten(1).all(1) & self.log_mass.isfinite()
 
     @property
     def volume_range(self) -> float:
@@ -72,8 +89,19 @@ class Maxima:
         # bulk of its mass. Nearness alone will not do for a point that is higher: a spike may stand on a wide maximum.
         on_slope = (surprise < 0.5 + 0.15 * distances) & (distances < 2 * x.shape[1] + 6)
         near = (distances < 1) & (log_p < self.log_p[:, None] + 0.5)
-        nearest = distances.masked_fill(~(on_slope | near), torch.inf).min(0)
-        return torch.where(nearest.values.isfinite() & log_p.isfinite(), nearest.indices, -1)
+        near |= self.traced[:, None] & self._beside(distances, log_p)
+        return _nearest(distances, (on_slope | near) & log_p.isfinite())
+
+    def beside(self, x: Tensor, log_p: Tensor) -> Tensor:
+        """``[K, n]``: whether each Gaussian covers each point of a ridge."""
+        return self._beside(self.distances(x), log_p)
+
+    def on_ridge(self, x: Tensor, log_p: Tensor) -> Tensor:
+        """``[n]``: the nearest Gaussian that covers each point of a ridge, or -1."""
+        return _nearest(distances := self.distances(x), self._beside(distances, log_p))
+
+    def _beside(self, distances: Tensor, log_p: Tensor) -> Tensor:
+        return (distances < BESIDE) & (log_p < self.log_p[:, None] + RISE)
 
     def holds(self, x: Tensor, log_p: Tensor) -> Tensor:
         """``[n]``: whether each point is near the top of a true maximum, and at the height that it predicts."""
@@ -94,11 +122,17 @@ class Maxima:
         """Whether each of ``owners``' answers is a maximum that was found again, and is worth a closer look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
 
-    def belonging_to(self, maxima: "Maxima", ends: Tensor) -> "Maxima":
-        """Mark these as parts of the modes of those ``ends``, and as no discoveries."""
-        return replace(
-            self, level=torch.zeros_like(self.level), finds=maxima.finds[ends], found_in=maxima.found_in[ends]
-        )
+    def joined(self, first: Tensor, second: Tensor) -> "Maxima":
+        """Make one ridge of those of each two rows."""
+        ridge = self.ridge
+        for _ in range(len(first)):  # each pass joins at least two
+            low, high = torch.stack([ridge[first], ridge[second]]).aminmax(dim=0)
+            if low.equal(high):
+                break
+            ridge = torch.arange(len(self), device=ridge.device).scatter_reduce(0, high, low, "amin")[ridge]
+        rounds = self.found_in.masked_fill(self.found_in == 0, NOT_YET)
+        rounds = rounds.scatter_reduce(0, ridge, rounds, "amin", include_self=False)[ridge]
+        return replace(self, ridge=ridge, found_in=rounds.masked_fill(rounds == NOT_YET, 0))
 
     def within(self, domain: FundamentalDomain) -> "Maxima":
         """Move the maxima into ``domain``. Of those that turn out to be one, the first gets the finds of all."""
@@ -107,18 +141,25 @@ class Maxima:
             return maxima
         close = maxima.distances(maxima.mixture.means) < 1
         first = (close & close.T).fill_diagonal_(True).byte().argmax(0)
-        return replace(maxima, finds=sum_by(first, self.finds, len(self))).select(first.unique())
+        maxima = maxima.joined(first, torch.arange(len(first), device=first.device))
+        return replace(maxima, arrivals=sum_by(first, self.arrivals, len(self))).select(first.unique())
 
     def select(self, which: Tensor) -> "Maxima":
         which = which.nonzero()[:, 0] if which.dtype == torch.bool else which
-        return replace(
-            self, mixture=self.mixture.select(which), **{name: getattr(self, name)[which] for name in COLUMNS}
-        )
+        columns: dict[str, Any] = {name: getattr(self, name)[which] for name in COLUMNS}
+        columns["ridge"] = columns["ridge"].unique(return_inverse=True)[1]
+        return replace(self, mixture=self.mixture.select(which), **columns)
 
     def followed_by(self, other: "Maxima") -> "Maxima":
         mixture = concatenate([self.mixture, other.mixture], [len(self), len(other)])
+        other = replace(other, ridge=other.ridge + len(self))
         columns: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in COLUMNS}
         return replace(self, mixture=mixture, **columns)
+
+
+def _nearest(distances: Tensor, allowed: Tensor) -> Tensor:
+    nearest = distances.masked_fill(~allowed, torch.inf).min(0)
+    return nearest.indices.where(nearest.values.isfinite(), -1)
 
 
 def distances_around(x: Tensor, centres: Tensor, whiteners: Tensor, period: Tensor | None, rows: int) -> Tensor:

@@ -25,7 +25,8 @@ class Origins(NamedTuple):
     """Where each component came from; ``[K]`` each."""
 
     run: Tensor  # the run of tempering that fitted it, or -1 for a maximum
-    finds: Tensor  # by local optimisations
+    arrivals: Tensor  # see Maxima
+    finds: Tensor
     found_in: Tensor  # the round that first found it; 0 for tempering's
 
 
@@ -59,7 +60,7 @@ def missing_mass(
 ) -> tuple[MissingMass, Tensor, int]:
     """The estimate; which components were found once; and the last round that found a mode with mass."""
     mixture = weighed.mixture
-    modes, shared = shared_finds(mixture, density, budget, budget.find_dip)
+    modes, shared = shared_finds(mixture, density, budget.find_dip)
     finds, found_in = _credited(shared, search, origins)
     mass, mode_mass = mixture.weights, sum_by(modes, mixture.weights)[modes]
     # The components that matter to their mode, of the modes that matter.
@@ -72,7 +73,7 @@ def missing_mass(
     in_doubt = max(float(mass[once].sum()), float(mass[late].sum())) > TOLERATED
     if in_doubt and budget.find_dip < WALKABLE:
         # Nor is one in a tail that tempering's few particles missed, if walks get there from a well-known place.
-        near_finds, near_found_in = _credited(shared_finds(mixture, density, budget, WALKABLE)[1], search, origins)
+        near_finds, near_found_in = _credited(shared_finds(mixture, density, WALKABLE)[1], search, origins)
         reached |= (near_finds >= 2) & ~search.is_recent(near_found_in)
     ripple = (origins.run < 0) & reached
     searches, rarest = search.searches + len(search.tempered), int(finds[noted].min().clamp_min(1))
@@ -83,7 +84,7 @@ def missing_mass(
 def _credited(shared: Tensor, search: Search, origins: Origins) -> tuple[Tensor, Tensor]:
     """The searches that count as finds of each component, and the round of the first."""
     runs = origins.run[:, None] == torch.arange(len(search.tempered), device=shared.device)
-    finds = shared @ origins.finds.to(shared) + (shared @ runs.to(shared) > 0).sum(1)
+    finds = origins.finds.maximum(shared @ origins.arrivals.to(shared)) + (shared @ runs.to(shared) > 0).sum(1)
     return finds, earliest(shared, origins.found_in)
 
 

@@ -21,9 +21,6 @@ class Endpoints(NamedTuple):
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n]
     arrived: Tensor  # [n] False where it was stopped first
-    # Where each optimisation came to within ``RIDGE_FALL`` of its end. On a long ridge, that is anywhere along it.
-    ridge_x: Tensor
-    ridge_log_p: Tensor
     start_x: Tensor
     start_log_p: Tensor
     steps: Tensor  # [n] that it took
@@ -59,33 +56,43 @@ def maximise(
     """
     log_p, gradient = inverse.evaluate(density, x, budget.central_differences)
     lost = torch.full_like(log_p, -torch.inf)
-    ends = Endpoints(x.clone(), lost, lost > 0, x.clone(), log_p.clone(), x, log_p, torch.zeros_like(log_p))
+    ends = Endpoints(x.clone(), lost, lost > 0, x, log_p, torch.zeros_like(log_p))
     rows = (log_p.isfinite() & gradient.isfinite().all(1)).nonzero()[:, 0]
     if not len(rows):
         return ends
     inverse.keep(rows)
     iterates, rule = Iterates.at(x[rows], log_p[rows], gradient[rows], inverse), _Stopping(ends, known, usual_steps)
     longest = budget.reach * density.target.space.reach if budget.reach < 1 else None
+    ridges = known.select(known.traced) if known is not None and known.traced.any() else None
     settings = density, budget.central_differences, longest
     if density.graphs.active and isinstance(inverse, BFGS):  # a row costs less there than a look at which have arrived
         loop, going = density.graphs.loop(bfgs_step, iterates, *settings), torch.ones_like(rows, dtype=torch.bool)
         for count in range(POLL_STEPS, steps + POLL_STEPS, POLL_STEPS):
-            _note(ends, rows, iterates := loop.step(POLL_STEPS), ends.steps[rows].masked_fill(going, count))
+            iterates = _at_ridges(loop.step(POLL_STEPS), ridges)
+            _note(ends, rows, iterates, ends.steps[rows].masked_fill(going, count))
             if not (going := going & ~iterates.arrived & ~rule.stops(rows, iterates, count)).any():
                 break
         return ends
     for count in range(1, steps + 1):
         iterates = bfgs_step(iterates, *settings)
+        polled = count % POLL_STEPS == 0 or count == steps
+        iterates = _at_ridges(iterates, ridges if polled else None)
         if budget.stops_early and known is not None:
             iterates = iterates._replace(arrived=iterates.arrived | known.holds(iterates.x, iterates.log_p))
-        polled, finished = count % POLL_STEPS == 0 or count == steps, iterates.arrived
-        if polled or finished.any():
+        if (finished := iterates.arrived).any() or polled:
             _note(ends, rows, iterates, torch.full_like(iterates.log_p, count))
             going = (~(finished | rule.stops(rows, iterates, count) if polled else finished)).nonzero()[:, 0]
             if not len(going):
                 break
             rows, iterates = rows[going], iterates.only(going)
     return ends
+
+
+def _at_ridges(iterates: Iterates, ridges: Maxima | None) -> Iterates:
+    """Count as arrived those on a known ridge, which would otherwise creep along it."""
+    if ridges is None:
+        return iterates
+    return iterates._replace(arrived=iterates.arrived | ridges.beside(iterates.x, iterates.log_p).any(0))
 
 
 class _Stopping:
@@ -109,5 +116,5 @@ class _Stopping:
 
 
 def _note(ends: Endpoints, rows: Tensor, iterates: Iterates, steps: Tensor) -> None:
-    for field, values in zip((*ends[:5], ends.steps), (*iterates[:5], steps), strict=True):
+    for field, values in zip((*ends[:3], ends.steps), (*iterates[:3], steps), strict=True):
         field.index_copy_(0, rows, values)

@@ -1,13 +1,12 @@
 """Recombination: starts put together from parts of known maxima.
 
 Where modes multiply, because separate groups of coordinates each have several, a cross of two maxima is a maximum.
-Where a model has interchangeable parts, so is a maximum with two groups of its coordinates exchanged.
 """
 
 import torch
 from torch import Tensor
 
-from ...support.randomness import log_uniform, uniform
+from ...support.randomness import uniform
 from .proposals import RoundInputs, Starts, made_from
 
 WORK = 2**26  # elements for one round's candidates
@@ -26,28 +25,23 @@ def recombined_starts(inputs: RoundInputs, count: int) -> Starts:
     parents = maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0)).pick(3 * rows, inputs.generator)
     a, b, c = parents.view(3, rows)
     means, like = maxima.mixture.means, maxima.log_p
-    order = _exchanges(rows, budget.dim, like, inputs.generator)
     x = torch.cat(
         [
-            means[a].gather(1, order),
             torch.where(_subsets(rows, budget.dim, like, inputs.generator), means[b], means[a]),
             means[a] + means[b] - means[c],  # the same, where the groups lie along oblique axes
         ]
     )
-    origins = torch.cat([made_from(rows, x.device, *each) for each in ([a], [a, b], [a, b, c])])
+    origins = torch.cat([made_from(rows, x.device, *each) for each in ([a, b], [a, b, c])])
     # One of each distinct candidate, so that a lucky one counts as one find.
     x, copy_of = x.unique(dim=0, return_inverse=True)
     first = copy_of.new_zeros(len(x)).scatter_reduce_(
-        0, copy_of, torch.arange(3 * rows, device=x.device), "amin", include_self=False
+        0, copy_of, torch.arange(2 * rows, device=x.device), "amin", include_self=False
     )
     origins, log_p = origins[first], inputs.density.explore(x)
     owner = maxima.owners(x, log_p)
     new = (inputs.surprise(x, log_p)[0] > NOTABLE) & ((owner < 0) | (owner[:, None] != origins).all(1))
     chosen = log_p.masked_fill(~new, -torch.inf).topk(min(count, int(new.sum()))).indices
-    first, origins = first[chosen], origins[chosen]
-    # An exchange takes the rows of its parent's shape along.
-    moved = torch.where(first[:, None] < rows, order[first % rows], torch.arange(budget.dim, device=x.device))
-    return Starts(x[chosen], maxima.mixture.factors[origins[:, :1], moved], origins)
+    return Starts(x[chosen], maxima.mixture.factors[origins[chosen, 0]], origins[chosen])
 
 
 def _subsets(rows: int, dim: int, like: Tensor, generator: torch.Generator) -> Tensor:
@@ -56,22 +50,3 @@ def _subsets(rows: int, dim: int, like: Tensor, generator: torch.Generator) -> T
     axis = torch.arange(dim, device=like.device) + 1
     run = (axis > u[:, :2].amin(1, keepdim=True)) & (axis <= u[:, :2].amax(1, keepdim=True))
     return torch.where(u[:, 2:] < (dim + 1) / 2, run, uniform((rows, dim), like, generator) < 0.5)
-
-
-def _exchanges(rows: int, dim: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """``[rows, dim]`` permutations, each of which exchanges two of some parts that have the same few parameters.
-
-    The parts lie side by side from some coordinate on, either part by part or parameter by parameter.
-    """
-    parts = log_uniform(2, dim + 1, (rows, 1), like, generator).long().clamp_min(2)
-    u = uniform((5, rows, 1), like, generator)
-    size = 1 + (u[0].sqrt() * (dim // parts)).long()  # parts tend to take up most of the coordinates
-    begin = (u[1] * (dim - parts * size + 1)).long()
-    one = (u[2] * parts).long()
-    other = (one + 1 + (u[3] * (parts - 1)).long()) % parts
-    axis = torch.arange(dim, device=like.device)
-    place, by_part = axis - begin, u[4] < 0.5
-    part = torch.where(by_part, place // size, place % parts)
-    inside = (place >= 0) & (place < parts * size) & (parts * size <= dim)
-    shift = (other - one) * torch.where(by_part, size, 1)
-    return axis + inside * shift * ((part == one).long() - (part == other).long())

@@ -1,39 +1,89 @@
-"""Gaussians along ridges.
+"""Gaussians all along a curved ridge or sheet, by predictor-corrector continuation (Allgower and Georg 1990).
 
-A maximum's Gaussian covers only the top of a long curved ridge. Optimisations come onto the ridge all along it, so the
-places where they passed high above every prediction get a Gaussian of their own.
+One Gaussian covers a thin ridge only as far as the ridge is straight. A step along one of its flattest axes leaves the
+ridge, an optimisation along the others returns to it, and that place gets the next Gaussian.
 """
 
-from torch import Generator
+import math
+from dataclasses import replace
 
-from ...support.randomness import uniform
+import torch
+from torch import Tensor
+
 from ...targets.density import Density
 from ..budget import Budget
-from .laplace import fits_within, laplace_fits, with_new
+from .inverse_hessian import BFGS
+from .laplace import Fits, quadratic
 from .maxima import Maxima
-from .optimisation import Endpoints
-from .proposals import Region
+from .optimisation import maximise
 
-UNEXPLAINED = 4.0  # in log-density above the prediction; and d/4 more, since mild skews add up over the dimensions
-PASSES, BATCH = 4, 16  # each pass is spared the places that the last has explained
-WORK = 2**27  # elements for one pass
+FLATTEST = 3  # axes along which a ridge may run
+STEP = 2.0  # widths. A Gaussian has fallen by 2 there, and a flat ridge that bends by 8
+BENT, REGAINED = 4.0, 1.5  # in log-density: the fall at such a step that shows a bend; and what correcting must gain
+CORRECTIONS = 8  # steps of that optimisation
+SLIGHT = 1e-5  # the share of the mass at which a ridge is taken to end, unless it is rising
+BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 
 
-def with_ridges(
-    maxima: Maxima, ends: Endpoints, region: Region, density: Density, budget: Budget, generator: Generator
-) -> Maxima:
-    """Add a Gaussian at places on the optimisations' paths that no known one explains."""
-    x, log_p, dim = ends.ridge_x, ends.ridge_log_p, density.dim
-    owner = maxima.owners(ends.x, ends.log_p)
-    waiting = maxima.established(owner)
-    batch = min(fits_within(budget, WORK), BATCH)
-    for _ in range(PASSES):
-        waiting &= log_p - maxima.heights(x).amax(0) > UNEXPLAINED + dim / 4
-        if not waiting.any():
+def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) -> Maxima:
+    """Follow any ridges from ``fits``, which are the last of the ``maxima``. Ridges that meet become one."""
+    room = budget.max_ridge_components
+    rows = torch.arange(len(maxima) - len(fits.x), len(maxima), device=fits.x.device)
+    before = torch.full_like(fits.log_p, math.inf)  # the log mass of the Gaussian that each was reached from
+    for _ in range(2 * room + len(rows)):  # each pass takes at least one from the queue
+        log_mass, left = maxima.log_mass[rows], room - int(maxima.traced.sum())
+        waiting = (maxima.shares[rows] > SLIGHT) | (log_mass > before)
+        order = log_mass.masked_fill(~waiting, -math.inf).argsort(descending=True, stable=True)[: int(waiting.sum())]
+        if not len(order) or budget.near_cap:
             break
-        keys = uniform((len(x),), x, generator).masked_fill(~waiting, -1)
-        chosen = keys.topk(min(batch, int(waiting.sum()))).indices
-        waiting.index_fill_(0, chosen, False)
-        new = laplace_fits(density, x[chosen], log_p[chosen], region.scale)
-        maxima = with_new(maxima, new.belonging_to(maxima, owner[chosen])) or maxima
+        if left <= 0:
+            return replace(maxima, unfinished=maxima.unfinished or bool(maxima.traced[rows[order]].any()))
+        now, later = order.tensor_split([min(BATCH, left)])
+        parents, x, log_p = _continued(fits.only(now), density, budget)
+        parents, kept = now[parents], (fits.only(later), rows[later], before[later])
+        if len(x):
+            known = maxima.on_ridge(x, log_p)
+            maxima = maxima.joined(rows[parents[known >= 0]], known[known >= 0])
+            parents, x, log_p = (field[known < 0] for field in (parents, x, log_p))
+        if len(x):
+            new = Fits(x, log_p, quadratic(density, x, log_p, fits.axes[parents])[0], torch.zeros_like(log_p) > 0)
+            maxima, own, added = _appended(maxima, new.as_maxima(density, traced=True), rows[parents])
+            kept = (
+                kept[0].plus(new.only(added)),
+                torch.cat([kept[1], own]),
+                torch.cat([kept[2], log_mass[parents[added]]]),
+            )
+        fits, rows, before = kept
     return maxima
+
+
+def _continued(fits: Fits, density: Density, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
+    """The next points on the ridges through ``fits``: the row that each comes from, its place and its log-density."""
+    count, dim = fits.x.shape
+    ways = STEP * fits.axes.mT[:, : min(FLATTEST, dim - 1), None] * fits.x.new_tensor([[1.0], [-1.0]])
+    x = fits.x[:, None, None] + ways  # [fits, axes, sides, dim]
+    log_p = density.explore(x.flatten(0, 2)).view(x.shape[:3]) if dim > 1 else x[..., 0]
+    fall = (fits.log_p[:, None, None] - log_p).where(log_p.isfinite(), torch.nan)
+    bent = fall.nanmean(2) > BENT
+    chosen = bent[..., None] & log_p.isfinite()
+    parents, x, log_p = chosen.nonzero()[:, 0], x[chosen], log_p[chosen]
+    if not len(x):
+        return parents, x, log_p
+    across = fits.axes * torch.nn.functional.pad(~bent, (0, dim - bent.shape[1]), value=True)[:, None]
+    ends = maximise(density, x, BFGS(across[parents]), budget, steps=CORRECTIONS)
+    regained = ends.log_p > log_p + REGAINED
+    return parents[regained], density.coordinates.into_branch(ends.x[regained]), ends.log_p[regained]
+
+
+def _appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Tensor, Tensor]:
+    """Add those ``new`` Gaussians that are distinct. Also returns their rows, among all and among the ``new``."""
+    rows = new.is_finite.nonzero()[:, 0]
+    if not len(rows):
+        return maxima, rows, rows
+    new = new.select(rows)
+    first = new.beside(new.mixture.means, new.log_p).fill_diagonal_(True).byte().argmax(0)
+    distinct = first[first] == first
+    distinct = (first == torch.arange(len(first), device=first.device)) | ~distinct
+    own = len(maxima) - 1 + distinct.cumsum(0)
+    maxima = maxima.followed_by(new.select(distinct)).joined(parents[rows], own.where(distinct, own[first]))
+    return maxima, own[distinct], rows[distinct]

@@ -6,21 +6,22 @@ import torch
 from torch import Generator, Tensor
 
 from ...findings import Caution, Doubt
-from ...targets.agreement import check_during_warm_up
+from ...support.sums import sum_by
+from ...targets.agreement import check_during_warm_up, without_float32
 from ...targets.density import Density
 from ..budget import Budget
 from ..population import Metrics, Population
+from .exchanges import exchanged_starts
 from .failures import hidden_maxima
 from .importance_search import importance_starts
 from .inverse_hessian import BFGS
-from .laplace import find_maxima
 from .line_scans import choose_bases, scan_starts
 from .maxima import Maxima
+from .new_maxima import find_maxima
 from .optimisation import Endpoints, maximise
 from .proposals import SLIGHT, Region, RoundInputs, Starts
 from .random_starts import random_starts, random_starts_among
 from .recombination import recombined_starts
-from .ridges import with_ridges
 from .slabs import with_slabs
 from .state import CONTENT, LEADS, Search
 from .symmetries import about_heaviest, with_symmetry
@@ -52,7 +53,7 @@ def optimisation_round(
     leads = search.leads if search.groups is None else search.groups.x[:: len(search.groups.x) // LEADS]
     if leads is not None:  # these are sent where they go, and none counts as a find
         sent = _optimised(leads, (region.scale / 100).diag().expand(len(leads), -1, -1), Search(), density, budget)
-        maxima = find_maxima(density, sent, maxima, region.scale, generator)
+        maxima = find_maxima(density, sent, maxima, region.scale, budget, generator)
     if maxima is not None and density.usage.faults:
         hidden = hidden_maxima(maxima, ends, density)
         search = replace(
@@ -93,7 +94,7 @@ def _proposed(
     if (maxima := search.maxima) is None:
         own = population if search.rounds == 0 else None
         return search, random_starts(region, own, budget.optimisations(0), budget, generator)
-    count = budget.optimisations(int((maxima.shares > CONTENT / 10).sum()))
+    count = budget.optimisations(int((sum_by(maxima.ridge, maxima.shares) > CONTENT / 10).sum()))
     inputs = RoundInputs(density, budget, generator, region, maxima, search.rugged)
     bases = choose_bases(inputs)
     kinds = [
@@ -104,6 +105,7 @@ def _proposed(
         importance_starts(inputs, max(2 * count, 4), first=not maxima.scans.any()),
         scan_starts(inputs, bases, max(2 * count, 4)),
         recombined_starts(inputs, max(count // 2, 2)),
+        exchanged_starts(inputs, max(count, 6)),
     ]
     maxima = replace(maxima, scans=maxima.scans + torch.bincount(bases, minlength=len(maxima)))
     return replace(search, maxima=maxima), Starts(*map(torch.cat, zip(*kinds, strict=True)))
@@ -123,16 +125,14 @@ def _recorded(
     budget: Budget,
     generator: Generator,
 ) -> Maxima | None:
-    """Add the new maxima and count the finds; then add the slabs and ridges that the optimisations passed over."""
-    if (maxima := find_maxima(density, ends, known, region.scale, generator)) is None:
+    """Add the new maxima and count the finds; then add the slabs that the optimisations passed over."""
+    if (maxima := find_maxima(density, ends, known, region.scale, budget, generator)) is None:
         return None
     owner = maxima.owners(ends.x, ends.log_p)
-    found = owner[(owner >= 0) & (owner[:, None] != origins).all(1)]
-    maxima = replace(maxima, finds=maxima.finds + torch.bincount(found, minlength=len(maxima)))
-    if budget.search_share < SHRUNK:
-        return maxima
-    maxima = with_slabs(maxima, ends, region, density, budget, generator)
-    return with_ridges(maxima, ends, region, density, budget, generator)
+    fell_back = ((maxima.ridge[owner, None] == maxima.ridge[origins]) & (origins >= 0)).any(1)
+    found = owner[(owner >= 0) & ends.arrived & ~fell_back]
+    maxima = replace(maxima, arrivals=maxima.arrivals + torch.bincount(found, minlength=len(maxima)))
+    return maxima if budget.search_share < SHRUNK else with_slabs(maxima, ends, region, density, budget, generator)
 
 
 def _without_spikes(population: Population, maxima: Maxima, density: Density) -> tuple[Population, Maxima | None]:
@@ -140,6 +140,8 @@ def _without_spikes(population: Population, maxima: Maxima, density: Density) ->
     spikes = maxima.unresolved(dtype)
     if not spikes.any():
         return population, maxima
+    if maxima.shares[spikes].sum() > SLIGHT:
+        without_float32(density, maxima.mixture.means[spikes][:1])
     if spikes[heaviest]:
         point = density.show(maxima.mixture.means[heaviest][None])
         population = population.noting(Caution.SPIKE_DROPPED(point=point, dtype=dtype))

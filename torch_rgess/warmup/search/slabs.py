@@ -9,7 +9,7 @@ from torch import Generator
 from ...support.randomness import normal
 from ...targets.density import Density
 from ..budget import UNEQUAL, Budget
-from .laplace import as_maxima, first_axes, fits_within, quadratic
+from .laplace import Fits, first_axes, quadratic
 from .maxima import Maxima
 from .optimisation import Endpoints
 from .proposals import SLIGHT, Region, rank_within
@@ -30,7 +30,8 @@ def with_slabs(
     flank = maxima.established(owner) & (log_p - predicted > FLANK * (density.dim + maxima.log_p[owner] - predicted))
     # The highest flank of each maximum.
     flank &= rank_within(owner, log_p.masked_fill(~flank, -torch.inf)) == 0
-    rows = flank.nonzero()[: min(fits_within(budget, WORK), BATCH), 0]
+    affordable = max(round(WORK * budget.exploration / (budget.fit_rows * budget.row_work)), 1)
+    rows = flank.nonzero()[: min(affordable, BATCH), 0]
     if len(rows) == 0:
         return maxima
     x, log_p, owner = x[rows], log_p[rows], owner[rows]
@@ -46,11 +47,13 @@ def with_slabs(
 
     probes = density.explore((centre[..., None] + axes @ noise).mT.flatten(0, 1)).view(len(x), PROBES)
     low, height, high = (probes + noise.square().sum(1) / 2).sort(1).values[:, PROBES // 4 :: PROBES // 4].T
-    new = as_maxima(density, centre, height, axes, inside[inside]).belonging_to(maxima, owner)
+    new = Fits(centre, height, axes, ~inside[inside]).as_maxima(density)
     keep = (
         (high - low < AGREEMENT * density.dim**0.5)
         & (new.log_volume > maxima.log_volume[owner] + UNEQUAL)
         & ((new.log_mass - maxima.log_mass.logsumexp(0)).exp() > SLIGHT)
         & (density.explore(centre) > height - 1)  # or it is a curved ridge, and nothing stands on it
     )
-    return maxima.followed_by(new.select(keep)) if keep.any() else maxima
+    if not keep.any():
+        return maxima
+    return maxima.followed_by(new.select(keep)).joined(owner[keep], len(maxima) - 1 + keep.cumsum(0)[keep])

@@ -76,7 +76,8 @@ class Search:
 
     @property
     def rugged(self) -> bool:
-        return self.maxima is not None and int((self.maxima.level & (self.maxima.finds < 2)).sum()) >= RUGGED
+        maxima = self.maxima
+        return maxima is not None and len(maxima.ridge[maxima.level & (maxima.finds < 2)].unique()) >= RUGGED
 
     def is_recent(self, found_in: Tensor) -> Tensor:
         """Whether these rounds are in the search's second half. It goes on for as long again as its last find took."""
@@ -91,15 +92,17 @@ class Search:
             return False
         if self._doubtful(maxima, maxima.finds, maxima.found_in) < CONTENT:
             return True
-        # A ridge has maxima without end, and a new one is no news. Telling that takes evaluations, so it comes last.
-        maxima = maxima.select(maxima.shares > GROUPED)
+        # A new maximum in a known mode is no news. Telling that takes evaluations, so it comes last.
+        finds = maxima.finds[heavy := maxima.shares > GROUPED]
+        maxima = maxima.select(heavy)
         if len(maxima) > MAX_GROUPED:
             return False
-        _, shared = shared_finds(maxima.mixture.reweighted(maxima.shares), density, budget, budget.find_dip)
-        return self._doubtful(maxima, shared @ maxima.finds.to(shared), earliest(shared, maxima.found_in)) < CONTENT
+        _, shared = shared_finds(maxima.mixture.reweighted(maxima.shares), density, budget.find_dip)
+        finds = finds.maximum(shared @ maxima.arrivals.to(shared))
+        return self._doubtful(maxima, finds, earliest(shared, maxima.found_in)) < CONTENT
 
     def _doubtful(self, maxima: Maxima, finds: Tensor, found_in: Tensor) -> float:
-        return float((maxima.shares * maxima.level)[(finds < 2) | self.is_recent(found_in)].sum())
+        return float((maxima.shares * (maxima.level | maxima.traced))[(finds < 2) | self.is_recent(found_in)].sum())
 
     def must_pause(self, budget: Budget) -> bool:
         """Whether to temper and weigh now, though the rounds do not yet suffice."""
@@ -110,6 +113,7 @@ class Search:
     def exhausted(self, budget: Budget) -> bool:
         """Whether no more rounds are allowed, or more finds could only push out others."""
         spent = self.rounds >= MAX_ROUNDS * budget.exploration or self.rows >= budget.search_rows
+        spent |= self.maxima is not None and self.maxima.unfinished
         if budget.near_cap or self.capped or (spent and self.rounds >= PLAIN_ROUNDS):
             return True
         if self.maxima is None or not self.dropped or self.rounds < RUGGED_ROUNDS:

@@ -81,7 +81,7 @@ def _with_found(
     if maxima is not None and maxima.log_p.max() > log_p.max() - 1:
         fit = maxima.mixture.select(maxima.log_mass.argmax()[None])
     else:
-        fit = laplace_fits(density, x[top], log_p[top], region.scale).mixture
+        fit = laplace_fits(density, x[top], log_p[top], region.scale).as_maxima(density).mixture
     new = domain_around(chart, generators, fit) if fit.factors.isfinite().all() else None
     # Each maximum stands for its copies under the old group, which the new one must therefore hold.
     if new is None or (domain is not None and not new.refines(domain)):

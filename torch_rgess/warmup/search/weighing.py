@@ -45,6 +45,8 @@ def weigh_finds(
             None,
         )
     population = missing.noted(population, budget)
+    if search.maxima is not None and search.maxima.unfinished:
+        population = population.noting(Doubt.RIDGE_GOES_ON())
     if search.maxima is not None and search.hidden:
         population = population.noting(*doubts_about(density, search.maxima, *search.hidden))
     return search, population, weighed.mixture
@@ -54,10 +56,11 @@ def _pooled(search: Search, density: Density, budget: Budget) -> tuple[Mixture, 
     """The components of every run of tempering, then the maxima's."""
     parts, device = list(search.tempered), density.target.device
     run = torch.repeat_interleave(torch.tensor([len(part) for part in parts], dtype=torch.long, device=device))
-    origins = Origins(run, torch.zeros_like(run), torch.zeros_like(run))
+    origins = Origins(run, *[torch.zeros_like(run)] * 3)
     if search.maxima is not None and (candidates := search.candidates(density.coordinates, budget)):
         mixture, rows = candidates
         parts.append(mixture)
-        optimised = Origins(torch.full_like(rows, -1), search.maxima.finds[rows], search.maxima.found_in[rows])
+        columns = search.maxima.arrivals, search.maxima.finds, search.maxima.found_in
+        optimised = Origins(torch.full_like(rows, -1), *(column[rows] for column in columns))
         origins = Origins(*map(torch.cat, zip(origins, optimised, strict=True)))
     return concatenate(parts, [1.0] * len(parts)), origins
