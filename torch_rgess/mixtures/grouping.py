@@ -59,7 +59,7 @@ def group_modes(mixture: Mixture, log_prob: LogProb | None = None, dip: float = 
         own = torch.arange(size, device=near.device)[:, None].expand_as(near)
         pairs = torch.stack([own, near], -1).flatten(0, 1).sort(1).values.unique(dim=0)
         pairs = pairs[apart[pairs[:, 0], pairs[:, 1]] < FAR**2]
-        paths = map_chunks(partial(_ridgelines, mixture), *pairs.T, rows=max(CPU_CHUNK // mixture.dim**2, 1))
+        paths = _ridgelines(mixture, pairs)
         saddles, heights = mixture.log_prob(paths).amin(1), mixture.log_prob(mixture.means)
         _merge(labels, pairs, saddles, heights, dip)
         if log_prob is not None and len(set(labels)) > 1:
@@ -85,6 +85,10 @@ def _merge_by_target(
     near = apart[1:].topk(min(2, len(tops) - 1), largest=False)
     links = torch.stack([tops[1:, None].expand_as(near.indices), tops[near.indices]], -1)[near.values.isfinite()]
     _merge(labels, links, lowest_between(log_prob, *mixture.means[links].unbind(1), shares=FINE), heights, dip)
+    # The same by their ridgelines, which first come in to a funnel's axis.
+    if len(links := links[[labels[first] != labels[second] for first, second in links.tolist()]]):
+        ways = _ridgelines(mixture, links)[:, ::2]
+        _merge(labels, links, log_prob(ways.flatten(0, 1)).view(len(links), -1).amin(1), heights, dip)
 
     # Then between each two modes that are left. A curved ridge runs between their best ridgeline and its chord.
     best: dict[frozenset[int], int] = {}
@@ -104,7 +108,11 @@ def _merge_by_target(
     _merge(labels, pairs, saddles + UNEVEN * (saddles > heights[pairs].amin(1) - dip), heights, dip)
 
 
-def _ridgelines(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:
+def _ridgelines(mixture: Mixture, pairs: Tensor) -> Tensor:
+    return map_chunks(partial(_ridgeline, mixture), *pairs.T, rows=max(CPU_CHUNK // mixture.dim**2, 1))
+
+
+def _ridgeline(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:
     """``[pairs, steps, dim]``: the curves on which the saddles of two Gaussians lie (Ray and Lindsay 2005).
 
     x(a) = (P₁ + a P₂)⁻¹ (P₁ μ₁ + a P₂ μ₂) for precisions P, solved where P₁ = I and P₂ is diagonal. Without full

@@ -20,6 +20,11 @@ class Choice(NamedTuple):
     gain: float  # held-out log-likelihood per point over the current mixture
 
 
+def price(components: int) -> float:
+    """``PRICE`` among that many components. One more among hundreds slows a tick by very little."""
+    return PRICE * min(MANY / components, 1.0)
+
+
 def floored(mixture: Mixture) -> Mixture:
     """Give each component weight enough to be proposed: a few times a sweep, and 5% for all of them at most."""
     return mixture.reweighted(mixture.weights.clamp_min(min(0.002, 0.05 / len(mixture))))
@@ -61,7 +66,7 @@ def pruned(mixture: Mixture, points: Tensor) -> Mixture:
         kept = torch.stack([left + weights[:, None] * ratio[heir], left / (1 - weights).clamp_min(1e-6)[:, None]])
         loss, shared = (-kept.clamp_min(1e-12).log().mean(2)).min(0)
         cheapest = loss.topk(max(len(rows) // 4 * (len(rows) > MANY), 1), largest=False).indices
-        cheapest = cheapest[loss[cheapest] <= PRICE]
+        cheapest = cheapest[loss[cheapest] <= price(len(rows))]
         if len(cheapest) == 0:
             break
         # Each loss supposes that the component most like it stays, so of two such only the cheaper goes.
@@ -97,5 +102,5 @@ def choose(
         grown = with_births(candidates[1], train, log_need, births, generator)
         candidates.append(pruned(refit(train, grown), sparse))
     scores = [float(candidate.log_prob(held_out).mean()) for candidate in candidates]
-    best = max(range(len(candidates)), key=lambda index: scores[index] - PRICE * len(candidates[index]))
+    best = max(range(len(candidates)), key=lambda index: scores[index] - price(len(current)) * len(candidates[index]))
     return Choice(candidates[best], scores[best] - scores[0])

@@ -52,7 +52,7 @@ class BFGS(Graphable):
         return factors.sqrt()[:, None] * gradient
 
     def update(self, move: Tensor, change: Tensor, curvature: Tensor, gradient: Tensor) -> Tensor:
-        """H ← τ (I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ, where sᵀy = 1/ρ is positive. Returns the gradient in the new frame.
+        """H ← τ (I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ, where sᵀy = 1/ρ > 0. Returns the gradient in the new frame.
 
         BFGS soon corrects an H that is too large, but hardly one that is too small, as it is all the way down from a
         steep start. So τ scales it up, and never down (Al-Baali 1998).

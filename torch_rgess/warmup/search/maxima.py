@@ -18,7 +18,7 @@ HEAVY = 1e-3  # of the mass
 BESIDE, RISE = (
     3.0,
     1.5,
-)  # half way to the next Gaussian along a ridge: the squared distance, and the most gain in height
+)  # half way to a ridge's next Gaussian: the squared distance, and the most gain in height
 NOT_YET = 2**30
 COLUMNS = ("log_p", "level", "traced", "ridge", "arrivals", "found_in", "scans")
 

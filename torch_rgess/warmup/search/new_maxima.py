@@ -14,6 +14,7 @@ from .optimisation import Endpoints, largest_fall, unconverged_fall
 from .ridges import with_ridges
 
 FIRST_BATCH = 8  # on a GPU, where fitting one maximum several times costs less than another pass
+MOST_STOPPED = 32  # that are fitted in a round
 BATCH_ELEMENTS = 2**22  # of the [maxima, dim, dim] matrices that are fitted at once
 
 
@@ -31,6 +32,9 @@ def find_maxima(
         & (log_p > best - torch.where(arrived, largest_fall(dim), unconverged_fall(dim)))
         & (x.abs().amax(1) < 1e30)
     )
+    # Optimisations that do not arrive each end in a place of their own, and a few of those tell as much as all.
+    keys = uniform((len(x),), x, generator).masked_fill(log_p == log_p.max(), 2).masked_fill(arrived | ~waiting, -1)
+    waiting &= arrived | (keys >= keys.topk(min(MOST_STOPPED, len(x))).values[-1])
     batch = FIRST_BATCH if density.graphs.enabled else 1
     for _ in range(len(x)):  # each pass takes at least one from the queue
         if known is not None:

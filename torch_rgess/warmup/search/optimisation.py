@@ -21,6 +21,7 @@ class Endpoints(NamedTuple):
     x: Tensor  # [n, dim]
     log_p: Tensor  # [n]
     arrived: Tensor  # [n] False where it was stopped first
+    converged: Tensor  # [n] it arrived, or its mass ceased to grow. The others were given up, and are no finds
     start_x: Tensor
     start_log_p: Tensor
     steps: Tensor  # [n] that it took
@@ -56,7 +57,7 @@ def maximise(
     """
     log_p, gradient = inverse.evaluate(density, x, budget.central_differences)
     lost = torch.full_like(log_p, -torch.inf)
-    ends = Endpoints(x.clone(), lost, lost > 0, x, log_p, torch.zeros_like(log_p))
+    ends = Endpoints(x.clone(), lost, lost > 0, lost > 0, x, log_p, torch.zeros_like(log_p))
     rows = (log_p.isfinite() & gradient.isfinite().all(1)).nonzero()[:, 0]
     if not len(rows):
         return ends
@@ -104,17 +105,19 @@ class _Stopping:
         self.most_mass, self.reached = ends.log_p.clone(), torch.zeros_like(ends.log_p)
 
     def stops(self, rows: Tensor, iterates: Iterates, count: int) -> Tensor:
-        """Those that are low and have had twice the usual steps; and those that rise but gain no mass, as in a funnel."""
+        """Those that are low after twice the usual steps; and those that rise but gain no mass, as in a funnel."""
         ends, dim = self.ends, iterates.x.shape[1]
-        best = ends.log_p.max() if self.known is None else self.known
         late = count >= 2 * ends.usual_steps.clamp_min(self.usual_steps) + 10
         log_mass = iterates.log_p + iterates.inverse.log_volume()
         gained = log_mass > self.most_mass[rows] + 1
         self.most_mass[rows] = log_mass.where(gained, self.most_mass[rows])
+        best = ends.log_p.max() if self.known is None else self.known
         self.reached[rows] = reached = self.reached[rows].masked_fill(gained, count)
-        return (late & (iterates.log_p < best - unconverged_fall(dim))) | (count >= reached + 40 + 4 * dim)
+        ends.converged[rows] |= (stalled := count >= reached + 40 + 4 * dim)
+        return stalled | (late & (iterates.log_p < best - unconverged_fall(dim)))
 
 
 def _note(ends: Endpoints, rows: Tensor, iterates: Iterates, steps: Tensor) -> None:
     for field, values in zip((*ends[:3], ends.steps), (*iterates[:3], steps), strict=True):
         field.index_copy_(0, rows, values)
+    ends.converged.logical_or_(ends.arrived)

@@ -9,9 +9,13 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...mixtures.linalg import identity, safe_cholesky, triangular_root
+from ...mixtures.mixture import Mixture
 from ...targets.density import Density
 from ..budget import Budget
+from .differences import value_and_slopes
 from .inverse_hessian import BFGS
 from .laplace import Fits, quadratic
 from .maxima import Maxima
@@ -20,15 +24,18 @@ from .optimisation import maximise
 FLATTEST = 3  # axes along which a ridge may run
 STEP = 2.0  # widths. A Gaussian has fallen by 2 there, and a flat ridge that bends by 8
 BENT, REGAINED = 4.0, 1.5  # in log-density: the fall at such a step that shows a bend; and what correcting must gain
+FLAT = 0.7  # the most of that fall that may be left along a further axis. With more, one Gaussian spans it
 CORRECTIONS = 8  # steps of that optimisation
 SLIGHT = 1e-5  # the share of the mass at which a ridge is taken to end, unless it is rising
+SIGMA_POINTS, RADIUS, FARTHEST = 6, 1.8, 30.0  # for widening; their sds from the mean; and the most sds of an offset
 BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 
 
 def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) -> Maxima:
-    """Follow any ridges from ``fits``, which are the last of the ``maxima``. Ridges that meet become one."""
+    """Follow any ridges from the true maxima among ``fits``, which are the last of the ``maxima``. Ridges that meet become one."""
     room = budget.max_ridge_components
     rows = torch.arange(len(maxima) - len(fits.x), len(maxima), device=fits.x.device)
+    fits, rows = fits.only(fits.level), rows[fits.level]
     before = torch.full_like(fits.log_p, math.inf)  # the log mass of the Gaussian that each was reached from
     for _ in range(2 * room + len(rows)):  # each pass takes at least one from the queue
         log_mass, left = maxima.log_mass[rows], room - int(maxima.traced.sum())
@@ -40,7 +47,7 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
             return replace(maxima, unfinished=maxima.unfinished or bool(maxima.traced[rows[order]].any()))
         now, later = order.tensor_split([min(BATCH, left)])
         parents, x, log_p = _continued(fits.only(now), density, budget)
-        parents, kept = now[parents], (fits.only(later), rows[later], before[later])
+        parents, queue = now[parents], (fits.only(later), rows[later], before[later])
         if len(x):
             known = maxima.on_ridge(x, log_p)
             maxima = maxima.joined(rows[parents[known >= 0]], known[known >= 0])
@@ -48,31 +55,48 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
         if len(x):
             new = Fits(x, log_p, quadratic(density, x, log_p, fits.axes[parents])[0], torch.zeros_like(log_p) > 0)
             maxima, own, added = _appended(maxima, new.as_maxima(density, traced=True), rows[parents])
-            kept = (
-                kept[0].plus(new.only(added)),
-                torch.cat([kept[1], own]),
-                torch.cat([kept[2], log_mass[parents[added]]]),
-            )
-        fits, rows, before = kept
+            masses = torch.cat([queue[2], log_mass[parents[added]]])
+            queue = queue[0].plus(new.only(added)), torch.cat([queue[1], own]), masses
+        fits, rows, before = queue
     return maxima
+
+
+def widened(mixture: Mixture, rows: Tensor, density: Density) -> Mixture:
+    """Move and widen these Gaussians of a ridge, to hold what bends and twists away within their own length.
+
+    At sigma points in the plane of the two longest axes, the slopes along the others tell how far off the ridge lies.
+    """
+    dim, like = mixture.dim, mixture.means
+    turn, sds, _ = torch.linalg.svd(mixture.factors[rows])
+    axes, long = turn * sds[:, None], min(2, dim - 1)
+    angles = torch.arange(SIGMA_POINTS, dtype=like.dtype, device=like.device) * (2 * math.pi / SIGMA_POINTS)
+    x = like[rows, None] + RADIUS * torch.stack([angles.cos(), angles.sin()], 1)[:, :long] @ axes.mT[:, :long]
+    slopes = value_and_slopes(density, x.flatten(0, 1), axes.repeat_interleave(SIGMA_POINTS, 0), central=False)[1]
+    offsets = pad(slopes.view_as(x)[..., long:].nan_to_num(0.0, 0.0, 0.0).clamp(-FARTHEST, FARTHEST), (long, 0))
+    shift = offsets.mean(1, keepdim=True) * (2 / RADIUS**2)
+    spread = (offsets - shift).mT @ (offsets - shift) / SIGMA_POINTS + identity(like)
+    return mixture.replace(
+        means=like.index_add(0, rows, (shift @ axes.mT)[:, 0]),
+        factors=mixture.factors.index_copy(0, rows, triangular_root(axes @ safe_cholesky(spread))),
+    )
 
 
 def _continued(fits: Fits, density: Density, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
     """The next points on the ridges through ``fits``: the row that each comes from, its place and its log-density."""
-    count, dim = fits.x.shape
+    dim = fits.x.shape[1]
     ways = STEP * fits.axes.mT[:, : min(FLATTEST, dim - 1), None] * fits.x.new_tensor([[1.0], [-1.0]])
     x = fits.x[:, None, None] + ways  # [fits, axes, sides, dim]
     log_p = density.explore(x.flatten(0, 2)).view(x.shape[:3]) if dim > 1 else x[..., 0]
     fall = (fits.log_p[:, None, None] - log_p).where(log_p.isfinite(), torch.nan)
-    bent = fall.nanmean(2) > BENT
-    chosen = bent[..., None] & log_p.isfinite()
-    parents, x, log_p = chosen.nonzero()[:, 0], x[chosen], log_p[chosen]
-    if not len(x):
-        return parents, x, log_p
-    across = fits.axes * torch.nn.functional.pad(~bent, (0, dim - bent.shape[1]), value=True)[:, None]
-    ends = maximise(density, x, BFGS(across[parents]), budget, steps=CORRECTIONS)
-    regained = ends.log_p > log_p + REGAINED
-    return parents[regained], density.coordinates.into_branch(ends.x[regained]), ends.log_p[regained]
+    chosen = (fall.nanmean(2, keepdim=True) > BENT) & log_p.isfinite()
+    parents, axis, _ = chosen.nonzero().T
+    if not len(parents):
+        return parents, x[chosen], log_p[chosen]
+    across = fits.axes[parents] * (axis[:, None] != torch.arange(dim, device=axis.device))[:, None]
+    ends = maximise(density, x[chosen], BFGS(across), budget, steps=CORRECTIONS)
+    left = fall.masked_scatter(chosen, fits.log_p[parents] - ends.log_p).nanmean(2)[parents, axis]
+    kept = (ends.log_p > log_p[chosen] + REGAINED) & ((axis == 0) | (left < FLAT))
+    return parents[kept], density.coordinates.into_branch(ends.x[kept]), ends.log_p[kept]
 
 
 def _appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Tensor, Tensor]:

@@ -130,7 +130,7 @@ def _recorded(
         return None
     owner = maxima.owners(ends.x, ends.log_p)
     fell_back = ((maxima.ridge[owner, None] == maxima.ridge[origins]) & (origins >= 0)).any(1)
-    found = owner[(owner >= 0) & ends.arrived & ~fell_back]
+    found = owner[(owner >= 0) & ends.converged & ~fell_back]
     maxima = replace(maxima, arrivals=maxima.arrivals + torch.bincount(found, minlength=len(maxima)))
     return maxima if budget.search_share < SHRUNK else with_slabs(maxima, ends, region, density, budget, generator)
 

@@ -79,6 +79,12 @@ class Search:
         maxima = self.maxima
         return maxima is not None and len(maxima.ridge[maxima.level & (maxima.finds < 2)].unique()) >= RUGGED
 
+    @property
+    def stalled(self) -> bool:
+        """Whether most of the mass is at places where optimisations stopped short of a maximum."""
+        maxima = self.maxima
+        return maxima is not None and float(maxima.shares[~(maxima.level | maxima.traced)].sum()) > 0.5
+
     def is_recent(self, found_in: Tensor) -> Tensor:
         """Whether these rounds are in the search's second half. It goes on for as long again as its last find took."""
         return found_in > self.rounds // 2
