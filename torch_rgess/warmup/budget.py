@@ -218,8 +218,13 @@ class Budget:
 
     @property
     def max_ridge_components(self) -> int:
-        """The Gaussians that a search may lay along ridges."""
-        return min(16 * self.max_components, 7 * self.max_modes // 8, int(self.search_rows / 4 / self.fit_rows))
+        """The Gaussians that a search may lay along ridges, beside its maxima."""
+        return min(24 * self.max_components, int(self.search_rows / 4 / self.fit_rows))
+
+    @property
+    def mixture_room(self) -> int:
+        """The most components of any kind."""
+        return self.sampler.components or self.max_modes + self.max_ridge_components
 
     # Adaptation.
 

@@ -90,7 +90,7 @@ class Importance(Method):
         """Add wide copies of the heaviest components, which bound the weights in tails that no point has shown."""
         mixture = population.mixture
         assert mixture is not None
-        room = (budget.sampler.components or budget.max_modes) - len(mixture)
+        room = budget.mixture_room - len(mixture)
         if mixture.df is None or room <= 0 or self.misfit <= CLOSE:
             return population
         count = min(max(DEFENSIVE, len(mixture) // 4), room)

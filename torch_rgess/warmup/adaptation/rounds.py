@@ -199,7 +199,7 @@ def _covered(
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
     if len(fitted) >= FULL * budget.max_components and last.acceptance < GOOD_ACCEPTANCE:
         state = replace(state, outlying=state.outlying + regions.variance_share(last.recent[0]))
-    if (room := (budget.sampler.components or budget.max_modes) - len(mixture)) > 0:
+    if (room := budget.mixture_room - len(mixture)) > 0:
         # Without chains, nothing else would go back to a region that is only somewhat too thin.
         found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
         mixture = fitted if found and not last.last else mixture

@@ -30,6 +30,7 @@ from .method import FAIR_ACCEPTANCE, GOOD_ACCEPTANCE, Method, Round
 # In the held-out log-likelihood of a point: what is worth a few percent of speed; and what shows chains still moving.
 SMALL_GAIN, UNSETTLED_GAIN = 0.02, 0.15
 FIT_WORK = 2**23  # fresh points · components · dim, for one step of a fit
+LEAST_EACH = 2  # points for each component and dimension. With fewer, a refit loses what the search knew
 FLATTENING = 0.75  # chains go as mass to the power ¼: a mode that seems 10,000 times lighter gets a tenth as many
 MOST_FLATTENED, BETTER = 5, 1.2  # such rounds; and the factor by which each must raise the weights' efficiency
 MOST_MOVED = 0.25  # of the chains, into under-covered regions
@@ -156,6 +157,8 @@ class SliceSteps(Method):
         """Refit on three quarters of the chains, and keep what the other quarter likes best."""
         x, log_p = [torch.cat(pair) for pair in zip(self.pool, fresh, strict=True)] if self.pool else fresh
         (train, held_out), max_df = _split(x), min(self._max_df(budget.dim), budget.max_df)
+        if len(x) * len(train) < LEAST_EACH * budget.dim * len(mixture):
+            return Choice(mixture, 0.0)
         fit = Fit(iterations=10, tolerance=2e-3, shrink=True, max_df=max_df, step=self.rounds, graphs=density.graphs)
         room = (budget.sampler.components or budget.max_components) - len(mixture)
         return choose(

@@ -15,10 +15,8 @@ from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.images import into_domain
 
 HEAVY = 1e-3  # of the mass
-BESIDE, RISE = (
-    3.0,
-    1.5,
-)  # half way to a ridge's next Gaussian: the squared distance, and the most gain in height
+# Up to a ridge's next Gaussian: the squared distance, and the most gain in height.
+BESIDE, RISE = 3.8, 1.5
 NOT_YET = 2**30
 COLUMNS = ("log_p", "level", "traced", "ridge", "arrivals", "found_in", "scans")
 

@@ -24,7 +24,7 @@ from .optimisation import maximise
 FLATTEST = 3  # axes along which a ridge may run
 STEP = 2.0  # widths. A Gaussian has fallen by 2 there, and a flat ridge that bends by 8
 BENT, REGAINED = 4.0, 1.5  # in log-density: the fall at such a step that shows a bend; and what correcting must gain
-FLAT = 0.7  # the most of that fall that may be left along a further axis. With more, one Gaussian spans it
+FLAT = 1.0  # the most of that fall that may be left along a further axis. With more, one Gaussian spans it
 CORRECTIONS = 8  # steps of that optimisation
 SLIGHT = 1e-5  # the share of the mass at which a ridge is taken to end, unless it is rising
 SIGMA_POINTS, RADIUS, FARTHEST = 6, 1.8, 30.0  # for widening; their sds from the mean; and the most sds of an offset
@@ -32,7 +32,7 @@ BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 
 
 def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) -> Maxima:
-    """Follow any ridges from the true maxima among ``fits``, which are the last of the ``maxima``. Ridges that meet become one."""
+    """Follow any ridges from the true maxima in ``fits``, the last rows of ``maxima``. Those that meet become one."""
     room = budget.max_ridge_components
     rows = torch.arange(len(maxima) - len(fits.x), len(maxima), device=fits.x.device)
     fits, rows = fits.only(fits.level), rows[fits.level]

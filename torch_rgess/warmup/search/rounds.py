@@ -150,11 +150,11 @@ def _without_spikes(population: Population, maxima: Maxima, density: Density) ->
 
 def _within_room(search: Search, budget: Budget) -> Search:
     """Keep the heaviest maxima. The others are noted, for the verdict to count."""
-    if search.maxima is None or len(search.maxima) <= budget.max_modes:
+    if search.maxima is None or len(search.maxima) <= (room := budget.max_modes + int(search.maxima.traced.sum())):
         return search
     order = search.maxima.log_mass.argsort(descending=True, stable=True)
-    rest = search.maxima.select(order[budget.max_modes :])
+    rest = search.maxima.select(order[room:])
     dropped = [rest.mixture.means, rest.log_p, rest.log_mass]
     if search.dropped:
         dropped = [torch.cat(pair) for pair in zip(search.dropped, dropped, strict=True)]
-    return replace(search, maxima=search.maxima.select(order[: budget.max_modes].sort().values), dropped=dropped)
+    return replace(search, maxima=search.maxima.select(order[:room].sort().values), dropped=dropped)
