@@ -219,7 +219,7 @@ class Budget:
     @property
     def max_ridge_components(self) -> int:
         """The Gaussians that a search may lay along ridges, beside its maxima."""
-        return min(24 * self.max_components, int(self.search_rows / 4 / self.fit_rows))
+        return min(18 * self.max_components, int(self.search_rows / 4 / self.fit_rows))
 
     @property
     def mixture_room(self) -> int:

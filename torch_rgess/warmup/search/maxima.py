@@ -94,9 +94,10 @@ class Maxima:
         """``[K, n]``: whether each Gaussian covers each point of a ridge."""
         return self._beside(self.distances(x), log_p)
 
-    def on_ridge(self, x: Tensor, log_p: Tensor) -> Tensor:
-        """``[n]``: the nearest Gaussian that covers each point of a ridge, or -1."""
-        return _nearest(distances := self.distances(x), self._beside(distances, log_p))
+    def on_ridge(self, x: Tensor, log_p: Tensor, parents: Tensor) -> Tensor:
+        """``[n]``: the nearest Gaussian that covers each point of a ridge, other than its parent; or -1."""
+        distances = self.distances(x).scatter(0, parents[None], torch.inf)
+        return _nearest(distances, self._beside(distances, log_p))
 
     def _beside(self, distances: Tensor, log_p: Tensor) -> Tensor:
         return (distances < BESIDE) & (log_p < self.log_p[:, None] + RISE)

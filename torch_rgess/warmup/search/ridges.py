@@ -25,6 +25,7 @@ FLATTEST = 3  # axes along which a ridge may run
 STEP = 2.0  # widths. A Gaussian has fallen by 2 there, and a flat ridge that bends by 8
 BENT, REGAINED = 4.0, 1.5  # in log-density: the fall at such a step that shows a bend; and what correcting must gain
 FLAT = 1.0  # the most of that fall that may be left along a further axis. With more, one Gaussian spans it
+TURN = 8.0  # times less that the fall must be after half a step. For a Gaussian it is 4
 CORRECTIONS = 8  # steps of that optimisation
 SLIGHT = 1e-5  # the share of the mass at which a ridge is taken to end, unless it is rising
 SIGMA_POINTS, RADIUS, FARTHEST = 6, 1.8, 30.0  # for widening; their sds from the mean; and the most sds of an offset
@@ -46,10 +47,10 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
         if left <= 0:
             return replace(maxima, unfinished=maxima.unfinished or bool(maxima.traced[rows[order]].any()))
         now, later = order.tensor_split([min(BATCH, left)])
-        parents, x, log_p = _continued(fits.only(now), density, budget)
+        parents, x, log_p = _continued(fits.only(now), maxima.traced[rows[now]], density, budget)
         parents, queue = now[parents], (fits.only(later), rows[later], before[later])
         if len(x):
-            known = maxima.on_ridge(x, log_p)
+            known = maxima.on_ridge(x, log_p, rows[parents])
             maxima = maxima.joined(rows[parents[known >= 0]], known[known >= 0])
             parents, x, log_p = (field[known < 0] for field in (parents, x, log_p))
         if len(x):
@@ -81,22 +82,35 @@ def widened(mixture: Mixture, rows: Tensor, density: Density) -> Mixture:
     )
 
 
-def _continued(fits: Fits, density: Density, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
+def _continued(fits: Fits, traced: Tensor, density: Density, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
     """The next points on the ridges through ``fits``: the row that each comes from, its place and its log-density."""
     dim = fits.x.shape[1]
     ways = STEP * fits.axes.mT[:, : min(FLATTEST, dim - 1), None] * fits.x.new_tensor([[1.0], [-1.0]])
     x = fits.x[:, None, None] + ways  # [fits, axes, sides, dim]
     log_p = density.explore(x.flatten(0, 2)).view(x.shape[:3]) if dim > 1 else x[..., 0]
     fall = (fits.log_p[:, None, None] - log_p).where(log_p.isfinite(), torch.nan)
-    chosen = (fall.nanmean(2, keepdim=True) > BENT) & log_p.isfinite()
+    chosen = fall.nanmean(2, keepdim=True) > BENT
+    chosen[:, :1] |= traced[:, None, None]  # a ridge may run straight for a while
+    chosen = chosen & log_p.isfinite()
     parents, axis, _ = chosen.nonzero().T
     if not len(parents):
         return parents, x[chosen], log_p[chosen]
     across = fits.axes[parents] * (axis[:, None] != torch.arange(dim, device=axis.device))[:, None]
-    ends = maximise(density, x[chosen], BFGS(across), budget, steps=CORRECTIONS)
-    left = fall.masked_scatter(chosen, fits.log_p[parents] - ends.log_p).nanmean(2)[parents, axis]
-    kept = (ends.log_p > log_p[chosen] + REGAINED) & ((axis == 0) | (left < FLAT))
-    return parents[kept], density.coordinates.into_branch(ends.x[kept]), ends.log_p[kept]
+    x, top, (end_x, end_log_p) = x[chosen], fits.log_p[parents], _corrected(x[chosen], across, density, budget)
+    left = fall.masked_scatter(chosen, top - end_log_p).nanmean(2)[parents, axis]
+    regained = end_log_p > log_p[chosen] + REGAINED
+    kept = torch.where(axis == 0, regained | traced[parents], regained & (left < FLAT)) & end_log_p.isfinite()
+    # Where the ridge turns sharply, no correction reaches it again. After half the step one does.
+    if len(rows := ((axis == 0) & (top - end_log_p > FLAT)).nonzero()[:, 0]):
+        half_x, half_log_p = _corrected((x[rows] + fits.x[parents[rows]]) / 2, across[rows], density, budget)
+        turned = top[rows] - half_log_p < (top - end_log_p)[rows] / TURN
+        rows = rows[turned]
+        end_x[rows], end_log_p[rows] = half_x[turned], half_log_p[turned]
+    return parents[kept], density.coordinates.into_branch(end_x[kept]), end_log_p[kept]
+
+
+def _corrected(x: Tensor, across: Tensor, density: Density, budget: Budget) -> tuple[Tensor, Tensor]:
+    return maximise(density, x, BFGS(across), budget, steps=CORRECTIONS)[:2]
 
 
 def _appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Tensor, Tensor]:
