@@ -53,6 +53,10 @@ class Doubt(Kind):
         "The search is incomplete: it found {room} modes or more, all that it has room for in {dim} dimensions. Break "
         "the model's symmetries, or give bounds that hold one mode."
     )
+    UNRESOLVED_MAXIMUM = (
+        "A maximum at {point}, with about {mass:.0%} of the mass, is too narrow for {dtype} to resolve and was left "
+        "out. Compute the log-density in float64, or subtract that point from the parameters."
+    )
     THIN_SUPPORT = (
         "No draw from around the maxima fell inside the support, so the modes could not be weighed. If the support is "
         "a thin set, reparameterise the target to fill its space."

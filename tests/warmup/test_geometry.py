@@ -50,7 +50,9 @@ def test_a_ridge_is_bent_and_the_mixture_is_shown_on_the_plain_coordinates():
     assert float(result.mixture.weights @ result.mixture.means[:, 1]) == pytest.approx(4, abs=1)
 
 
-def test_a_bent_black_box_keeps_its_blobs_and_counts_its_failures():
+def test_a_bent_black_box_keeps_its_blobs_and_counts_its_failures(monkeypatch):
+    monkeypatch.setattr(Budget, "max_ridge_components", 0)
+
     def function(x):
         if x[0] > 2.5:
             raise ValueError("out of range")
@@ -62,7 +64,9 @@ def test_a_bent_black_box_keeps_its_blobs_and_counts_its_failures():
     assert any("failed where there is mass" in each for each in result.warnings)
 
 
-def test_a_ridge_that_outruns_the_components_is_in_doubt(monkeypatch):
+@pytest.mark.parametrize("room", [0, 8], ids=["seen by the walks", "seen by the search"])
+def test_a_ridge_that_outruns_the_components_is_in_doubt(room, monkeypatch):
+    monkeypatch.setattr(Budget, "max_ridge_components", room)
     monkeypatch.setattr(bent, "fit_bending", lambda z: None)
     monkeypatch.setattr(Budget, "max_components", 8)
     result = sample(ridge, 3, sampler=rg.Sampler(gradients=False), num_samples=20)
@@ -85,7 +89,8 @@ def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
     assert abs(result.log_evidence - truth) < Z * result.log_evidence_error
 
 
-def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path):
+def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(Budget, "max_ridge_components", 0)
     left = [0]
 
     def function(x):

@@ -53,6 +53,7 @@ def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
 
 def test_few_calls_run_no_chains_unless_importance_draws_fail(monkeypatch):
     monkeypatch.setattr("torch_rgess.warmup.adaptation.bent.fit_bending", lambda z: None)
+    monkeypatch.setattr("torch_rgess.warmup.budget.Budget.max_ridge_components", 0)
     options = {"sampler": rg.Sampler(thrifty=True, gradients=False, components=1), "num_samples": 8}
     assert set(methods(sample(gumbel, 2, **options))) == {"importance"}
     ridge = methods(sample(lambda x: -x[:, 0].square() / 18 - 50 * (x[:, 1] - x[:, 0].square()).square(), 2, **options))

@@ -13,7 +13,7 @@ from tests.seeds import torch_generator
 from tests.support import assert_evidence, assert_mean, sample, spheres, standard_normal, unit_mixture
 from torch_rgess.targets.branch_cuts import BranchCuts
 from torch_rgess.warmup.budget import Budget
-from torch_rgess.warmup.search import missing_mass, recombination, state
+from torch_rgess.warmup.search import exchanges, missing_mass, state
 from torch_rgess.warmup.search.proposals import rank_within
 
 
@@ -141,7 +141,7 @@ def test_nor_are_shallow_ones_that_tempering_has_missed(monkeypatch):
 
 @given(st.integers(1, 20), st.integers(0, 99))
 def test_an_exchange_undoes_itself(dim, seed):
-    order = recombination._exchanges(64, dim, torch.zeros(()), torch_generator(seed))
+    order = exchanges._exchanges(64, dim, torch.zeros(()), torch_generator(seed))
     assert (order.gather(1, order) == torch.arange(dim)).all()
     assert (order != torch.arange(dim)).any(1).all() == (dim > 1)
 

@@ -102,7 +102,7 @@ def _merge_by_target(
     # Each point's place on the chord is as far from each end, by that end's own measure.
     distances = mixture.distances(paths.flatten(0, 1)).sqrt().gather(0, pairs.T.repeat_interleave(len(ALONG), 1))
     shares = (distances[0] / distances.sum(0).clamp_min(1e-300)).view(len(pairs), -1, 1)
-    chords = torch.lerp(*mixture.means[pairs, None].unbind(1), shares)
+    chords = torch.lerp(mixture.means[pairs[:, :1]], mixture.means[pairs[:, 1:]], shares)
     tries = torch.lerp(chords, paths, paths.new_tensor(BOWS)[:, None, None, None])
     saddles = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).amin(2).amax(0)
     _merge(labels, pairs, saddles + UNEVEN * (saddles > heights[pairs].amin(1) - dip), heights, dip)

@@ -9,6 +9,7 @@ from ..support.precision import resolved
 
 COLUMNS = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
 SHOWN_MODES = 12
+FEW_SEARCHES = 100
 
 
 class Summary(dict[str, dict[str, float]]):
@@ -61,6 +62,8 @@ class Summary(dict[str, dict[str, float]]):
                 f"Search: {facts['searches']:,} {kind}searches; the rarest mode was found {times}; "
                 f"estimated unseen mass {facts['unseen_mass']:.2%}"
             )
+            if kind and facts["searches"] < FEW_SEARCHES:
+                lines.append("  So few can miss a mode whose basin is small. exploration=4 makes four times as many.")
         lines.append(f"Verdict: {'NOT converged' if report.doubts else 'converged'}")
         for warning in [*report.doubts, *report.cautions]:
             lines += textwrap.wrap(warning, 110, initial_indent="  - ", subsequent_indent="    ")

@@ -140,6 +140,11 @@ class Density:
         return self.graphs.call(function, torch.cat([z, z[:1].expand(rows - len(z), -1)]))[: len(z)]
 
     @property
+    def raises(self) -> bool:
+        """Whether the target has raised for some rows. Each such row takes a call of its own, on any device."""
+        return bool(self.incidents.failure)
+
+    @property
     def rows(self) -> int:
         """The number of points evaluated so far."""
         return self.usage.rows

@@ -60,7 +60,7 @@ class Budget:
         """The budget for a density whose cost has been measured. ``of_sampling`` gives the ESS and the chains."""
         target, few_calls = density.target, density.few_calls
         ours = (sampler.kernel, sampler.schedule) == ("rgess", "auto") and sampler.gradients is not False
-        wide = devices.is_accelerator(target.device) and target.traceable and not few_calls
+        wide = devices.is_accelerator(target.device) and target.traceable and not (few_calls or density.raises)
         return cls(
             sampler, exploration, warmup_steps, target.dim, few_calls, target.pointwise, density.differentiable,
             ours and density.differentiable and target.space.period is None,  # a trajectory cannot cross a branch cut

@@ -66,7 +66,8 @@ def maximise(
     longest = budget.reach * density.target.space.reach if budget.reach < 1 else None
     ridges = known.select(known.traced) if known is not None and known.traced.any() else None
     settings = density, budget.central_differences, longest
-    if density.graphs.active and isinstance(inverse, BFGS):  # a row costs less there than a look at which have arrived
+    # Under a graph, a row costs less than a look at which have arrived.
+    if density.graphs.active and isinstance(inverse, BFGS) and not density.raises:
         loop, going = density.graphs.loop(bfgs_step, iterates, *settings), torch.ones_like(rows, dtype=torch.bool)
         for count in range(POLL_STEPS, steps + POLL_STEPS, POLL_STEPS):
             iterates = _at_ridges(loop.step(POLL_STEPS), ridges)

@@ -17,6 +17,7 @@ from .importance_search import importance_starts
 from .inverse_hessian import BFGS
 from .line_scans import choose_bases, scan_starts
 from .maxima import Maxima
+from .missing_mass import TOLERATED
 from .new_maxima import find_maxima
 from .optimisation import Endpoints, maximise
 from .proposals import SLIGHT, Region, RoundInputs, Starts
@@ -136,13 +137,18 @@ def _recorded(
 
 
 def _without_spikes(population: Population, maxima: Maxima, density: Density) -> tuple[Population, Maxima | None]:
+    """Drop maxima that the precision cannot resolve. If they hold mass, try a higher one, or else doubt the answer."""
     dtype, heaviest = density.target.dtype, maxima.log_mass.argmax()
     spikes = maxima.unresolved(dtype)
     if not spikes.any():
         return population, maxima
     if maxima.shares[spikes].sum() > SLIGHT:
         without_float32(density, maxima.mixture.means[spikes][:1])
-    if spikes[heaviest]:
+    lost = maxima.shares * (spikes & (maxima.level | maxima.traced))  # a funnel's tip is neither
+    if (mass := float(lost.sum())) > TOLERATED:
+        point = density.show(maxima.mixture.means[lost.argmax()][None])
+        population = population.noting(Doubt.UNRESOLVED_MAXIMUM(point=point, mass=mass, dtype=dtype))
+    elif spikes[heaviest]:
         point = density.show(maxima.mixture.means[heaviest][None])
         population = population.noting(Caution.SPIKE_DROPPED(point=point, dtype=dtype))
     return population, None if spikes.all() else maxima.select(~spikes)

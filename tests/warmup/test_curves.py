@@ -1,0 +1,113 @@
+"""What curve fits ask of the search: ill-conditioned optimisation, long ridges, and parts that can be exchanged."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+import torch_rgess as rg
+from tests.seeds import numpy_generator, torch_generator
+from tests.support import assert_evidence, assert_mean, assert_moments, sample, standard_normal, unit_mixture
+from torch_rgess.mixtures.mixture import concatenate
+from torch_rgess.warmup.adaptation import bent
+from torch_rgess.warmup.search import optimisation, rounds
+from torch_rgess.warmup.search.inverse_hessian import BFGS
+from torch_rgess.warmup.search.maxima import Maxima
+
+THRIFTY = rg.Sampler(thrifty=True, gradients=False)
+
+
+def test_differences_find_the_top_of_an_oblique_ridge_with_a_condition_number_of_1e12():
+    sds = np.logspace(0, -6, 4)
+    axes = np.linalg.qr(numpy_generator().normal(size=(4, 4)))[0] / sds
+    result = sample(rg.NumpyTarget(lambda x: -np.square((x - 3) @ axes).sum() / 2), 4)
+    assert_moments((result.draws - 3) @ torch.from_numpy(axes), 0.0, 1.0)
+    assert_evidence(result, 2 * math.log(2 * math.pi) + np.log(sds).sum())
+    assert result.converged
+
+
+@pytest.mark.parametrize("sampler", [rg.Sampler(gradients=False), THRIFTY], ids=["many calls", "few calls"])
+def test_a_winding_ridge_is_followed_to_its_ends_and_is_one_mode(sampler, monkeypatch):
+    def scores(x):
+        return torch.stack([x[..., 0] / 3, (x[..., 1] - x[..., 0].sin()) / 0.02, x[..., 2]], -1)
+
+    monkeypatch.setattr(bent, "fit_bending", lambda z: None)
+    result = sample(lambda x: standard_normal(scores(x)), 3, sampler=sampler, num_samples=40)
+    assert_moments(scores(result.draws), 0.0, 1.0)
+    assert_evidence(result, 1.5 * math.log(2 * math.pi) + math.log(0.06))
+    assert len(result.modes) == 1
+    assert result.diagnostics["rarest_mode_finds"] <= result.diagnostics["searches"]
+
+
+def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parameter():
+    """Each mode stands 40 above a floor that slopes toward the first, so no other start leads to the second."""
+    first = np.array([0.2, 0.7, 0.4, 1.5, 3.0])
+    second, priors = first[[1, 0, 2, 4, 3]], [stats.uniform(0, high) for high in (1, 2, 1, 5, 50)]
+
+    def log_likelihood(x):
+        near, far = (np.square((x - mode) / 0.002).sum(-1) / 2 for mode in (first, second))
+        return np.maximum(np.logaddexp(-near, -far), -40 - near / 1e4)
+
+    init = first + 0.002 * numpy_generator().normal(size=(32, 5))
+    result = sample(rg.NumpyTarget(log_likelihood, vectorize=True), prior=priors, init=init, sampler=THRIFTY)
+    assert_mean(result.draws[..., 0] < 0.5, 0.5)
+    assert len(result.modes) == 2
+
+
+def test_optimisations_that_are_cut_off_are_no_finds_and_tempering_checks_them(monkeypatch):
+    def cut_off(density, x, inverse, budget, *_, **options):
+        return optimisation.maximise(density, x, inverse, budget, steps=1)
+
+    monkeypatch.setattr(rounds, "maximise", cut_off)
+    result = sample(lambda x: -(1 + (x - 9).square().sum(1)).sqrt(), 2, sampler=THRIFTY, num_samples=8)
+    assert "temper" in [entry["stage"] for entry in result.history]
+    assert result.diagnostics["rarest_mode_finds"] <= 3  # the runs of tempering
+
+
+def narrow_beside_wide(centre, sd, dtype, **options):
+    def log_prob(x):
+        return torch.logaddexp(standard_normal(x - centre), standard_normal((x - centre - 5) / sd) - 2 * math.log(sd))
+
+    init = centre + torch.cat([torch.randn(62, 2), torch.full((2, 2), 5.0)])
+    return sample(log_prob, init=init.to(dtype), dtype=dtype, **options)
+
+
+def test_a_maximum_that_float32_cannot_resolve_is_sampled_in_float64():
+    result = narrow_beside_wide(1000.0, 2e-3, torch.float32, num_samples=40)
+    assert "float32" in result.diagnostics["dropped_shortcuts"]
+    assert_mean(((result.draws - 1005).abs() < 0.02).all(2), 0.5)
+
+
+def test_one_that_float64_cannot_resolve_is_in_doubt():
+    result = narrow_beside_wide(2.0**39, 2e-3, torch.float64, num_samples=8)
+    assert not result.converged and any("of the mass, is too narrow" in each for each in result.warnings)
+
+
+@given(st.integers(1, 8), st.integers(0, 99))
+def test_an_update_meets_the_secant_condition(dim, seed):
+    generator = torch_generator(seed)
+    axes = torch.eye(dim) + torch.randn(3, dim, dim, generator=generator).tril(-1)
+    move, gradient = torch.randn(2, 3, dim, generator=generator)
+    change, inverse = move * (0.01 + torch.rand(3, dim, generator=generator)), BFGS(axes)
+    returned = inverse.update(move, change, (move * change).sum(1), gradient)
+    plain_change, plain_gradient = (torch.linalg.solve(axes.mT, each[..., None]) for each in (change, gradient))
+    torch.testing.assert_close(inverse.axes @ inverse.axes.mT @ plain_change, axes @ move[..., None])
+    torch.testing.assert_close(returned[..., None], inverse.axes.mT @ plain_gradient)
+
+
+@given(st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), min_size=1, max_size=16))
+def test_joined_ridges_are_the_connected_components_and_pool_their_finds(links):
+    rows, (first, second) = torch.arange(12), torch.tensor(links).T
+    mixture = concatenate([unit_mixture(1)] * 12, [1.0] * 12)
+    maxima = Maxima(mixture, torch.zeros(12), rows >= 0, rows < 0, rows, rows, rows + 1, rows, None, None)
+    maxima = maxima.joined(first, second)
+    labels = connected_components(coo_matrix((np.ones(len(links)), (first, second)), (12, 12)), directed=False)[1]
+    same = torch.from_numpy(labels[:, None] == labels)
+    assert (maxima.ridge[:, None] == maxima.ridge).equal(same)
+    assert maxima.finds.equal((same * rows).sum(1)) and maxima.found_in.equal(same.byte().argmax(1) + 1)
