@@ -72,7 +72,7 @@ def test_a_fit_to_values_beats_the_noise_of_its_points():
     x = start.sample(4000, torch_generator())
     fields = x, start.log_prob(x), (truth.log_prob(x) - start.log_prob(x)).softmax(0) * len(x)
     train, held_out = (Values(*(field[part::2] for field in fields)) for part in (0, 1))
-    fitted, _ = fit_values(train, held_out, start, Fit(iterations=60, tolerance=0.0))
+    fitted, *_ = fit_values(train, held_out, start, Fit(iterations=60, tolerance=0.0))
     y = truth.sample(20_000, torch_generator(1))
     # Maximum likelihood from the training points' effective number n leaves a KL of 9/2n on average.
     effective = train.weights.sum().square() / train.weights.square().sum()

@@ -46,10 +46,10 @@ class Values(NamedTuple):
         return math.erfc(math.sqrt(max(float((self.weights * (log_ratio - 1) + r).mean()), 0) / 2))
 
 
-def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tuple[Mixture, float]:
-    """The best mixture on the way from ``start``, and its held-out misfit."""
+def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tuple[Mixture, float, int]:
+    """The best mixture on the way from ``start``, its held-out misfit, and the steps that were made."""
     best, least, mixture = start, held_out.misfit(start), start
-    last, trained, rate = least, math.inf, OVERSHOOT
+    last, trained, rate, step = least, math.inf, OVERSHOOT, 0
     for step in range(1, fit.iterations + 1):
         ratios = train.ratios(mixture)
         # A few points far out can make the loss much stiffer than EM supposes, and its steps then swing to and fro.
@@ -62,7 +62,7 @@ def fit_values(train: Values, held_out: Values, start: Mixture, fit: Fit) -> tup
             if not misfit < last - fit.tolerance:
                 break
             last = misfit
-    return best, least
+    return best, least, step
 
 
 def _sums(values: Values, mixture: Mixture, r: Tensor, log_ratio: Tensor, rate: float) -> Moments:

@@ -29,6 +29,7 @@ WIDE_SHARE, WIDE_DF = 0.15, 4.0  # of a round's points come from heavier tails, 
 DEFENSIVE, DEFENSIVE_SHARE, DEFENSIVE_WIDTH, DEFENSIVE_DF = 16, 0.08, 1.2, 6.0
 JUDGED = 3000  # points, before which a round that gains nothing may be noise
 CLOSE = 0.03  # the misfit below which more components would save under a quarter of the calls
+STEPS, WORK_EACH = 60, 2**13  # of one fit; and the points · components · dim · steps of all, for each call of the run
 
 
 @portable
@@ -39,6 +40,7 @@ class Importance(Method):
 
     history: History | None = None
     misfit: float = math.inf  # on the held-out points
+    work: float = 0.0  # of the fits so far
     undercovered: bool = False  # the walks have found mass that the mixture lacked
 
     def round(
@@ -57,7 +59,8 @@ class Importance(Method):
         if not history.log_evidence.isfinite():
             return Round(self, replace(population, mixture=mixture), False, 0.0, history.log_evidence, {}, last=True)
 
-        mixture, before, after = self._refitted(history, mixture, budget, generator)
+        allowed = WORK_EACH * density.rows - self.work
+        mixture, before, after, work = self._refitted(history, mixture, allowed, budget, generator)
         acceptance, coming = history.split()[1].acceptance(mixture), _size(budget.dim, len(history), 1)
         hoped = after * (1 + coming / len(history)) ** -LEARNING
         gained = _saved(budget, before, after) >= size / 4 or len(history) <= max(JUDGED, budget.ess / 3)
@@ -65,7 +68,7 @@ class Importance(Method):
         x, log_p = history.draws(max(2048, budget.chains), generator)
         population, method = (
             replace(population, x=x, log_p=log_p, mixture=mixture),
-            replace(self, history=history, misfit=after),
+            replace(self, history=history, misfit=after, work=self.work + work),
         )
         return Round(
             method,
@@ -84,7 +87,9 @@ class Importance(Method):
         train, held_out = (part.x[resample(part.weights.log(), len(part.x), generator)] for part in history.split())
         if (population := bent(last, train, held_out, budget, generator)) is None:
             return None
-        return last._replace(method=Importance(history.under(population.coordinates.transform)), population=population)
+        return last._replace(
+            method=Importance(history.under(population.coordinates.transform), work=self.work), population=population
+        )
 
     def finalised(self, population: Population, density: Density, budget: Budget, generator: Generator) -> Population:
         """Add wide copies of the heaviest components, which bound the weights in tails that no point has shown."""
@@ -108,27 +113,35 @@ class Importance(Method):
         return replace(self, history=history, undercovered=self.undercovered or lacking > 0), population
 
     def _refitted(
-        self, history: History, mixture: Mixture, budget: Budget, generator: Generator
-    ) -> tuple[Mixture, float, float]:
-        """The mixture's refit, with more components while they help; and the misfits before and after."""
+        self, history: History, mixture: Mixture, allowed: float, budget: Budget, generator: Generator
+    ) -> tuple[Mixture, float, float, float]:
+        """The mixture's refit, with more components while they help; the misfits before and after; and its work."""
         train, held_out = history.split()
         max_df = 2.0 * budget.dim + 10 if self.undercovered else budget.max_df
-        fit = Fit(iterations=60, tolerance=2e-4, shrink=True, max_df=max_df)
-        before = held_out.misfit(mixture)
-        best, least = fit_values(train, held_out, mixture, fit)
+        before, work = held_out.misfit(mixture), 0.0
+
+        def fitted(start: Mixture) -> tuple[Mixture, float]:
+            nonlocal work
+            each = len(train.x) * len(start) * budget.dim
+            fit = Fit(iterations=min(int((allowed - work) / each), STEPS), tolerance=2e-4, shrink=True, max_df=max_df)
+            best, misfit, steps = fit_values(train, held_out, start, fit)
+            work += steps * each
+            return best, misfit
+
+        best, least = fitted(mixture)
         for _ in range(GROWTHS):
             room = (budget.sampler.components or budget.max_components) - len(best)
             lack = (train.weights - train.ratios(best)[0]).clamp_min(0)
             births = min(max(len(best) // 2, 2), room, int((lack > 0).sum()))
             if least < CLOSE or births <= 0:
                 break
-            grown, misfit = fit_values(train, held_out, with_births(best, train.x, lack.log(), births, generator), fit)
+            grown, misfit = fitted(with_births(best, train.x, lack.log(), births, generator))
             if not misfit < least - PRICE * births:
                 break
             best, least = grown, misfit
         leaner = pruned(best, history.draws(4096, generator)[0])
         best = floored(leaner if held_out.misfit(leaner) < least + PRICE * (len(best) - len(leaner)) else best)
-        return best, before, held_out.misfit(best)
+        return best, before, held_out.misfit(best), work
 
 
 def _size(dim: int, points: int, components: int) -> int:
