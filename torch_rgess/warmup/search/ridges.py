@@ -9,13 +9,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...mixtures.linalg import identity, safe_cholesky, triangular_root
-from ...mixtures.mixture import Mixture
 from ...targets.density import Density
 from ..budget import Budget
-from .differences import value_and_slopes
 from .inverse_hessian import BFGS
 from .laplace import Fits, quadratic
 from .maxima import Maxima
@@ -28,7 +24,6 @@ FLAT = 1.0  # the most of that fall that may be left along a further axis. With 
 TURN = 8.0  # times less that the fall must be after half a step. For a Gaussian it is 4
 CORRECTIONS = 8  # steps of that optimisation
 SLIGHT = 1e-5  # the share of the mass at which a ridge is taken to end, unless it is rising
-SIGMA_POINTS, RADIUS, FARTHEST = 6, 1.8, 30.0  # for widening; their sds from the mean; and the most sds of an offset
 BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 
 
@@ -60,26 +55,6 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
             queue = queue[0].plus(new.only(added)), torch.cat([queue[1], own]), masses
         fits, rows, before = queue
     return maxima
-
-
-def widened(mixture: Mixture, rows: Tensor, density: Density) -> Mixture:
-    """Move and widen these Gaussians of a ridge, to hold what bends and twists away within their own length.
-
-    At sigma points in the plane of the two longest axes, the slopes along the others tell how far off the ridge lies.
-    """
-    dim, like = mixture.dim, mixture.means
-    turn, sds, _ = torch.linalg.svd(mixture.factors[rows])
-    axes, long = turn * sds[:, None], min(2, dim - 1)
-    angles = torch.arange(SIGMA_POINTS, dtype=like.dtype, device=like.device) * (2 * math.pi / SIGMA_POINTS)
-    x = like[rows, None] + RADIUS * torch.stack([angles.cos(), angles.sin()], 1)[:, :long] @ axes.mT[:, :long]
-    slopes = value_and_slopes(density, x.flatten(0, 1), axes.repeat_interleave(SIGMA_POINTS, 0), central=False)[1]
-    offsets = pad(slopes.view_as(x)[..., long:].nan_to_num(0.0, 0.0, 0.0).clamp(-FARTHEST, FARTHEST), (long, 0))
-    shift = offsets.mean(1, keepdim=True) * (2 / RADIUS**2)
-    spread = (offsets - shift).mT @ (offsets - shift) / SIGMA_POINTS + identity(like)
-    return mixture.replace(
-        means=like.index_add(0, rows, (shift @ axes.mT)[:, 0]),
-        factors=mixture.factors.index_copy(0, rows, triangular_root(axes @ safe_cholesky(spread))),
-    )
 
 
 def _continued(fits: Fits, traced: Tensor, density: Density, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,8 +95,8 @@ def _appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Ten
         return maxima, rows, rows
     new = new.select(rows)
     first = new.beside(new.mixture.means, new.log_p).fill_diagonal_(True).byte().argmax(0)
-    distinct = first[first] == first
-    distinct = (first == torch.arange(len(first), device=first.device)) | ~distinct
+    # Each gives way to the first that covers it, unless that one gives way itself.
+    distinct = (first == torch.arange(len(first), device=first.device)) | (first[first] != first)
     own = len(maxima) - 1 + distinct.cumsum(0)
     maxima = maxima.followed_by(new.select(distinct)).joined(parents[rows], own.where(distinct, own[first]))
     return maxima, own[distinct], rows[distinct]

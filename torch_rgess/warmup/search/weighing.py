@@ -14,8 +14,8 @@ from ..weigh import weigh
 from .branch_cuts import with_cuts_moved
 from .failures import doubts_about
 from .missing_mass import Origins, missing_mass
-from .ridges import widened
 from .state import CONTENT, PLAIN_ROUNDS, Search
+from .widening import widened
 
 MAX_TEMPERINGS = 3
 
@@ -60,12 +60,9 @@ def _pooled(search: Search, density: Density, budget: Budget) -> tuple[Mixture, 
     origins = Origins(run, *[torch.zeros_like(run)] * 3)
     if search.maxima is not None and (candidates := search.candidates(density.coordinates, budget)):
         mixture, rows = candidates
-        traced = search.maxima.traced[rows].nonzero()[:, 0]
-        parts.append(
-            widened(mixture, traced, density.changed(within_domain=False, within_cuts=False))
-            if len(traced)
-            else mixture
-        )
+        if len(traced := search.maxima.traced[rows].nonzero()[:, 0]):
+            mixture = widened(mixture, traced, density.changed(within_cuts=False, within_domain=False))
+        parts.append(mixture)
         columns = search.maxima.arrivals, search.maxima.finds, search.maxima.found_in
         optimised = Origins(torch.full_like(rows, -1), *(column[rows] for column in columns))
         origins = Origins(*map(torch.cat, zip(origins, optimised, strict=True)))
