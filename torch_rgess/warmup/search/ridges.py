@@ -73,7 +73,7 @@ def _continued(fits: Fits, traced: Tensor, density: Density, budget: Budget) -> 
     across = fits.axes[parents] * (axis[:, None] != torch.arange(dim, device=axis.device))[:, None]
     x, top, (end_x, end_log_p) = x[chosen], fits.log_p[parents], _corrected(x[chosen], across, density, budget)
     left = fall.masked_scatter(chosen, top - end_log_p).nanmean(2)[parents, axis]
-    regained = end_log_p > log_p[chosen] + REGAINED
+    regained = chosen.masked_scatter(chosen, end_log_p > log_p[chosen] + REGAINED).any(2)[parents, axis]  # on any side
     kept = torch.where(axis == 0, regained | traced[parents], regained & (left < FLAT)) & end_log_p.isfinite()
     # Where the ridge turns sharply, no correction reaches it again. After half the step one does.
     if len(rows := ((axis == 0) & (top - end_log_p > FLAT)).nonzero()[:, 0]):
