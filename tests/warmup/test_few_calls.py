@@ -25,7 +25,7 @@ def test_a_gaussian_takes_few_calls_and_a_batched_function_can_ask_for_the_same(
     result = sample(rg.NumpyTarget(log_prob), bounds=[(0, 1)] * 4)
     assert sum(calls) == result.num_evaluations < 16_000 and result.diagnostics["ess_bulk"] >= 2000
     assert result.converged and not result.warnings and "thrifty searches" in str(result.summary())
-    assert "So few can miss" in str(result.summary())
+    assert "which can miss a small basin" in str(result.summary())
     assert_moments((result.draws - 0.45) @ torch.from_numpy(axes), 0.0, 1.0)
     assert_evidence(result, 2 * math.log(2 * math.pi) - np.linalg.slogdet(axes)[1])
     batched = rg.NumpyTarget(log_prob, vectorize=True)

@@ -51,7 +51,7 @@ def test_a_ridge_is_bent_and_the_mixture_is_shown_on_the_plain_coordinates():
 
 
 def test_a_bent_black_box_keeps_its_blobs_and_counts_its_failures(monkeypatch):
-    monkeypatch.setattr(Budget, "max_ridge_components", 0)
+    monkeypatch.setattr(bent, "PRICE", 0.05)  # or the Gaussians along the ridge may do as well
 
     def function(x):
         if x[0] > 2.5:
@@ -90,7 +90,7 @@ def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
 
 
 def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr(Budget, "max_ridge_components", 0)
+    monkeypatch.setattr(bent, "PRICE", 0.05)  # or the Gaussians along the ridge may do as well
     left = [0]
 
     def function(x):

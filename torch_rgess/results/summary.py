@@ -56,14 +56,14 @@ class Summary(dict[str, dict[str, float]]):
         figure = [f"{evidence.value:.4f} ± {evidence.error:.4f}"] if math.isfinite(evidence.value) else []
         lines += ["", f"Log evidence: {'; '.join([*figure, *filter(None, [evidence.note])]) or 'not yet known'}"]
         if "searches" in (facts := report.diagnostics):
-            kind = "thrifty " if facts.get("thrifty") else ""
+            searches = f"{facts['searches']:,} {'thrifty ' if facts.get('thrifty') else ''}searches"
+            if facts.get("thrifty") and facts["searches"] < FEW_SEARCHES:
+                searches = f"only {searches}, which can miss a small basin"
             times = "once" if facts["rarest_mode_finds"] == 1 else f"{facts['rarest_mode_finds']:,} times"
             lines.append(
-                f"Search: {facts['searches']:,} {kind}searches; the rarest mode was found {times}; "
+                f"Search: {searches}; the rarest mode was found {times}; "
                 f"estimated unseen mass {facts['unseen_mass']:.2%}"
             )
-            if kind and facts["searches"] < FEW_SEARCHES:
-                lines.append("  So few can miss a mode whose basin is small. exploration=4 makes four times as many.")
         lines.append(f"Verdict: {'NOT converged' if report.doubts else 'converged'}")
         for warning in [*report.doubts, *report.cautions]:
             lines += textwrap.wrap(warning, 110, initial_indent="  - ", subsequent_indent="    ")

@@ -35,7 +35,7 @@ AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
 MOST_RESTORED = 0.05  # the weight of the search's components that come back
-FULL, NOTICEABLE = 0.7, 0.05  # shares: of the room for components, and of a variance
+FULL, NOTICEABLE = 0.7, 0.05  # shares: of the room for components beyond the search's, and of a variance
 WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
 
 
@@ -197,7 +197,7 @@ def _covered(
     lacking = regions.deep - (coverage.deep_share(*last.recent) if last.draws else 0.0)
     population = replace(population, uncovered=regions.deep)
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
-    if len(fitted) >= FULL * budget.max_components and last.acceptance < GOOD_ACCEPTANCE:
+    if len(fitted) - len(state.anchors or ()) >= FULL * budget.max_components and last.acceptance < GOOD_ACCEPTANCE:
         state = replace(state, outlying=state.outlying + regions.variance_share(last.recent[0]))
     if (room := budget.mixture_room - len(mixture)) > 0:
         # Without chains, nothing else would go back to a region that is only somewhat too thin.
