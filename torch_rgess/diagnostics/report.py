@@ -108,5 +108,5 @@ def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool)
 
 
 def worst(values: Tensor, largest: bool) -> float:
-    known = values[~values.isnan()]
-    return math.nan if len(known) == 0 else float(known.max() if largest else known.min())
+    known = [value for value in values.tolist() if not math.isnan(value)]
+    return float((max if largest else min)(known, default=math.nan))

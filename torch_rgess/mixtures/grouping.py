@@ -132,11 +132,12 @@ def _ridgeline(mixture: Mixture, first: Tensor, second: Tensor) -> Tensor:
 
 def _merge(labels: list[int], pairs: Tensor, saddles: Tensor, heights: Tensor, dip: float) -> None:
     """Join across the highest saddles first, so that a low component between two peaks cannot chain them."""
-    peaks: dict[int, float] = {}
-    for label, height in zip(labels, heights.tolist(), strict=True):
-        peaks[label] = max(height, peaks.get(label, height))
     order = saddles.argsort(descending=True, stable=True)
-    for (first, second), saddle in zip(pairs[order].tolist(), saddles[order].tolist(), strict=True):
-        low, high = sorted((labels[first], labels[second]), key=peaks.__getitem__)
+    numbers = torch.cat([heights, torch.column_stack([pairs, saddles])[order].flatten()]).tolist()  # in one host read
+    peaks: dict[int, float] = {}
+    for label, height in zip(labels, numbers, strict=False):
+        peaks[label] = max(height, peaks.get(label, height))
+    for first, second, saddle in zip(*(numbers[len(labels) + column :: 3] for column in range(3)), strict=True):
+        low, high = sorted((labels[int(first)], labels[int(second)]), key=peaks.__getitem__)
         if low != high and saddle >= peaks[low] - dip:
             labels[:] = [high if label == low else label for label in labels]

@@ -73,7 +73,8 @@ def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
 def _unchanged(kind: str, left: Value, right: Value) -> Value | None:
     """The other operand, if one is a plain 0 or 1 that does nothing."""
     for neutral, other in ((right, left), (left, right))[: 2 if kind in ("add", "mul") else 1]:
-        if neutral.fixed and neutral.shape == () and neutral.like == (kind in ("mul", "div")):
+        number = neutral.like if neutral.plain is None else neutral.plain
+        if neutral.fixed and neutral.shape == () and number == (kind in ("mul", "div")):
             return other
     return None
 

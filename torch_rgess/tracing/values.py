@@ -25,6 +25,7 @@ class Value:
     # Other ways to write it, from which a sum can be had without the elements:
     affine: Any = None
     polynomial: Any = None
+    plain: float | None = None  # the Python number that it was made from, which takes no host read
 
     @classmethod
     def of(cls, tensor: Tensor) -> "Value":
@@ -35,7 +36,7 @@ class Value:
     @classmethod
     def number(cls, number: float, like: Tensor) -> "Value":
         """A constant that is filled in on the device, which needs no upload."""
-        return cls((), like.new_full((), number), None, True)
+        return cls((), like.new_full((), number), None, True, plain=number)
 
     @property
     def bare(self) -> "Value":

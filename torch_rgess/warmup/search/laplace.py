@@ -29,7 +29,7 @@ class Fits(NamedTuple):
     level: Tensor  # see Maxima
 
     def only(self, rows: Tensor) -> "Fits":
-        return Fits(*(field[rows] for field in self))
+        return Fits(*(field.index_select(0, rows) for field in self))
 
     def plus(self, other: "Fits") -> "Fits":
         return Fits(*map(torch.cat, zip(self, other, strict=True)))

@@ -117,6 +117,10 @@ class Maxima:
         steps = torch.finfo(dtype).eps * self.mixture.means.abs() * self.mixture.whiteners.norm(dim=1)
         return (steps > 1 / 32).any(1)
 
+    def ridges_among(self, which: Tensor) -> Tensor:
+        """The number of ridges that have a row in this mask. A lone maximum is a ridge of its own."""
+        return sum_by(self.ridge, which.long(), len(self)).count_nonzero()
+
     def established(self, owner: Tensor) -> Tensor:
         """Whether each of ``owners``' answers is a maximum that was found again, and is worth a closer look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)

@@ -47,7 +47,7 @@ def find_maxima(
         chosen = keys.topk(min(batch, int(waiting.sum()))).indices
         waiting.index_fill_(0, chosen, False)
         fits = laplace_fits(density, x[chosen], log_p[chosen], scale)
-        if (distinct := _distinct(new := fits.as_maxima(density), known)).any():
+        if len(distinct := _distinct(new := fits.as_maxima(density), known).nonzero()[:, 0]):
             known = new.select(distinct) if known is None else known.followed_by(new.select(distinct))
             known = with_ridges(known, fits.only(distinct), density, budget)
         batch = min(2 * batch, max(BATCH_ELEMENTS // dim**2, 1))

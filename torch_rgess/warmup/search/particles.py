@@ -71,14 +71,15 @@ class Particles:
 
 def _rise(log_ratio: Tensor, room: float, share: float) -> float:
     """The largest rise in β that keeps ``share`` of the finite particles' effective number."""
-    log_ratio = log_ratio[log_ratio.isfinite()]
+    finite = log_ratio.isfinite()
+    log_ratio = log_ratio.masked_fill(~finite, -torch.inf)
     log_ratio = log_ratio - log_ratio.max()
     rise, tiny = room, torch.finfo(log_ratio.dtype).tiny
     # Three sweeps of 17 candidates, each finer than the last, cover 290 decades to within 15%.
     for spacing in (2.0**56, 2.0**3.5, 2.0**0.22):
         rises = (rise * spacing ** -torch.arange(17, dtype=log_ratio.dtype, device=log_ratio.device)).clamp_min(tiny)
-        weights = (rises[:, None] * log_ratio).clamp_min(-40).exp()
-        too_far = int((weights.sum(1).square() < share * len(log_ratio) * weights.square().sum(1)).sum())
+        weights = (rises[:, None] * log_ratio).clamp_min(-40).exp() * finite
+        too_far = int((weights.sum(1).square() < share * finite.sum() * weights.square().sum(1)).sum())
         if too_far == 0:
             return rise
         rise = float(rises[too_far - 1])

@@ -30,8 +30,8 @@ BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) -> Maxima:
     """Follow any ridges from the true maxima in ``fits``, the last rows of ``maxima``. Those that meet become one."""
     room = budget.max_ridge_components
-    rows = torch.arange(len(maxima) - len(fits.x), len(maxima), device=fits.x.device)
-    fits, rows = fits.only(fits.level), rows[fits.level]
+    level = fits.level.nonzero()[:, 0]
+    fits, rows = fits.only(level), len(maxima) - len(fits.x) + level
     before = torch.full_like(fits.log_p, math.inf)  # the log mass of the Gaussian that each was reached from
     for _ in range(2 * room + len(rows)):  # each pass takes at least one from the queue
         log_mass, left = maxima.log_mass[rows], room - int(maxima.traced.sum())

@@ -40,14 +40,14 @@ def with_slabs(
     noise = normal((len(x), density.dim, PROBES), x, generator)
     x = centre + (axes @ noise[..., :1])[..., 0]
     log_p = density.explore(x)
-    if not (inside := log_p.isfinite()).any():
+    if not len(inside := log_p.isfinite().nonzero()[:, 0]):
         return maxima
     x, log_p, owner, noise, axes = (field[inside] for field in (x, log_p, owner, noise, axes))
     axes, _, centre = quadratic(density, x, log_p, axes)
 
     probes = density.explore((centre[..., None] + axes @ noise).mT.flatten(0, 1)).view(len(x), PROBES)
     low, height, high = (probes + noise.square().sum(1) / 2).sort(1).values[:, PROBES // 4 :: PROBES // 4].T
-    new = Fits(centre, height, axes, ~inside[inside]).as_maxima(density)
+    new = Fits(centre, height, axes, inside < 0).as_maxima(density)
     keep = (
         (high - low < AGREEMENT * density.dim**0.5)
         & (new.log_volume > maxima.log_volume[owner] + UNEQUAL)

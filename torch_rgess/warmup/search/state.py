@@ -77,7 +77,7 @@ class Search:
     @property
     def rugged(self) -> bool:
         maxima = self.maxima
-        return maxima is not None and len(maxima.ridge[maxima.level & (maxima.finds < 2)].unique()) >= RUGGED
+        return maxima is not None and int(maxima.ridges_among(maxima.level & (maxima.finds < 2))) >= RUGGED
 
     @property
     def stalled(self) -> bool:

@@ -38,7 +38,7 @@ def brought_in(density: Density, x: Tensor, log_p: Tensor) -> tuple[Tensor, bool
     """Move points into the fundamental domain. Also returns whether that changed the log-density of any with mass."""
     if (domain := density.coordinates.domain) is None:
         return x, False
-    moved, inside = domain.outside(x), density.coordinates.into_domain(x)
+    moved, inside = domain.outside(x).nonzero()[:, 0], density.coordinates.into_domain(x)
     return inside, unevenness(density, inside[moved], log_p[moved], log_p.max())
 
 
