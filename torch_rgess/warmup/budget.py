@@ -126,16 +126,25 @@ class Budget:
         rows = 2**21 if self.few_calls else min(max(2**35 // self.row_work, 2**19), 2**25)
         return rows * self.exploration * self.width
 
+    @property
+    def _most_starts(self) -> int:
+        return min(256, 2**20 // self.dim**2)  # each holds a matrix
+
     def optimisations(self, modes: int) -> int:
         """Local optimisations for each kind of start; or with no ``modes`` known, in the whole round."""
         if self.few_calls:
             count = min(max(modes / 2, 4 if self.dim < 6 else 3), 64) if modes else min(max(48 / self.dim, 5), 16)
             return max(round(count * self.effort), 1)
-        most = min(256, 2**20 // self.dim**2)  # each holds a matrix
+        most = self._most_starts
         if not self.differentiable:  # and pays 2 dim rows for a step
             most = min(most, (512 if self.pointwise else 4096) // self.dim)
         most = max(round(max(most, 16) * self.effort), 4)
         return round(most * min(max(modes / 128, 1 / 8), 1)) if modes else most
+
+    def further_starts(self, made: int, calls_each: float) -> int:
+        """The random starts that bring those ``made`` up to an unthrifty first round, as far as the caps allow."""
+        lacking = max(self._most_starts, 16) * self.exploration - made
+        return int(max(min(lacking, self.room(self.search_part) / 4 / max(calls_each, 1)), 0))
 
     def rows_for(self, work: float, own: int) -> int:
         """The rows that take about ``work`` elements, if the search spends ``own`` on each beside the target's."""

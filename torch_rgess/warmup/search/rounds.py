@@ -39,7 +39,9 @@ def optimisation_round(
     region = Region.of(population, density.target, budget)
     search, starts = _proposed(search, population, region, density, budget, generator)
     ends, origins = _optimised(starts.x, starts.axes, search, density, budget), starts.origins
-    search = replace(search, usual_steps=max(search.usual_steps, float(ends.usual_steps)))
+    heights = ends.log_p[origins[:, 0] < 0]
+    heights = heights if search.heights is None else torch.cat([search.heights, heights])
+    search = replace(search, heights=heights, usual_steps=max(search.usual_steps, float(ends.usual_steps)))
     if search.rounds == 0:  # before any maximum can be dropped as an artefact of rounding
         best = ends.log_p.argsort(descending=True, stable=True)[: max(len(ends.x) // 4, 1)]
         check_during_warm_up(density, ends.x[best[ends.log_p[best].isfinite()]])
@@ -97,12 +99,12 @@ def _proposed(
         return search, random_starts(region, own, budget.optimisations(0), budget, generator)
     count = budget.optimisations(int((sum_by(maxima.ridge, maxima.shares) > CONTENT / 10).sum()))
     inputs = RoundInputs(density, budget, generator, region, maxima, search.rugged)
-    bases = choose_bases(inputs)
+    bases, lacking = choose_bases(inputs), search.lacking_starts(budget)
     kinds = [
         # One that can stop at a known maximum takes few steps if it starts with that one's shape.
         random_starts_among(inputs, 3 * count)
-        if budget.stops_early
-        else random_starts(region, None, max(count, 2), budget, generator),
+        if budget.stops_early and not lacking
+        else random_starts(region, None, max(count, 2, lacking), budget, generator),
         importance_starts(inputs, max(2 * count, 4), first=not maxima.scans.any()),
         scan_starts(inputs, bases, max(2 * count, 4)),
         recombined_starts(inputs, max(count // 2, 2)),

@@ -13,6 +13,7 @@ from ..budget import FIRST_WORK, MOST_WORK, UNEQUAL, Budget
 from ..hmc.groups import Groups
 from ..population import Population
 from .maxima import Maxima
+from .optimisation import unconverged_fall
 from .particles import Particles
 from .validation import earliest, shared_finds
 
@@ -39,6 +40,7 @@ class Search:
     maxima: Maxima | None = None
     rounds: int = 0
     searches: int = 0  # local optimisations, and chains of the pilot
+    heights: Tensor | None = None  # [n] the log-densities at which those from random starts ended
     usual_steps: float = 0.0  # the most that a round's optimisations have needed, as a rule
     promised: int = 0  # the rounds that the missing mass has called for
     rows: int = 0  # evaluated in the rounds
@@ -85,6 +87,14 @@ class Search:
         maxima = self.maxima
         return maxima is not None and float(maxima.shares[~(maxima.level | maxima.traced)].sum()) > 0.5
 
+    def lacking_starts(self, budget: Budget) -> int:
+        """The random starts that are still owed, if most have ended far down: a better maximum may then be unseen."""
+        if self.maxima is None or self.heights is None:
+            return 0
+        floor = self.maxima.log_p[self.maxima.log_mass.argmax()] - unconverged_fall(budget.dim)
+        lacking = budget.further_starts(len(self.heights), self.rows / self.searches)
+        return lacking if lacking and 2 * int((self.heights > floor).sum()) < len(self.heights) else 0
+
     def is_recent(self, found_in: Tensor) -> Tensor:
         """Whether these rounds are in the search's second half. It goes on for as long again as its last find took."""
         return found_in > self.rounds // 2
@@ -94,7 +104,7 @@ class Search:
         if (maxima := self.maxima) is None:
             return self.rounds >= PLAIN_ROUNDS
         least = RUGGED_ROUNDS if self.rugged else UNEQUAL_ROUNDS if maxima.volume_range > UNEQUAL else PLAIN_ROUNDS
-        if self.rounds < max(least, self.promised):
+        if self.rounds < max(least, self.promised) or self.lacking_starts(budget):
             return False
         if self._doubtful(maxima, maxima.finds, maxima.found_in) < CONTENT:
             return True
