@@ -5,7 +5,6 @@ Rounds draw by the cheapest method that works: importance draws alone, then chai
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Generator
 
 from ...findings import Doubt
@@ -18,7 +17,6 @@ from ...targets.density import Density
 from ..budget import Budget
 from ..coverage import uncovered
 from ..population import Metrics, Population
-from ..symmetry.confining import across_boundary
 from ..undercoverage import Coverage
 from .hamiltonian import Hamiltonian
 from .importance import Importance
@@ -192,8 +190,7 @@ def _covered(
     if budget.near_cap or budget.room(WALKED) < WALK_CALLS:
         return state, population.noting(Doubt.CUT_SHORT())
     coverage = Coverage(density, budget, generator, mixture, last.log_evidence)
-    beyond = across_boundary(density, mixture, 2 * budget.population, generator)
-    regions = coverage.search(*(torch.cat(pair) for pair in zip(last.recent, beyond, strict=True)))
+    regions = coverage.search(*last.recent)
     lacking = regions.deep - (coverage.deep_share(*last.recent) if last.draws else 0.0)
     population = replace(population, uncovered=regions.deep)
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)

@@ -42,18 +42,6 @@ def brought_in(density: Density, x: Tensor, log_p: Tensor) -> tuple[Tensor, bool
     return inside, unevenness(density, inside[moved], log_p[moved], log_p.max())
 
 
-def across_boundary(density: Density, mixture: Mixture, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Those of ``count`` draws that fall outside the fundamental domain, brought back, with their log-densities.
-
-    Mass across the boundary comes back somewhere else, where no optimisation ends and no chain could walk to.
-    """
-    x = mixture.means[:0]
-    if (domain := density.coordinates.domain) is not None:
-        x = mixture.sample(count, generator)
-        x = density.coordinates.into_domain(x[domain.outside(x)])
-    return x, density.explore(x) if len(x) else x[:, 0]
-
-
 def is_uneven(density: Density, x: Tensor, log_p: Tensor, generator: Generator) -> bool:
     """Whether the log-density at these points differs in other copies, picked at random."""
     assert density.coordinates.domain is not None
