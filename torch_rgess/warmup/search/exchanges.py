@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from ...support.randomness import log_uniform, uniform
 from .optimisation import unconverged_fall
-from .proposals import RoundInputs, Starts, made_from
+from .proposals import RoundInputs, Starts
 
 WORK = 2**26  # elements for one round's candidates
 DRAWN, LEAST = 4096, 256  # exchanges that are drawn; and the distinct ones that are evaluated, however costly
@@ -44,12 +44,12 @@ def exchanged_starts(inputs: RoundInputs, count: int) -> Starts:
     if not len(rows := rows[~same & ~torch.isin(owner, inputs.settled)][:count]):
         return _none(inputs)
     parents, orders = pairs[rows, 0], pairs[rows, 1:]
-    return Starts(z[rows], _axes(inputs, z[rows], parents, orders), made_from(len(rows), z.device, parents))
+    return Starts(z[rows], _axes(inputs, z[rows], parents, orders), parents)
 
 
 def _none(inputs: RoundInputs) -> Starts:
     mixture = inputs.maxima.mixture
-    return Starts(mixture.means[:0], mixture.factors[:0], made_from(0, mixture.means.device))
+    return Starts(mixture.means[:0], mixture.factors[:0], inputs.maxima.ridge[:0])
 
 
 def _points(inputs: RoundInputs, z: Tensor) -> Tensor:

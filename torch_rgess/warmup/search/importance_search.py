@@ -12,7 +12,7 @@ from torch import Tensor
 from ...support.randomness import log_uniform, rough_normal, uniform
 from .basins import least_surprise, recovery
 from .maxima import HEAVY
-from .proposals import RoundInputs, Starts, made_from, rank_within
+from .proposals import RoundInputs, Starts, rank_within
 
 MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # maxima get points by this root of their mass, so that light ones get some too
@@ -40,7 +40,7 @@ def importance_starts(inputs: RoundInputs, count: int, first: bool) -> Starts:
     parts = [_most_surprising(inputs, place, max(round(rows * share), 1), -(-count // 4)) for place, share in places]
     x, nearest = (torch.cat(field) for field in zip(*parts, strict=True))
     x = x if maxima.domain is None else maxima.domain.into_domain(x)
-    return Starts(x, inputs.guess(x, nearest), made_from(len(x), x.device, nearest))
+    return Starts(x, inputs.guess(x, nearest), nearest)
 
 
 def _most_surprising(inputs: RoundInputs, place: Place, rows: int, count: int) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...support.chunks import map_chunks
 from ...support.randomness import log_uniform, uniform
 from .optimisation import largest_fall
-from .proposals import RoundInputs, Starts, made_from, rank_within
+from .proposals import RoundInputs, Starts, rank_within
 
 WORK = 2**29  # elements for one round's sweeps
 MAX_BASES = 64
@@ -56,7 +56,7 @@ def scan_starts(inputs: RoundInputs, bases: Tensor, count: int) -> Starts:
         owner = inputs.maxima.owners(x, log_p[order])
         new = ((owner != base) & ~torch.isin(owner, inputs.settled)).nonzero()[:count, 0]
         x, base = x[new], base[new]
-    return Starts(x, inputs.maxima.mixture.factors[base], made_from(len(x), device, base))
+    return Starts(x, inputs.maxima.mixture.factors[base], base)
 
 
 def _swept(inputs: RoundInputs, lines: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,7 +17,6 @@ from ..population import Population
 from .maxima import Maxima, shortest
 
 PRIOR_REACH = 2.0  # the widest copy of a prior that is searched
-ORIGINS = 3  # the most maxima that one start is made from
 SETTLED = 3  # finds, after which a maximum need not be found again
 SLIGHT = 1e-4  # the share of the mass below which it need not be either
 
@@ -25,12 +24,7 @@ SLIGHT = 1e-4  # the share of the mass below which it need not be either
 class Starts(NamedTuple):
     x: Tensor  # [n, dim]
     axes: Tensor  # [n, dim, dim] a first guess at the sds there
-    origins: Tensor  # [n, ORIGINS] the maxima that each start is made from, or -1: falling back to one is no find
-
-
-def made_from(count: int, device: torch.device, *maxima: Tensor) -> Tensor:
-    """``Starts.origins``, from up to ``ORIGINS`` tensors of ``[count]`` maxima."""
-    return torch.stack([*maxima, *[torch.full((count,), -1, device=device)] * (ORIGINS - len(maxima))], 1)
+    origins: Tensor  # [n] the maximum that each start is made from, or -1: falling back to it is no find
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from ...support.randomness import normal, permutation
 from ..budget import Budget
 from ..population import Population
-from .proposals import Region, RoundInputs, Starts, made_from
+from .proposals import Region, RoundInputs, Starts
 
 WIDTHS = (1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0)  # of the user's start, in the shares that the starts get
 GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
@@ -14,14 +14,14 @@ GUESS = 1 / 3  # of the scale that a start was drawn at, as its sd
 
 def random_starts(region: Region, own: Population | None, count: int, budget: Budget, generator: Generator) -> Starts:
     x, scales = random_points(region, own, count, budget, generator)
-    return Starts(x, torch.diag_embed(GUESS * scales), made_from(len(x), x.device))
+    return Starts(x, torch.diag_embed(GUESS * scales), torch.full((len(x),), -1, device=x.device))
 
 
 def random_starts_among(inputs: RoundInputs, count: int) -> Starts:
     """Random starts, each with the shape of the nearest maximum as its guess."""
     x, _ = random_points(inputs.region, None, count, inputs.budget, inputs.generator)
     x, nearest = inputs.density.coordinates.into_domain(x), inputs.maxima.distances(x).argmin(0)
-    return Starts(x, inputs.guess(x, nearest), made_from(len(x), x.device))
+    return Starts(x, inputs.guess(x, nearest), torch.full((len(x),), -1, device=x.device))
 
 
 def random_points(

@@ -22,7 +22,6 @@ from .new_maxima import find_maxima
 from .optimisation import Endpoints, maximise
 from .proposals import SLIGHT, Region, RoundInputs, Starts
 from .random_starts import random_starts, random_starts_among
-from .recombination import recombined_starts
 from .slabs import with_slabs
 from .state import CONTENT, LEADS, Search
 from .symmetries import about_heaviest, with_symmetry
@@ -39,7 +38,7 @@ def optimisation_round(
     region = Region.of(population, density.target, budget)
     search, starts = _proposed(search, population, region, density, budget, generator)
     ends, origins = _optimised(starts.x, starts.axes, search, density, budget), starts.origins
-    heights = ends.log_p[origins[:, 0] < 0]
+    heights = ends.log_p[origins < 0]
     heights = heights if search.heights is None else torch.cat([search.heights, heights])
     search = replace(search, heights=heights, usual_steps=max(search.usual_steps, float(ends.usual_steps)))
     if search.rounds == 0:  # before any maximum can be dropped as an artefact of rounding
@@ -107,7 +106,6 @@ def _proposed(
         else random_starts(region, None, max(count, 2, lacking), budget, generator),
         importance_starts(inputs, max(2 * count, 4), first=not maxima.scans.any()),
         scan_starts(inputs, bases, max(2 * count, 4)),
-        recombined_starts(inputs, max(count // 2, 2)),
         exchanged_starts(inputs, max(count, 6)),
     ]
     maxima = replace(maxima, scans=maxima.scans + torch.bincount(bases, minlength=len(maxima)))
@@ -132,7 +130,7 @@ def _recorded(
     if (maxima := find_maxima(density, ends, known, region.scale, budget, generator)) is None:
         return None
     owner = maxima.owners(ends.x, ends.log_p)
-    fell_back = ((maxima.ridge[owner, None] == maxima.ridge[origins]) & (origins >= 0)).any(1)
+    fell_back = (maxima.ridge[owner] == maxima.ridge[origins]) & (origins >= 0)
     found = owner[(owner >= 0) & ends.converged & ~fell_back]
     maxima = replace(maxima, arrivals=maxima.arrivals + torch.bincount(found, minlength=len(maxima)))
     return maxima if budget.search_share < SHRUNK else with_slabs(maxima, ends, region, density, budget, generator)

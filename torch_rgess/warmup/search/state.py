@@ -87,13 +87,18 @@ class Search:
         maxima = self.maxima
         return maxima is not None and float(maxima.shares[~(maxima.level | maxima.traced)].sum()) > 0.5
 
+    @property
+    def scattered(self) -> bool:
+        """Whether most random starts have ended far down. A better maximum may then have as small a basin as these."""
+        if (maxima := self.maxima) is None or self.heights is None:
+            return False
+        floor = maxima.log_p[maxima.log_mass.argmax()] - unconverged_fall(maxima.mixture.dim)
+        return 2 * int((self.heights > floor).sum()) < len(self.heights)
+
     def lacking_starts(self, budget: Budget) -> int:
-        """The random starts that are still owed, if most have ended far down: a better maximum may then be unseen."""
-        if self.maxima is None or self.heights is None:
-            return 0
-        floor = self.maxima.log_p[self.maxima.log_mass.argmax()] - unconverged_fall(budget.dim)
-        lacking = budget.further_starts(len(self.heights), self.rows / self.searches)
-        return lacking if lacking and 2 * int((self.heights > floor).sum()) < len(self.heights) else 0
+        """The further random starts that scattered ends call for."""
+        lacking = 0 if self.heights is None else budget.further_starts(len(self.heights), self.rows / self.searches)
+        return lacking if lacking and self.scattered else 0
 
     def is_recent(self, found_in: Tensor) -> Tensor:
         """Whether these rounds are in the search's second half. It goes on for as long again as its last find took."""

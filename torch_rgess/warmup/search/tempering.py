@@ -27,7 +27,7 @@ def first_particles(
     search: Search, enough: bool, population: Population, density: Density, budget: Budget, generator: Generator
 ) -> Particles | None:
     """Draws from a reference that covers the start and the maxima, if the budget has any. ``enough``: of the rounds."""
-    needed = not enough or ((search.rugged or search.stalled) and not search.tempered)
+    needed = not enough or ((search.rugged or search.stalled or search.scattered) and not search.tempered)
     if search.maxima is not None and not budget.tempers(needed):
         return None
     region, light = Region.of(population, density.target, budget), False
