@@ -22,7 +22,7 @@ LEG = 4  # trajectories between two fresh velocities. A shorter leg is too sudde
 FINER = 0.55  # of the tuned step size, since a path cannot refine its steps, and their error is in its weight
 
 
-class Annealing(NamedTuple):
+class PathPoint(NamedTuple):
     points: GradientPoints
     velocity: Tensor
     beta: Tensor  # the target's share of the force
@@ -44,7 +44,7 @@ def annealed_jump(
     beta = (~forwards).to(y)
     kick, drift = turns(FINER * move.step_sizes.index_select(0, region) * jitter(2 * count, y, generator))
     legs = max(round(steps / (LEG * move.segments * move.steps)), 1)
-    state, change = Annealing(start, start.x, beta, 0 * start.log_p), (1 - 2 * beta) / (steps // legs * legs)
+    state, change = PathPoint(start, start.x, beta, 0 * start.log_p), (1 - 2 * beta) / (steps // legs * legs)
     for _ in range(legs):
         velocity = mixture.colour(region, normal(start.x.shape, y, generator))
         state = _kicked(state._replace(velocity=velocity), mixture, region, kick)
@@ -61,22 +61,22 @@ def annealed_jump(
 
 
 def annealing_step(
-    state: Annealing,
+    state: PathPoint,
     target: ValueAndGradient,
     mixture: Mixture,
     region: Tensor,
     kick: Tensor,
     drift: Tensor,
     change: Tensor,
-) -> Annealing:
+) -> PathPoint:
     """A drift, and then its second kick together with the next step's first. No host read."""
     x = state.points.x.addcmul(drift[:, None], state.velocity).where(state.work.isfinite()[:, None], state.points.x)
     points = GradientPoints(x, *target(x))
-    moved = Annealing(points, state.velocity, state.beta + change, state.work + 0 * points.log_p)
+    moved = PathPoint(points, state.velocity, state.beta + change, state.work + 0 * points.log_p)
     return _kicked(moved, mixture, region, 2 * kick)
 
 
-def _kicked(state: Annealing, mixture: Mixture, region: Tensor, kick: Tensor) -> Annealing:
+def _kicked(state: PathPoint, mixture: Mixture, region: Tensor, kick: Tensor) -> PathPoint:
     force = torch.lerp(-_pull(mixture, region, state.points.x), state.points.gradient, state.beta[:, None])
     velocity = state.velocity.addcmul(kick[:, None], mixture.spread(region, force))
     work = state.work.addcmul(kick, vecdot(force, state.velocity + velocity), value=0.5)

@@ -18,7 +18,7 @@ from ...targets.density import Density
 from ...transforms.transform import Transform, carried, carried_gradients
 from ..budget import MOST_WORK, Budget
 from ..coverage import uncovered
-from ..hmc.groups import Groups, chains_each
+from ..hmc.groups import MIXING, Groups, chains_each
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd
 from ..population import Population
 from ..weigh import log_mean, modes_of
@@ -34,7 +34,7 @@ MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs d
 CLOSER_DRAWS, CLOSER_ROUNDS = 40, 4  # in a round, and such rounds, where only a closer fit lets chains jump
 MOST_GROUPS, MOST_SPLITS = 16, 3
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
-UNMIXED, STUCK = 0.75, 0.95  # correlations across a trajectory, of the slowest coordinate. The last is hopeless
+STUCK = 0.95  # the slowest coordinate's correlation across a trajectory, above which there is no hope
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 WORSE = 1.7  # a rise in the price of a draw that undoes a change of transform
 # Until chains have run for this many autocorrelation times, no gain shows. Slower ones are given as long as these.
@@ -143,7 +143,7 @@ class Hamiltonian(Method):
             return None
         else:
             # Chains that have not mixed understate the price.
-            earlier = (before, self.price) if self.last.correlation < UNMIXED else None
+            earlier = (before, self.price) if self.last.correlation < MIXING else None
             (after, ratio), method = better, replace(self, earlier=earlier)
         pool, (x, change) = pool.under(before, after), carried(self.groups.x, before, after)
         points = GradientPoints(
@@ -195,7 +195,7 @@ class Hamiltonian(Method):
     @property
     def _needs_closer_fits(self) -> bool:
         """Whether jumps between modes fail while the fits rest on few draws. More cost far less than annealing does."""
-        if self.last is None or self.rounds < 2 or len(self.step_sizes) == 1 or self.last.correlation > UNMIXED:
+        if self.last is None or self.rounds < 2 or len(self.step_sizes) == 1 or self.last.correlation > MIXING:
             return False
         room = min(CLOSER_ROUNDS * CLOSER_DRAWS, POOL_ELEMENTS // self.groups.x.numel())
         return self.last.acceptance < POOR_ACCEPTANCE and self.pool[0].shape[2] < room and self._others_may_hold_mass

@@ -16,6 +16,7 @@ from ...targets.density import Density
 
 # On a CPU a call's overhead is worth about this many rows of a Pyro model. A GPU takes more at no cost.
 CPU_CHAINS, GPU_CHAINS, LEAST_EACH = 64, 256, 16
+MIXING = 0.75  # the correlation across a trajectory below which chains mix. Two modes 3.5 sd apart give as much
 APART = 1.75  # the gap between two groups' means, over the sum of their sds: 3.5 sd for equal ones
 
 

@@ -18,7 +18,6 @@ from ..population import Population
 from .state import Search
 
 MANY_WORK = 5 * FIRST_WORK  # of fitting every maximum, from which chains are the cheaper guess
-MIXING = 0.75  # the correlation across a trajectory below which they mix. Two modes 3.5 sd apart give as much
 FLATTENING = 0.25  # the power of a maximum's Laplace mass by which it gets chains
 
 

@@ -11,10 +11,10 @@ from ...support.randomness import normal
 from ...support.sums import sum_by
 from ...targets.density import Density
 from ..budget import Budget
-from ..hmc.groups import Groups, chains_each, first_alike
+from ..hmc.groups import MIXING, Groups, chains_each, first_alike
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd, trajectories
 from ..population import Metrics, Population
-from .connected import MIXING, in_one_group
+from .connected import in_one_group
 from .inverse_hessian import LBFGS
 from .missing_mass import NOTED, TOLERATED, MissingMass
 from .optimisation import maximise
