@@ -12,7 +12,7 @@ kernel: null # replaces the sampler's own, as in kernel=published
 exploration: 1.0 # multiplies the effort spent looking for modes
 seed: 0
 device: null # null: a GPU if there is one
-dtype: null # float32 or float64; null: float64
+dtype: auto # float32 or float64; auto: draws in float64, from a target in float32 while that is accurate
 thin: 1
 sites: null # the sites to keep; null: all
 checkpoint_seconds: 60

@@ -26,7 +26,7 @@ def work(rank: int, size: int, options: argparse.Namespace, folder: str, answers
     device = f"cuda:{rank}" if options.device == "cuda" else "cpu"
     if options.device == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("gloo" if device == "cpu" else "nccl", f"file://{folder}/store", world_size=size, rank=rank)
+    dist.init_process_group("gloo", f"file://{folder}/store", world_size=size, rank=rank)
     sizes: list[int] = []
 
     def counted(function: Callable, measure: Callable) -> Callable:

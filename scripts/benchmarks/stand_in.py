@@ -123,7 +123,7 @@ class StandIn(contextlib.ExitStack):
     def __enter__(self) -> "StandIn":
         self.enter_context(mock.patch.object(devices, "is_accelerator", lambda _: True))
         parts = {"can_capture": lambda _: self.graphs, "aside": contextlib.nullcontext, "capture": self._capture}
-        self.enter_context(mock.patch.multiple(cuda, **parts))
+        self.enter_context(mock.patch.multiple(cuda, **parts, release=lambda: None))
         return self
 
     def watch(self, see: Callable[[Any, tuple, dict[str, Any]], None]) -> None:

@@ -2,15 +2,17 @@
 
 import contextlib
 import gc
+import re
 from unittest import mock
 
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 
 from scripts.benchmarks.stand_in import StandIn
 from tests.kernels.invariance import STEPS, is_invariant, log_prob, poor_mixture
 from tests.seeds import shifted
-from tests.support import assert_moments, needs_cuda, sample, standard_normal, unit_mixture
+from tests.support import ROOT, assert_moments, needs_cuda, sample, standard_normal, unit_mixture
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.kernels.replay import Replay
 from torch_rgess.kernels.schedules import advance, replayed
@@ -89,9 +91,42 @@ def test_constant_lists_masks_and_tensors_are_made_capturable(gpu):
     assert_moments(result.draws, [2.0, 1.0], 1.0)
 
 
-def test_a_capture_that_fails_gives_back_the_stream_and_the_generators():
-    streams, graph, default, own = [], mock.Mock(), mock.Mock(), mock.Mock()
-    graph.capture_end.side_effect = RuntimeError("capture was invalidated")
+class GeneratorState:
+    """As torch's: a graph holds the state and not the generator, and only a capture that ends well frees it."""
+
+    offset, capturing = 0, False
+
+    def draw(self):
+        assert not self.capturing
+        self.offset += 4
+        return self.offset
+
+
+@contextlib.contextmanager
+def mocked_cuda():
+    """Yields the streams that are current beside the default one, and the generators that were registered."""
+    streams, registered = [], []
+
+    class MockGraph:
+        states, invalid = (), False
+
+        def register_generator_state(self, generator):
+            registered.append(generator)
+            self.states += (generator.state,)
+
+        def capture_begin(self, **_):
+            streams[-1].graph = self
+            for state in self.states:
+                state.capturing = True
+
+        def capture_end(self):
+            if self.invalid:
+                raise RuntimeError("capture was invalidated")
+            for state in self.states:
+                state.capturing = False
+
+        def replay(self):
+            return self.states[0].draw()
 
     @contextlib.contextmanager
     def stream(side):
@@ -101,21 +136,61 @@ def test_a_capture_that_fails_gives_back_the_stream_and_the_generators():
         finally:
             streams.pop()
 
-    parts = {"CUDAGraph": lambda: graph, "stream": stream, "default_generators": [default]}
-    with (
-        mock.patch.multiple(torch.cuda, **parts, device=contextlib.nullcontext, current_stream=mock.Mock()),
-        mock.patch.object(cuda, "_side_stream"),
-        pytest.raises(RuntimeError, match="not permitted"),
-    ):
-        cuda.capture(mock.Mock(side_effect=RuntimeError("not permitted")), torch.device("cuda", 0), [own])
-    assert not streams and graph.capture_end.called
-    for each in (default, own):
-        each.graphsafe_set_state.assert_called_once_with(each.clone_state.return_value)
+    parts = {"CUDAGraph": MockGraph, "stream": stream, "device": contextlib.nullcontext, "current_stream": mock.Mock()}
+    with mock.patch.multiple(torch.cuda, **parts), mock.patch.object(cuda, "_side_stream"):
+        yield streams, registered
+
+
+def test_a_capture_that_fails_gives_back_the_stream_and_leaves_earlier_graphs_on_the_generator():
+    own = mock.Mock(state=GeneratorState())
+    with mocked_cuda() as (streams, _), mock.patch.object(torch, "__version__", TorchVersion("2.13.0")):
+
+        def fails():
+            streams[-1].graph.invalid = True
+            raise RuntimeError("not permitted")
+
+        replay, _ = cuda.capture(lambda: None, torch.device("cpu"), [own])
+        with pytest.raises(RuntimeError, match="not permitted"):
+            cuda.capture(fails, torch.device("cpu"), [own])
+    assert not streams and [replay(), own.state.draw(), replay()] == [4, 8, 12]
 
 
 @needs_cuda
 def test_so_does_a_real_one():
     device, own = torch.device("cuda", 0), make_generator(0, torch.device("cuda", 0))
-    graph = Graph(lambda: torch.rand(1, device=device, generator=own).item(), device, Usage(), [own], inspects=False)
-    assert 0 <= graph() < 1 and 0 <= graph() < 1 and graph.refusal is not None
+
+    def draw():
+        return torch.rand(8, device=device, generator=own)
+
+    earlier = Graph(draw, device, Usage(), [own])
+    failing = Graph(lambda: draw()[0].item(), device, Usage(), [own], inspects=False)
+    earlier(), earlier()
+    assert 0 <= failing() < 1 and 0 <= failing() < 1 and failing.refusal is not None and earlier.captured
     assert torch.cuda.current_stream() == torch.cuda.default_stream() and torch.rand(1, device=device).item() < 1
+    assert len(torch.stack([each().clone() for each in (earlier, draw) * 3]).unique(dim=0)) == 6
+
+
+@pytest.mark.parametrize(("version", "named"), [("2.13.1+cu128", True), ("2.14.0.dev20260801", False), ("2.14", False)])
+def test_generators_are_registered_only_until_that_is_deprecated(version, named):
+    with mocked_cuda() as (_, registered), mock.patch.object(torch, "__version__", TorchVersion(version)):
+        cuda.capture(lambda: None, torch.device("cpu"), [mock.Mock(state=GeneratorState())])
+    assert bool(registered) == named
+
+
+def test_the_memory_of_dropped_graphs_is_handed_back(gpu):
+    graphs, x = Graphs(), torch.ones(2**22, device=gpu)
+    graphs.enabled = True
+    with mock.patch.object(cuda, "release", wraps=cuda.release) as release:
+        for _ in range(3):
+            graphs.call(torch.exp, x)
+        reserved = torch.cuda.memory_reserved()
+        assert not release.called
+        graphs.clear()
+    assert release.call_count == 1 and (gpu.type == "cpu" or torch.cuda.memory_reserved() < reserved)
+
+
+def test_every_choice_by_device_goes_through_the_stand_in():
+    """These files ask where memory or a random stream really lies. Any other must ask ``devices.is_accelerator``."""
+    factual = {"devices", "randomness", "inspection", "cuda", "data_device", "target", "program", "job", "costs"}
+    asking = re.compile(r'\.is_(cpu|cuda)\b|\.type [!=]= "(cpu|cuda)"')
+    assert {path.stem for path in (ROOT / "torch_rgess").rglob("*.py") if asking.search(path.read_text())} == factual

@@ -1,9 +1,10 @@
 """One run from a resolved config."""
 
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,10 @@ from ..results.result import Result
 from ..sampling import sample
 from ..storage import files
 from ..support.devices import DeviceError, check_device
-from . import targets
+from . import precision, targets
 
 CONFIG, LEVELS = "config.yaml", "levels.json"
-DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
+DTYPES = {"auto": None, None: torch.float64, "float32": torch.float32, "float64": torch.float64}
 PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "seed", "progress")
 
 
@@ -32,6 +33,10 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     ``labels``: the names picked from the config groups, and the other values that tell this run from its peers.
     """
     check_choice("dtype", config["dtype"], DTYPES)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # redirected on Windows, it cannot encode a Greek name
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if config["dtype"] == "auto" and resume and _began_in_float64(folder):
+        config = {**config, "dtype": None}
     config = {**config, "target": targets.with_absolute_paths(config["target"]), "resume": None}
     leads, distributed = os.environ.get("RANK", "0") == "0", "TORCHELASTIC_RUN_ID" in os.environ
     distributed = distributed or config["execution"]["distributed"]
@@ -57,15 +62,18 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     if fresh:
         save_config()
     with _ranks(distributed, config) as device, catch_warnings():
-        dtype = DTYPES[config["dtype"]] or torch.float64
-        torch.set_default_dtype(dtype)  # this process is the run's own, and a model's constants must match its data
+        dtype = DTYPES[config["dtype"]]
         filterwarnings("ignore", category=SamplingWarning, module=__name__)  # the summary lists these
 
-        def attempt(device: torch.device) -> tuple[Result, targets.Problem]:
+        def attempt(device: str | torch.device) -> tuple[Result, targets.Problem]:
+            device = check_device(device)
+            # This process is the run's own, and a model's constants must match its data.
+            torch.set_default_dtype(dtype or torch.float64)
             problem, levels = targets.build(config["target"], device, dtype)
             if leads and levels and (fresh or not (folder / LEVELS).exists()):
                 files.write_json(folder / LEVELS, levels)
-            return sample(problem.target, **problem.options, **options, device=device, dtype=dtype), problem
+            target = problem.target if dtype else precision.float32_first(problem, device)
+            return sample(target, **problem.options, **options, device=device, dtype=dtype or torch.float64), problem
 
         try:
             result, problem = _on_or_back(attempt, device, may_go_back=config["device"] is None and not distributed)
@@ -78,23 +86,30 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
         _conclude(result, problem, folder, config)
 
 
-def _on_or_back(attempt: Callable[[torch.device], Any], device: torch.device, may_go_back: bool) -> Any:
+def _began_in_float64(folder: Path) -> bool:
+    """Whether the folder's run was started when float64 was the default, and so must go on in it."""
+    with suppress(OSError, yaml.YAMLError, LookupError, TypeError):
+        return yaml.safe_load((folder / CONFIG).read_bytes())["dtype"] is None
+    return False
+
+
+def _on_or_back(attempt: Callable[[Any], Any], device: str | torch.device, may_go_back: bool) -> Any:
     try:
         return attempt(device)
-    except DeviceError:
+    except DeviceError as error:
         if not may_go_back:
             raise
-    print("The target's own tensors are not on the GPU, so this run uses the CPU.", file=sys.stderr)
+        print(f"This run uses the CPU, since {error.reason}.", file=sys.stderr)
     return attempt(torch.device("cpu"))
 
 
 @contextmanager
-def _ranks(distributed: bool, config: dict[str, Any]) -> Iterator[torch.device]:
+def _ranks(distributed: bool, config: dict[str, Any]) -> Iterator[str | torch.device]:
     """This process's device, inside a process group if a launcher such as torchrun asks for one."""
     wants_gpu = torch.cuda.is_available() and config["target"]["kind"] != "numpy"
     name = config["device"] or ("cuda" if wants_gpu else "cpu")
     if not distributed:
-        yield check_device(name)
+        yield name
         return
     if "RANK" not in os.environ:
         raise InputError("execution.distributed needs a launcher: torchrun --nproc-per-node 2 -m torch_rgess ...")
@@ -103,7 +118,8 @@ def _ranks(distributed: bool, config: dict[str, Any]) -> Iterator[torch.device]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     timeout = timedelta(seconds=config["rank_timeout_seconds"])
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+    # Messages are small or on the host already. NCCL is missing on Windows, and its timeout kills the process.
+    dist.init_process_group("gloo", timeout=timeout)
     try:
         yield device
     finally:

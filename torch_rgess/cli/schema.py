@@ -84,7 +84,7 @@ class Config:
     exploration: float = MISSING
     seed: int | None = None
     device: str | None = None
-    dtype: str | None = None
+    dtype: str | None = "auto"
     stop: Stop = field(default_factory=Stop)
     execution: Execution = field(default_factory=Execution)
     thin: int = MISSING

@@ -25,6 +25,7 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "covtype": problems.covtype,
     "planets": problems.planets,
 }
+EXACT_IN_FLOAT32 = ("litters", "four_modes", "covtype")  # their data are counts, or standardised from whole numbers
 MARKS = {None: None, "point": ".", "comma": ","}
 
 
@@ -41,8 +42,10 @@ def with_absolute_paths(target: dict[str, Any]) -> dict[str, Any]:
     return target
 
 
-def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype) -> tuple[Problem, Levels]:
+def build(target: dict[str, Any], device: torch.device, dtype: torch.dtype | None) -> tuple[Problem, Levels]:
+    """The problem, and the levels of its group codes. With no ``dtype``, data from files are float64."""
     kind = target["kind"]
+    dtype = dtype or (torch.float32 if kind in EXACT_IN_FLOAT32 else torch.float64)
     check_choice("target.kind", kind, [*BUILT_IN, "pyro", "torch", "numpy"])
     if "decimal" in target:
         check_choice("target.decimal", target["decimal"], MARKS)

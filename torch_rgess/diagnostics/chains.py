@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..support import devices
 from ..support.chunks import map_chunks
 
 MIN_DRAWS = 4  # each half of a chain needs two for a variance
@@ -67,7 +68,7 @@ def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
     ranks = torch.arange(2 * size, dtype=precise, device=draws.device) / 2 + 1
     scores = (2 * (ranks - 3 / 8) / (size + 1 / 4) - 1).erfinv().mul(math.sqrt(2)).float()
     # A few columns at a time stay in the cache, and bound the memory.
-    together = max((CPU_VALUES if draws.device.type == "cpu" else GPU_VALUES) // size, 1)
+    together = max((GPU_VALUES if devices.is_accelerator(draws.device) else CPU_VALUES) // size, 1)
     rows = map_chunks(partial(_described, scores=scores), draws, halves, rows=together)
     return dict(zip(STATISTICS, rows.T, strict=True))
 
@@ -105,7 +106,7 @@ def _autocovariance(centred: Tensor) -> Tensor:
 
 
 def _sort(values: Tensor) -> tuple[Tensor, Tensor]:
-    if values.device.type != "cpu":
+    if devices.is_accelerator(values.device):
         return values.sort()
     # On a CPU, NumPy sorts numbers four times as fast as it orders them, and torch is slower still. So each value
     # carries its place in its last bits. Values that differ in no others may come out of order, which is checked.

@@ -31,7 +31,7 @@ def compiling_repays(density: Density, chains: int, draws: int, cap: float) -> b
     large operations, run no faster compiled. Nothing can interrupt the compiler, so a ``cap`` on the seconds must leave
     room for it.
     """
-    cost, on_cpu = density.cost, density.target.device.type == "cpu"
+    cost, on_cpu = density.cost, not devices.is_accelerator(density.target.device)
     eager_seconds = 2.2 * draws * (1e-5 * density.calls + 1e-9 * chains * cost.work * on_cpu)
     # Compiling saves about a quarter, and takes longer for each call that it has to fuse.
     return cost.calls >= 40 and min(eager_seconds, cap) / 4 > 20 + 0.1 * cost.calls
@@ -44,7 +44,8 @@ def block_draws(density: Density, chains: int, waits: bool, derived: int, thin: 
     """
     target = density.target
     by_memory = BLOCK_ELEMENTS // (chains * (target.dim + 4))
-    by_work = BLOCK_WORK // (calls * chains * max(density.cost.work, 1)) if target.device.type == "cpu" else by_memory
+    work = calls * chains * max(density.cost.work, 1)
+    by_work = by_memory if devices.is_accelerator(target.device) else BLOCK_WORK // work
     draws = max(min(by_memory, by_work, 32 if target.opaque else 128), 32 if waits else 4 if calls == 1 else 1)
     if target.pointwise:
         draws = max(min(2**13 // (calls * chains), 64), 2)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support import devices
 from ..support.trees import portable
 from .linalg import identity, triangular_root
 from .mixture import CPU_CHUNK, GPU_CHUNK, Mixture
@@ -33,7 +34,7 @@ class LowRank(Mixture):
         self._log_peaks = -(log_volumes + self.dim / 2 * math.log(2 * math.pi))[:, None]
         axes = self.directions * self.scales[..., None]
         self._covariance_parts = self.scales[:, None].square(), axes, (axes * (self.variances - 1)[:, None]).mT
-        self.chunk_rows = max((CPU_CHUNK if means.device.type == "cpu" else GPU_CHUNK) // means.numel(), 64)
+        self.chunk_rows = max((GPU_CHUNK if devices.is_accelerator(means.device) else CPU_CHUNK) // means.numel(), 64)
 
     @classmethod
     def from_fields(cls, **fields: Tensor) -> "LowRank":  # type: ignore[override]

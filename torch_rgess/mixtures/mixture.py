@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import InputError
+from ..support import devices
 from ..support.chunks import map_chunks
 from ..support.graphs.arguments import Graphable
 from ..support.logs import log_total, relative_exp
@@ -71,7 +72,7 @@ class Mixture(Graphable):
             ratio = ((df + self.dim) / 2).lgamma() - (df / 2).lgamma()
             log_peak = ratio - log_scale - self.dim / 2 * (df * math.pi).log()
         self._log_peaks = log_peak[:, None]
-        budget = CPU_CHUNK if means.device.type == "cpu" else GPU_CHUNK
+        budget = GPU_CHUNK if devices.is_accelerator(means.device) else CPU_CHUNK
         self.chunk_rows = max(budget // means.numel(), 64)
 
     def __len__(self) -> int:

@@ -22,7 +22,7 @@ def device_of_data(model: Callable[[], Any], arguments: list[Tensor], named: tor
     cpu, default = torch.device("cpu"), torch.get_default_device()
     if named is None and (away := [each.device for each in arguments if each.device != cpu]):
         return devices.check_device(away[0])
-    if named == cpu or (named is None and default == cpu and devices.first_gpu() is None):
+    if named == cpu or (named is None and default == cpu and devices.gpu_in_use() is None):
         return cpu
     found = data_devices(model, named or default)
     if named is not None and cpu in found:

@@ -178,7 +178,7 @@ def _cut_angles(structure: Structure) -> None:
             continue
         structure.latents[name] = replace(latent, angle="cut", bounded=True)
         structure.cautions.append(
-            f"The circle of {name!r} is cut at ±π. A mode that lies across the cut is listed as two, and the mean and "
+            f"The circle of {name!r} is cut at ±pi. A mode that lies across the cut is listed as two, and the mean and "
             "sd are not taken across it: shift the angle so that its mass is near 0."
         )
 

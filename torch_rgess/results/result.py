@@ -14,6 +14,7 @@ from ..engine.layout import Layout
 from ..errors import InputError
 from ..mixtures.mixture import Mixture
 from ..support.chunks import map_chunks
+from ..support.devices import moved
 from ..support.randomness import make_generator
 from ..support.threads import exclusively
 from ..targets.density import Density
@@ -66,7 +67,9 @@ class Result:
         return f"Result({size}, converged={self.converged})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_target": None}  # a model's closures do not pickle
+        # A model's closures do not pickle, and the machine that reads this may have no GPU.
+        state = {name: value for name, value in vars(self).items() if name != "_one_copy"}
+        return {**state, "_target": None, "mixture": moved(self.mixture, torch.device("cpu"))}
 
     @property
     def symmetry_order(self) -> int:

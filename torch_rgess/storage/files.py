@@ -4,6 +4,7 @@ import json
 import math
 import os
 import tempfile
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +23,7 @@ RUN, STATUS, SUMMARY = "run.json", "status.json", "summary.json"
 MIXTURE, DATA = "mixture.safetensors", "data.safetensors"
 DRAWS, CHECKPOINTS, SUPERSEDED = "draws", "checkpoints", "superseded"
 CHECKSUMS = "crc32"  # in a safetensors file's metadata
+RENAME_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 5.0)  # seconds
 MOVED = "If the run's folder was moved or renamed, resume the run where it is now."
 
 
@@ -68,11 +70,21 @@ def write_bytes(path: Path, content: bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())  # or a power cut could keep the new name and lose the content
-            partial.replace(path)
+            _replace(partial, path)
         except OSError:
             with suppress(OSError):
                 partial.unlink()
             raise
+
+
+def _replace(source: Path, path: Path) -> None:
+    """Rename over a file. Windows refuses that while a reader or a virus scanner has the file open."""
+    for seconds in RENAME_WAITS:
+        with suppress(PermissionError):
+            source.replace(path)
+            return
+        time.sleep(seconds)
+    source.replace(path)
 
 
 def supersede(folder: Path, first: int, rank: int) -> Path:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from . import devices
 from .sums import running_sum
 
 
@@ -22,7 +23,7 @@ def uniform(shape: tuple[int, ...], like: Tensor, generator: Generator | None) -
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: Generator | None) -> Tensor:
-    if like.device.type == "cpu" and like.dtype == torch.float64:
+    if like.dtype == torch.float64 and not devices.is_accelerator(like.device):
         # Inversion takes half the time of torch.randn, which is not vectorised for float64 on a CPU.
         # The factor just under 2 and the shift keep the argument inside (-1, 1).
         return ((uniform(shape, like, generator) - 0.5) * (2 - 2**-52)).erfinv() * math.sqrt(2)

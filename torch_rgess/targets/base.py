@@ -145,6 +145,9 @@ class Target:
         """Bring angles into their bounds."""
         return x
 
+    def return_draws_in(self, dtype: torch.dtype) -> None:
+        self.draw_dtype = dtype
+
     def rounded(self, x: Tensor) -> Tensor:
         """Wrapped points as they are returned."""
         return x.to(self.draw_dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,11 +17,18 @@ from ..support.randomness import make_generator
 from .base import Target
 from .black_box import BlackBoxTarget, NumpyTarget
 from .bounds import Box, check_bounds
+from .distributions import example_draws
 from .function import FunctionTarget, GaussianPriorTarget
 from .placing import CPU, placed, preferred
 from .priors.prior import Parts, Prior, read_prior
 from .sites import Site
 from .vetting import ABOUT_DTYPES
+
+
+class Float32First(NamedTuple):
+    """A target whose draws are float64, though it is evaluated in float32 for as long as that is accurate."""
+
+    source: Any
 
 
 def bind(
@@ -39,6 +46,8 @@ def bind(
     check_dtype(dtype)
     check_count("dim", dim, optional=True, most=MAX_DIM)
     chosen = None if device is None else check_device(device)
+    if lowered := isinstance(source, Float32First):
+        source, dtype = source.source, None
     if hasattr(source, "bind_model"):
         if bounds is not None or periodic is not None or names is not None:
             raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
@@ -59,11 +68,13 @@ def bind(
 
         def on(device: torch.device) -> Target:
             doubled = _doubled(make(device, torch.float64)) if far else None
-            return doubled or make(device, dtype or _dtype(source, init))
+            return doubled or make(device, dtype or _dtype(source, None if lowered else init))
 
         device = chosen or (CPU if isinstance(source, NumpyTarget) else preferred(_example(seen)))
         target = placed(on, device, named=chosen is not None)
     _check_init(init, target.columns.size)
+    if lowered:
+        target.return_draws_in(torch.float64)
     return target
 
 
@@ -147,10 +158,7 @@ def _dimension(source: Any, dim: int | None, init: Any, bounds: Any, names: Any)
 
 
 def _example(init: Any) -> Tensor | None:
-    if isinstance(init, Distribution):
-        with torch.random.fork_rng():
-            return init.sample()
-    return init
+    return example_draws(init) if isinstance(init, Distribution) else init
 
 
 def _dtype(source: Any, init: Any) -> torch.dtype:
@@ -165,8 +173,7 @@ def _dtype(source: Any, init: Any) -> torch.dtype:
 def _is_far(bounds: list[tuple[float, float]], init: Any) -> bool:
     """Whether the bounds or the starts lie too far from zero for float32."""
     if isinstance(init, Distribution):
-        with torch.random.fork_rng():
-            init = init.sample(torch.Size([8]))
+        init = example_draws(init, 8)
     ends = torch.tensor(bounds, dtype=torch.float64, device="cpu").T
     return needs_double(ends) or (init is not None and needs_double(init))
 

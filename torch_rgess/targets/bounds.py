@@ -30,7 +30,7 @@ class Box:
         for index in angles:
             if not math.isfinite(pairs[index][1] - pairs[index][0]):
                 raise InputError(
-                    f"Periodic coordinate {index} needs finite bounds that span one turn, such as (0, 2π)."
+                    f"Periodic coordinate {index} needs finite bounds that span one turn, such as (0, 2 * math.pi)."
                 )
         self.low, self.high = torch.tensor(pairs, dtype=torch.float64, device=device).T
         self.angle = torch.tensor([index in angles for index in range(dim)], device=device)

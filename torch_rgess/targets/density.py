@@ -263,7 +263,7 @@ class Density:
                 dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
                 sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
                 self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
-            on_short_axes = z.device.type == "cpu" and 2 * self.cost.on_short_axes > self.cost.work
+            on_short_axes = not devices.is_accelerator(z.device) and 2 * self.cost.on_short_axes > self.cost.work
             if on_short_axes and self.target.by_column is not None:
                 self._try_by_column(z)
         if not self._chunk_is_fixed:
@@ -301,7 +301,7 @@ class Density:
         return max(self._rows_for(cost.width), self.chunk_rows)
 
     def _rows_for(self, width: int) -> int:
-        if self.target.device.type != "cpu":
+        if devices.is_accelerator(self.target.device):
             return max(GPU_ELEMENTS // width, MIN_ROWS)
         elements = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
         return max(min(elements // width, CPU_ROWS), min(8 * CPU_ELEMENTS // width, MIN_ROWS), 1)

@@ -9,7 +9,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
+
+from ..support.devices import device_of
+from ..support.randomness import borrowed, make_generator
 
 SLACK = 1e-6  # over a parameter's upper bound, for probabilities whose sum was rounded
 
@@ -136,3 +145,9 @@ def unvalidated(distribution: Distribution) -> Distribution:
     inner = {name: unvalidated(each) for name, each in vars(twin).items() if isinstance(each, Distribution)}
     vars(twin).update(inner, _validate_args=False)
     return twin
+
+
+def example_draws(distribution: Distribution, *shape: int) -> Tensor:
+    """Draws that leave torch's global streams as they were, and open no GPU but the distribution's own."""
+    with borrowed(make_generator(0, device_of(distribution))):
+        return distribution.sample(torch.Size(shape))

@@ -125,6 +125,9 @@ class FunctionTarget(Target):
     def wrap(self, x: Tensor) -> Tensor:
         return self.box.wrap(x)
 
+    def return_draws_in(self, dtype: torch.dtype) -> None:
+        self.draw_dtype, self._draw_box = dtype, self.box.rebuilt(dtype, sorted_cube=True)
+
     def rounded(self, x: Tensor) -> Tensor:
         return self._draw_box.inside(x).to(self.draw_dtype)
 

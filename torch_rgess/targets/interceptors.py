@@ -11,6 +11,8 @@ from torch._C._functorch import is_batchedtensor
 from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 from torch.overrides import TorchFunctionMode
 
+from ..support import devices
+
 _CHECKED = {
     torch.linalg.cholesky: torch.linalg.cholesky_ex,
     torch.linalg.inv: torch.linalg.inv_ex,
@@ -50,7 +52,8 @@ class FusedLogistic(TorchFunctionMode):
             options = {key: value for key, value in kwargs.items() if value is not None}
             if options.keys() == {"reduction"} and options["reduction"] == "none":
                 logits, y = args
-                if y.is_cpu and not is_batchedtensor(y) and not y.requires_grad and ((y == 0) | (y == 1)).all():
+                readable = not (devices.is_accelerator(y.device) or is_batchedtensor(y) or y.requires_grad)
+                if readable and ((y == 0) | (y == 1)).all():
                     return -logsigmoid((2 * y - 1) * logits)
                 return (1 - y) * logits - logsigmoid(logits)
         return func(*args, **kwargs)

@@ -18,26 +18,33 @@ Bound = TypeVar("Bound", bound=Target)
 
 def placed(on: Callable[[torch.device], Bound], device: torch.device, named: bool) -> Bound:
     """The target on ``device``; or if it fails there and works on the CPU, on that, unless the user ``named`` it."""
-    target = on(device)
-    if device == CPU or target.opaque or (error := _fault(target)) is None or _fault(on_cpu := on(CPU)) is not None:
-        return target  # a fault on both is left for the first real call
-    if named:
+    if device == CPU:
+        return on(CPU)
+    try:
+        target = on(devices.check_device(device))
+        if target.opaque or (error := fault_of(target)) is None or fault_of(on(CPU)) is not None:
+            return target  # a fault on both is left for the first real call
         raise DeviceError(
             f"The log-density works on the CPU but not on {device} ({first_line(error)}). Move its tensors there, or "
             "use device='cpu'."
         )
-    on_cpu.cautions.append("The run used the CPU, since the log-density's own tensors are not on the GPU.")
-    return on_cpu
+    except DeviceError as refusal:
+        if named:
+            raise
+        target = on(CPU)
+        target.cautions.append(f"The run used the CPU, since {refusal.reason}.")
+        return target
 
 
 def preferred(example: torch.Tensor | None) -> torch.device:
     """The device to try first for a torch function, given a start if there is one."""
     if example is not None and example.device != CPU:
-        return devices.check_device(example.device)
+        return example.device
     return devices.first_gpu() or CPU
 
 
-def _fault(target: Target) -> Exception | None:
+def fault_of(target: Target) -> Exception | None:
+    """What the target raises at a first call, unless it only refuses the point."""
     for value in PROBES:
         try:
             target.usage.charge(2)

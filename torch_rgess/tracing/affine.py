@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support import devices
 from .layouts import LONG, SHORT
 from .recording import aten
 from .values import Shape, Value, broadcast, per_row
@@ -72,7 +73,7 @@ def _written(write: Writer, form: Affine) -> Value:
     core, scale, offset = form
     if scale is None or offset is None:
         return write.do("add", core, offset) if offset else write.do("mul", core, scale) if scale else core
-    if core.like.device.type == "cpu" and per_row(core.shape) > SHORT**2:
+    if not devices.is_accelerator(core.like.device) and per_row(core.shape) > SHORT**2:
         return write(scaled_and_shifted, core, scale, offset)
     return write(torch.addcmul, offset, core, scale)
 

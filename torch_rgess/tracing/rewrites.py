@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support import devices
 from ..support.logs import log_total
 from . import affine, polynomials
 from .layouts import LONG
@@ -61,7 +62,7 @@ def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
         return write.expanded(write.emit(op, (core, *args[1:]), kwargs, core.shape, like), shape)
     if torch.Tag.pointwise in op.tags and op is not aten.clone.default:
         return _pointwise(write, op, args, kwargs, shape, like)
-    if like.device.type == "cpu":
+    if not devices.is_accelerator(like.device):
         return (
             _indexing(write, op, args, shape, like)
             or _log_sum(write, op, args, shape, like)

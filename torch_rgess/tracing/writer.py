@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..support import devices
 from .layouts import by_column, has_short_axes, long_axis_innermost
 from .recording import aten
 from .values import Shape, Value, broadcast, per_row
@@ -47,7 +48,8 @@ def arithmetic(op: Any, args: tuple, kwargs: dict[str, Any], like: Tensor) -> Ar
 def _least(value: Value) -> Value:
     """Data that are all one number, such as a prior's variances, are that number."""
     value, data = value.bare, value.bare.like
-    same = value.fixed and data.is_cpu and data.dim() > 0 and data.numel() > 0 and data.amin() == data.amax()
+    readable = value.fixed and not devices.is_accelerator(data.device)
+    same = readable and data.dim() > 0 and data.numel() > 0 and data.amin() == data.amax()
     return Value.of(data[(0,) * data.dim()]) if same else value
 
 
@@ -64,7 +66,7 @@ class Writer:
     def laid_out(self, args: Sequence[Any], shape: Shape) -> tuple[Any, ...]:
         """The arguments of an elementwise operation. Its result, and what comes of that, follow their layout."""
         values = [each for each in args if isinstance(each, Value) and each.shape]
-        if not values or not all(each.like.is_cpu for each in values):
+        if not values or any(devices.is_accelerator(each.like.device) for each in values):
             return tuple(args)
         args = tuple(long_axis_innermost(each, shape) for each in args)
         if not (self.by_column and has_short_axes(shape)) or all(each.shape == shape for each in values):

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..usage import Usage
+from . import cuda
 from .arguments import copy_into, signature, tensors_of, with_tensors
 from .graph import Graph
 
@@ -73,7 +74,7 @@ class Graphs:
         return Loop(entry.buffers[0], advance, shared=True)
 
     def clear(self) -> None:
-        self._entries.clear()
+        self._evict(kept=0)
         self.replayed.clear()
 
     def _loaded(self, function: Callable, arguments: tuple, on: Callable[[Any], Any]) -> _Entry:
@@ -87,9 +88,16 @@ class Graphs:
         generators = [each for each in arguments if isinstance(each, Generator)]
         graph = Graph(lambda: on(buffers), tensors_of(arguments)[0].device, self.usage, generators)
         entry = self._entries[key] = _Entry(graph, buffers, function)
-        while len(self._entries) > KEPT or self._elements > KEPT_ELEMENTS:
-            self._entries.popitem(last=False)
+        self._evict(KEPT)
         return entry
+
+    def _evict(self, kept: int) -> None:
+        """Drop the graphs that have gone longest unused, until the rest are few and small enough."""
+        captured = False
+        while len(self._entries) > kept or self._elements > KEPT_ELEMENTS:
+            captured |= self._entries.popitem(last=False)[1].graph.captured
+        if captured:
+            cuda.release()
 
     @property
     def _elements(self) -> int:

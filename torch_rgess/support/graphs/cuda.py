@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Generator
 
+REGISTERS_ITSELF = "2.14.0.dev0"  # the torch from which a capture finds its generators, and naming them is deprecated
+
 
 def can_capture(device: torch.device) -> bool:
     return device.type == "cuda"
@@ -39,22 +41,34 @@ def capture(
 
     ``torch.cuda.graph`` is not used: if a capture fails, it leaves the side stream current and the generators unusable.
     """
-    graph, every = torch.cuda.CUDAGraph(), [torch.cuda.default_generators[device.index], *generators]
-    spares = [each.clone_state() for each in every]
     try:
-        with aside(device):
-            for each in generators:
-                graph.register_generator_state(each)
-            graph.capture_begin(capture_error_mode="thread_local")  # NCCL's watchdog goes on in another thread
-            try:
-                outputs = function()
-            except BaseException:
-                with suppress(RuntimeError):
-                    graph.capture_end()
-                raise
-            graph.capture_end()
+        return _captured(function, device, generators)
     except BaseException:
-        for each, spare in zip(every, spares, strict=True):
-            each.graphsafe_set_state(spare)
+        # A generator stays in its capturing state until some capture ends well. Giving it a new state instead would
+        # leave earlier graphs on the old one, and their random numbers would repeat the eager ones.
+        with suppress(RuntimeError):
+            _captured(lambda: torch.zeros(1, device=device), device, generators)
         raise
+
+
+def _captured(
+    function: Callable[[], Any], device: torch.device, generators: list[Generator]
+) -> tuple[Callable[[], None], Any]:
+    graph = torch.cuda.CUDAGraph()
+    with aside(device):
+        for each in generators if torch.__version__ < REGISTERS_ITSELF else ():
+            graph.register_generator_state(each)
+        graph.capture_begin(capture_error_mode="thread_local")  # NCCL's watchdog goes on in another thread
+        try:
+            outputs = function()
+        except BaseException:
+            with suppress(RuntimeError):
+                graph.capture_end()
+            raise
+        graph.capture_end()
     return graph.replay, outputs
+
+
+def release() -> None:
+    """Hand back the memory of graphs that are gone. torch keeps it reserved, and cannot free it during a capture."""
+    torch.cuda.empty_cache()

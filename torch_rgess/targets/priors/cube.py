@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...errors import InputError, first_line
+from ...support import devices
 from ...support.randomness import normal, uniform
 from .parts import FARTHEST, FREE, Part, log_normal, lower_tail
 
@@ -113,8 +114,11 @@ class CubePart(Part):
 
     def _convention(self, cube: Tensor, in_torch: bool) -> tuple[Callable[[Tensor], Tensor], bool]:
         """The fastest way to call it that agrees with the plainest, and whether that leaves torch."""
-        numpy_point, torch_point = partial(self._by_point, self._in_numpy), partial(self._by_point, self._in_torch)
-        ways: list[Callable[[Tensor], Tensor]] = [numpy_point, torch_point, self._in_numpy, self._in_torch]
+        torch_ways: list[Callable[[Tensor], Tensor]] = [self._in_torch]
+        if (gpu := devices.gpu_in_use()) is not None:  # its constants may lie there
+            torch_ways.append(partial(self._in_torch, device=gpu))
+        batch_ways = [self._in_numpy, *torch_ways]
+        ways: list[Callable[[Tensor], Tensor]] = [*(partial(self._by_point, way) for way in batch_ways), *batch_ways]
         answers, faults = {}, []
         for way in ways:
             try:
@@ -138,9 +142,10 @@ class CubePart(Part):
         if not plain.isfinite().all():
             raise InputError("The prior returned NaN or infinity inside the unit cube. Check its parameters.")
         agreeing = [way for way, x in answers.items() if torch.allclose(x, plain, rtol=1e-9, atol=0)]
-        if in_torch and self._in_torch in agreeing:
-            return self._in_torch, False
-        return next((way for way in agreeing if way in ways[2:]), agreeing[0]), True
+        batched = [way for way in agreeing if way in batch_ways]
+        if in_torch and (differentiable := [way for way in batched if way in torch_ways]):
+            return differentiable[0], False
+        return (batched or agreeing)[0], True
 
     def _by_point(self, way: Callable[[Tensor], Tensor], cube: Tensor) -> Tensor:
         return torch.stack([way(point) for point in cube]) if len(cube) else cube
@@ -151,8 +156,8 @@ class CubePart(Part):
             x = self._gathered(self.transform(given), given, lambda columns: np.stack(columns, -1))
         return self._checked(torch.from_numpy(np.array(x, dtype=np.float64)).to(cube), cube)
 
-    def _in_torch(self, cube: Tensor) -> Tensor:
-        given = cube.clone()
+    def _in_torch(self, cube: Tensor, device: torch.device | None = None) -> Tensor:
+        given = cube.to(device or cube.device, copy=True)
         x = self._gathered(self.transform(given), given, lambda columns: torch.stack(columns, -1))
         if not isinstance(x, Tensor):
             raise TypeError("it left torch")

@@ -1,6 +1,8 @@
 """One distribution's share of the coordinates."""
 
+import copy
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ from torch.distributions import Distribution, constraints
 from torch.special import ndtri
 
 from ...errors import InputError, first_line
+from ...support.devices import moved
 from ...support.randomness import borrowed, normal
-from ..distributions import log_density, unvalidated
+from ..distributions import example_draws, log_density, unvalidated
 
 FREE = (-math.inf, math.inf)
 FARTHEST = 37.0  # sds, beyond which a normal's tail underflows
@@ -35,6 +38,10 @@ class Part:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def to(self, device: torch.device) -> "Part":
+        """The same part, computed on ``device`` where it can be."""
+        return self
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The parameters, and ``[n]``: the prior's log-density on y."""
@@ -70,13 +77,22 @@ class TorchPart(Part):
         low, high = (torch.as_tensor(end, dtype=torch.float64).expand(self.shape).flatten().tolist() for end in ends)
         self.bounds = self.supports = list(zip(low, high, strict=True))
         self.safe_limits = [FREE] * self.size
-        with torch.random.fork_rng():
-            self.example = distribution.sample()
+        self.example = example_draws(distribution)
         try:
             distribution.log_prob(self.example.double())
             self.example = self.example.double()
         except (RuntimeError, TypeError):
             pass  # it does not mix precisions, and keeps its own
+
+    def to(self, device: torch.device) -> Part:
+        if device != self.example.device:
+            twin = copy.copy(self)
+            # One that holds tensors in a closure stays where it is, and each batch is copied to it.
+            with suppress(RuntimeError, TypeError):
+                twin.distribution, twin.example = moved(self.distribution, device), self.example.to(device)
+                twin.forward(twin.example.reshape(1, -1))
+                return twin
+        return self
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         log_p = log_density(self.distribution, y.to(self.example).reshape(len(y), *self.shape), known_inside=True)

@@ -79,6 +79,7 @@ class Prior(Box):
     def __init__(
         self, parts: list[Part], periodic: Sequence[int] | None, device: torch.device, dtype: torch.dtype
     ) -> None:
+        parts = [part.to(device) for part in parts]
         self._every, self._periodic = parts, check_periodic(periodic, size := sum(part.size for part in parts))
         self.parts = [part for part in parts if not isinstance(part, FixedPart)]
         self._sizes = [part.size for part in self.parts]
