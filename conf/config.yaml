@@ -25,6 +25,9 @@ plots: true
 hydra:
   # Hydra would write its own copy of the config over that of a run which the folder already holds.
   output_subdir: null
+  callbacks:
+    sweep:
+      _target_: torch_rgess.cli.sweeps.Start
   job:
     name: rgess
     chdir: false

@@ -9,6 +9,7 @@ from tests import seeds
 # One thread for each test process and each of its children: the suite runs a process on every core.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of dozens of commands would compile the package again
 
 

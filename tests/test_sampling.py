@@ -163,5 +163,5 @@ def test_a_batch_is_stored_by_column_only_where_that_works(needs_rows):
     result = sample(
         log_prob, 2, mixture=rg.Mixture([1.0], torch.zeros(1, 2), torch.eye(2)[None]), warmup_steps=4, num_samples=8
     )
-    assert result._target.by_column != needs_rows
+    assert result._fitted.target.by_column != needs_rows
     assert_moments(result.draws, 0.0, 1.0)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .models.kernel import RGESS
     from .models.target import PyroTarget
     from .options import Execution, Output, Sampler, Stop
+    from .results.comparison import compare
     from .results.loading import load
     from .results.result import Result
     from .sampling import sample
@@ -35,6 +36,7 @@ __all__ = [
     "Sampler",
     "SamplingWarning",
     "Stop",
+    "compare",
     "load",
     "sample",
 ]
@@ -53,6 +55,7 @@ _HOMES = {
     "Sampler": "options",
     "SamplingWarning": "errors",
     "Stop": "options",
+    "compare": "results.comparison",
     "load": "results.loading",
     "sample": "sampling",
 }

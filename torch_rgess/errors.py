@@ -46,3 +46,12 @@ def first_line(error: BaseException) -> str:
     """A short account of someone else's exception, to quote in a message of ours."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0][:200]}" if lines else type(error).__name__
+
+
+def add_advice(error: BaseException, advice: str) -> None:
+    """Add a line to the message of someone else's error. It keeps its type, for callers that catch it."""
+    plain = error.args in ((), (str(error),)) and type(error).__str__ is BaseException.__str__
+    if plain and not isinstance(error, SystemExit):
+        error.args = (f"{error}\n{advice}".lstrip(),)
+    else:
+        error.add_note(advice)

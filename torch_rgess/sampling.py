@@ -1,40 +1,17 @@
-"""``sample``: check what the user gave, set the run up, drive it, and return the result."""
+"""``sample``, the entry point."""
 
-import gc
-import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
 import torch
 
-from .diagnostics.report import Report
-from .engine.driver import Driver
-from .engine.expected_cost import expected_rows
-from .engine.layout import Layout
-from .engine.observer import Observer
-from .engine.plan import Plan, make_plan
 from .engine.request import Request
-from .engine.state import State
-from .errors import SamplingWarning
 from .mixtures.mixture import Mixture
 from .options import Execution, Output, Sampler, Stop
-from .results.draws import Draws
 from .results.result import Result
-from .runs.folder import RunFolder
-from .runs.interrupts import Interrupts
-from .runs.memory import InMemory
-from .runs.progress import Progress
-from .support.memory import out_of_memory_explained
-from .support.ranks import Group
-from .support.threads import exclusively
-from .support.usage import Usage
-from .targets.agreement import StepDown
-from .targets.base import Target
+from .runs.call import Call, carrying_result
 from .targets.binding import bind
-
-TO_SAVE_MEMORY = "Lower num_chains, exploration or execution.chunk_rows, or store the draws with rg.Output(folder=...)."
 
 
 def sample(
@@ -91,73 +68,16 @@ def sample(
         dtype: in which draws are returned, and the target is evaluated unless that is too coarse. Default: ``init``'s,
             else torch's default; or float64, if the bounds, starts, priors or data lie too far from zero for float32.
         progress: show a progress bar.
+
+    Raises:
+        InputError: for anything given that cannot work. This and any other error, or an interrupt, has the draws so
+            far as its ``result``, or None there.
     """
-    request = Request.checked(
-        init=init, num_chains=num_chains, num_samples=num_samples, warmup_steps=warmup_steps, kernel=kernel,
-        mixture=mixture, sampler=sampler, exploration=exploration, stop=stop, output=output, execution=execution,
-        seed=seed,
-    )  # fmt: skip
-    group = Group(distributed=request.execution.distributed)
-
-    with exclusively(), ExitStack() as stack, torch.no_grad(), group.failing_together():
-        clock = Usage()
-        stack.enter_context(out_of_memory_explained("The run", TO_SAVE_MEMORY))
-        binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, prior=prior)
-        bound = stack.enter_context(closing(binding(dtype)))
-        group.device = bound.device
-        folder = None if request.output.folder is None else stack.enter_context(RunFolder(request.output, group))
-        if folder is not None:
-            request = request.continuing(folder.earlier_settings())
-            if dtype is None and bound.draw_dtype != torch.float32 and folder.began_in_float32():
-                bound = stack.enter_context(closing(binding(torch.float32)))
-            folder.keep_calls(bound)
-        interrupts = stack.enter_context(Interrupts(folder is not None or bound.has_workers))
-        bar = stack.enter_context(Progress(progress and group.rank == 0, bound.usage, group.size))
-
-        bound.usage.seconds = clock.seconds
-        dropped = frozenset[str]() if folder is None else folder.dropped()
-        for _ in range(len(bound.shortcuts) + 1):  # each new start is without one more
-            bound = bound.without(dropped)
-            if bound.notice is not None:
-                warnings.warn(bound.notice, SamplingWarning, stacklevel=2)
-            try:
-                layout, state, report, draws = _run(request, bound, group, folder, bar, interrupts)
-                break
-            except StepDown as step_down:
-                dropped = step_down.dropped
-                if folder is not None:
-                    folder.start_again()
-            gc.collect()  # the abandoned run's recordings, with their copies of the data
-
-    result = Result(layout, report, state.population.tuned_mixture, state.history, draws, bound.columns.data, bound)
-    if group.rank == 0:
-        for message in result.warnings:
-            warnings.warn(message, SamplingWarning, stacklevel=2)
-    return result
-
-
-def _run(
-    request: Request, target: Target, group: Group, folder: RunFolder | None, bar: Progress, interrupts: Interrupts
-) -> tuple[Layout, State, Report, Draws]:
-    with ExitStack() as stack:
-        plan, density, generator, state = make_plan(request, target, group)
-        stack.callback(density.graphs.clear)
-        if folder is not None:
-            state = folder.begin(plan, state, density)
-
-        keeper = folder or InMemory(group)
-        board = _board(folder, plan, target, stack)
-        driver = Driver(plan, density, generator, group, state)
-        if folder is not None:
-            folder.start_from(driver.state, density)
-        bar.begin(driver.state, lambda state: expected_rows(driver.budget, group.size, state))
-        report = driver.run([keeper, *board, bar], interrupts.deferred)
-        return driver.plan.layout, driver.state, report, keeper.draws(driver.state)
-
-
-def _board(folder: RunFolder | None, plan: Plan, target: Target, stack: ExitStack) -> list[Observer]:
-    if folder is None or not plan.request.output.tensorboard:
-        return []
-    from .runs.tensorboard import Board  # takes a second to import
-
-    return [stack.enter_context(Board(folder, plan, target))]
+    with carrying_result():
+        request = Request.checked(
+            init=init, num_chains=num_chains, num_samples=num_samples, warmup_steps=warmup_steps, kernel=kernel,
+            mixture=mixture, sampler=sampler, exploration=exploration, stop=stop, output=output, execution=execution,
+            seed=seed,
+        )  # fmt: skip
+    binding = partial(bind, target, dim, request.init, bounds, periodic, names, device, prior=prior)
+    return Call(request, binding, dtype, progress).run()

@@ -1,6 +1,5 @@
 """One run from a resolved config."""
 
-import io
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -21,20 +20,21 @@ from ..sampling import sample
 from ..storage import files
 from ..support.devices import DeviceError, check_device
 from . import precision, targets
+from .output import escape_what_cannot_be_printed
 
 CONFIG, LEVELS = "config.yaml", "levels.json"
 DTYPES = {"auto": None, None: torch.float64, "float32": torch.float32, "float64": torch.float64}
 PLAIN = ("num_chains", "num_samples", "warmup_steps", "kernel", "exploration", "seed", "progress")
 
 
-def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bool) -> None:
+def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bool, name: str | None) -> None:
     """Make the run that a config describes, and print its summary.
 
     ``labels``: the names picked from the config groups, and the other values that tell this run from its peers.
+    ``name``: that of a sweep's job in TensorBoard.
     """
     check_choice("dtype", config["dtype"], DTYPES)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # redirected on Windows, it cannot encode a Greek name
-        sys.stdout.reconfigure(errors="backslashreplace")
+    escape_what_cannot_be_printed()  # again, since a launcher may run this in a process of its own
     if config["dtype"] == "auto" and resume and _began_in_float64(folder):
         config = {**config, "dtype": None}
     config = {**config, "target": targets.with_absolute_paths(config["target"]), "resume": None}
@@ -61,6 +61,9 @@ def run(config: dict[str, Any], labels: dict[str, Any], folder: Path, resume: bo
     fresh = leads and not (folder / files.RUN).exists()
     if fresh:
         save_config()
+        if name and config["tensorboard"]:
+            files.make_subfolder(folder / files.EVENTS)
+            files.make_subfolder(folder / files.EVENTS / name)
     with _ranks(distributed, config) as device, catch_warnings():
         dtype = DTYPES[config["dtype"]]
         filterwarnings("ignore", category=SamplingWarning, module=__name__)  # the summary lists these
@@ -136,7 +139,7 @@ def _conclude(result: Result, problem: targets.Problem, folder: Path, config: di
     if config["plots"]:
         files.make_subfolder(folder / "plots")
         for kind in ("corner", "trace", "warmup") if result._layout.latents else ("warmup",):
-            files.write_bytes(folder / "plots" / f"{kind}.png", result.plot(kind)._repr_png_())
+            files.write_bytes(folder / "plots" / f"{kind}.png", result._picture(kind)._repr_png_())
         print("  pictures:    plots/corner.png, trace.png and warmup.png")
     print(f'  draws:       torch_rgess.load("{folder}")')
     if (folder / LEVELS).exists():

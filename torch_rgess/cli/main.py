@@ -21,7 +21,8 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
 from ..errors import InputError
-from . import schema
+from . import schema, sweeps
+from .output import escape_what_cannot_be_printed
 
 GROUPS = ("target", "sampler")
 HOUSEKEEPING = ("resume", "progress", "plots", "tensorboard", "checkpoint_seconds", "rank_timeout_seconds")
@@ -29,9 +30,11 @@ HOUSEKEEPING = ("resume", "progress", "plots", "tensorboard", "checkpoint_second
 
 def main() -> None:
     schema.register()
+    escape_what_cannot_be_printed()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the reporting is ours
     with _plain_errors():
         sys.argv[1:], stored = _prepare(sys.argv[1:])
+        swept = sweeps.swept_keys(sys.argv[1:])
 
         @hydra.main(config_path="pkg://torch_rgess.conf", config_name="config", version_base="1.3")
         def task(config: DictConfig) -> None:
@@ -41,10 +44,16 @@ def main() -> None:
             values, labels = stored or (_plain(config), _labels(config))
             logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's own logging would show its chatter
             # A sweep goes on after a failed job, and Hydra says which it was; a single run needs no such preface.
-            with _plain_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
-                job.run(values, labels, Path(runtime.output_dir), resume=config.resume == "auto")
+            alone = HydraConfig.get().mode == RunMode.RUN
+            name = None if alone else sweeps.job_name(labels, swept)
+            with _plain_errors() if alone else nullcontext():
+                job.run(values, labels, Path(runtime.output_dir), resume=config.resume == "auto", name=name)
 
-        task()
+        try:
+            task()
+        finally:
+            if sweeps.Start.folder is not None:
+                sweeps.conclude(sweeps.Start.folder)
 
 
 @contextmanager

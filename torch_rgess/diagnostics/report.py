@@ -18,6 +18,7 @@ from .modes import Mode, measure
 from .running import RunningStatistics, Tally
 
 SUPERCHAINS = 16
+SHOWN = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
 
 
 @portable
@@ -75,8 +76,7 @@ def tabulate(running: RunningStatistics, target: Target) -> dict[str, Tensor]:
 def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool) -> tuple[Report, dict[str, Tensor]]:
     """A report with no verdict yet, and the full table to base one on."""
     columns = tabulate(running, target)
-    shown = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "nested_r_hat")
-    rows = torch.stack([columns[name][:-1] for name in shown], 1).tolist()
+    rows = torch.stack([columns[name][:-1] for name in SHOWN], 1).tolist()
     modes, order = measure(running, target.wrap)
     by_jumps = None if tally.weights is None else estimate(tally.weights)
     if target.no_evidence is not None:
@@ -103,7 +103,7 @@ def build(running: RunningStatistics, tally: Tally, target: Target, jumps: bool)
     listed = [
         (label, row) for label, row, hidden in zip(target.columns.labels(), rows, masked_out, strict=True) if not hidden
     ]
-    table = {label: dict(zip(shown, row, strict=True)) for label, row in listed}
+    table = {label: dict(zip(SHOWN, row, strict=True)) for label, row in listed}
     return Report(table, diagnostics, modes, order, evidence), columns
 
 

@@ -21,6 +21,11 @@ LEAST_VALUES = 2**12  # for a column, however many there are: the worst of thous
 MIN_CHAINS = 4
 
 
+def values_each(columns: int) -> int:
+    """The draws of each column that are kept for its ranks and autocorrelations."""
+    return min(COLUMN_VALUES, max(ALL_VALUES // columns, LEAST_VALUES))
+
+
 @portable
 @dataclass(frozen=True)
 class Tally:
@@ -96,8 +101,7 @@ class RunningStatistics:
         times = torch.arange(self.draws, self.draws + count, dtype=values.dtype, device=values.device)
         sums = torch.stack([centred.sum(0), centred.square().sum(0), torch.tensordot(times, centred, 1)])
 
-        each = min(COLUMN_VALUES, max(ALL_VALUES // columns, LEAST_VALUES))
-        room = max(each // ranks // (self.draws + count), MIN_CHAINS // ranks, 1)
+        room = max(values_each(columns) // ranks // (self.draws + count), MIN_CHAINS // ranks, 1)
         stride = self.stride
         while -(-chains // stride) > room and -(-chains // (2 * stride)) >= MIN_CHAINS // ranks:
             stride *= 2

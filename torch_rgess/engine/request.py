@@ -63,7 +63,7 @@ class Request:
 
     def continuing(self, earlier: dict[str, Any]) -> "Request":
         """Take the seed and the chains of a stored run, where the user named none."""
-        if not earlier:
+        if "seed" not in earlier:  # a new run; or a saved result that cannot be resumed, as is found later
             return self
         seed, chains = earlier["seed"] if self.seed is None else self.seed, self.num_chains or earlier["num_chains"]
         may_keep_fewer, thrifty = (earlier.get(key, False) for key in ("may_keep_fewer", "thrifty"))

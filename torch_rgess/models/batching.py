@@ -66,6 +66,8 @@ class Batching(TorchFunctionMode):
             return rewrite(*args, **kwargs)
         if func is torch._standard_gamma:
             return _Gamma.apply(args[0] + self.zero.to(args[0]))
+        if func is torch.binomial:  # whose result takes the shape of its count alone
+            args = (args[0] + self.zero.to(args[0]), *args[1:])
         result = func(*args, **kwargs)
         if not _varies(args[0]):
             self._note_views(result, func, args, kwargs)

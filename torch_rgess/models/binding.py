@@ -20,6 +20,8 @@ from .joint import Joint
 from .masked_latents import without_masked
 from .sites import inspect_model, widest
 
+WithArguments = Callable[[Sequence[Any], Mapping[str, Any]], Callable[[], Any]]
+
 
 def bind_joint(
     source: Callable[..., Any],
@@ -27,17 +29,17 @@ def bind_joint(
     kwargs: Mapping[str, Any],
     device: torch.device | None,
     dtype: torch.dtype | None,
-) -> tuple[Joint, torch.device]:
-    """The joint density, and where its data are."""
+) -> tuple[Joint, torch.device, WithArguments]:
+    """The joint density; where its data are; and the model at other arguments, on that device and in its precision."""
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
     if device is not None:
-        args, kwargs = tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, (args, kwargs))
+        args, kwargs = _on(device, (args, kwargs))
     with unvalidated(), borrowed(make_generator(0, torch.device("cpu"))), torch.no_grad():
         data_device = device_of_data(partial(source, *args, **kwargs), tensors, device)
     floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()] or [torch.get_default_dtype()]
     like = torch.zeros((), dtype=torch.float64, device=data_device)
 
-    def model() -> Any:
+    def model(args: Sequence[Any] = args, kwargs: Mapping[str, Any] = kwargs) -> Any:
         # Tensors that the model makes without naming a device must land beside its data.
         with data_device if data_device != torch.get_default_device() else contextlib.nullcontext():
             return source(*args, **kwargs)
@@ -62,7 +64,15 @@ def bind_joint(
             # It may multiply by float32 matrices of its own. The verdict then says if float32 was too coarse.
             with contextlib.suppress(RuntimeError):
                 joint = joint_of(in_double(model), torch.float64)
-    return joint, data_device
+
+    def with_arguments(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Callable[[], Any]:
+        return partial(joint.model, *((args, kwargs) if device is None else _on(device, (args, kwargs))))
+
+    return joint, data_device, with_arguments
+
+
+def _on(device: torch.device, tree: Any) -> Any:
+    return tree_map(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, tree)
 
 
 def _names_numpy(error: Exception) -> bool:

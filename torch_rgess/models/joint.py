@@ -195,7 +195,7 @@ class Joint:
             if name not in vague:
                 # A row of its own may have parameters that are out of range. A batch goes on to be taken row by row.
                 with suppress(NotImplementedError if is_batchedtensor(spare) else RuntimeError):
-                    return _sample(msg["fn"]).to(latent.dtype)
+                    return draw_from(msg["fn"]).to(latent.dtype)
             return latent.constrain(pieces[name], msg["fn"])[0]
 
         return self._free(execute(self.model, fill, until=pieces), spare)
@@ -278,7 +278,7 @@ class Joint:
         return torch.cat([part.to(like.device, torch.float64) for part in parts])
 
 
-def _sample(distribution: Any) -> Tensor:
+def draw_from(distribution: Any) -> Tensor:
     """Draw from a distribution under vmap, which refuses torch's Dirichlet and Beta. Gammas serve for those."""
     inner = innermost(distribution)
     if not isinstance(inner, Beta | Dirichlet):

@@ -34,7 +34,8 @@ def dealt(result: Result, transforms: Transforms, chains: int, seed: int) -> lis
     """
     order = _spread(result.draws.shape[1])
     shuffled = torch.randperm(len(result.draws), generator=torch.Generator().manual_seed(seed), device="cpu")
-    flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._target.device)
+    assert result._fitted is not None
+    flat = result.draws[shuffled][:, order].transpose(0, 1).flatten(0, 1).to(result._fitted.target.device)
     draws = contract.unconstrained(split_sites(flat, result._layout.latents), transforms)
     flags = result.sample_stats.get("diverging")
     diverged = [] if flags is None else flags[shuffled][:, order].T.flatten().tolist()

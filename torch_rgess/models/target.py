@@ -1,8 +1,9 @@
 """An unmodified Pyro model as a batched target."""
 
 import copy
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from .discrete import pin
 from .handler import unvalidated
 from .joint import Joint, States
 from .latent import Latent
+from .predictive import Predictor
 from .runner import Runner
 from .sites import TooManyValues
 from .starts import Starts
@@ -53,7 +55,10 @@ class ModelTarget(Target):
 
     def __init__(self, source: PyroTarget, device: torch.device | None, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.joint, data_device = bind_joint(source.model, source.args, source.kwargs, device, dtype)
+        self.source = source
+        self.joint, data_device, self._with_arguments = bind_joint(
+            source.model, source.args, source.kwargs, device, dtype
+        )
         structure, latents = self.joint.structure, list(self.joint.structure.latents.values())
         self.device = next((latent.device for latent in latents if latent.device.type != "cpu"), data_device)
         self.dtype = self.value_dtype = self.draw_dtype = structure.dtype
@@ -221,12 +226,33 @@ class ModelTarget(Target):
     def derive(self, x: Tensor) -> dict[str, Tensor]:
         return self._values(x, None, self.columns.derived) if self.columns.derived else {}
 
-    def discrete_sites(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
-        """The discrete sites drawn given each row of ``x``, and the deterministic sites that depend on them."""
+    def discrete_sites(self, x: Tensor, generator: Generator, dependent: bool) -> dict[str, Tensor]:
+        """The discrete sites drawn given each row of ``x``, with or without the sites ``dependent`` on them."""
         structure, states = self.joint.structure, self._draw_states(x, generator)
         values = {name: structure.discretes[name].values[index] for name, index in states.items()}
-        dependent = [site for site in structure.derived if site not in self.columns.derived]
-        return {**values, **(self._values(x, states, dependent) if dependent else {})}
+        sites = [site for site in structure.derived if dependent and site not in self.columns.derived]
+        return {**values, **(self._values(x, states, sites) if sites else {})}
+
+    def predictor(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Callable[..., dict[str, Tensor]]:
+        """What runs the model forward at these arguments; or at the fit's, if it needs some and none are given."""
+        model = self._with_arguments(args, kwargs)
+        if not args and not kwargs:
+            try:
+                inspect.signature(getattr(self.source.model, "forward", self.source.model)).bind()
+            except TypeError:
+                model = self.joint.model
+        predictor = Predictor(model, self.runner, self._draw_states)
+        return lambda x, generator: self._as_returned(predictor(x, generator))
+
+    def replicator(self) -> Callable[..., dict[str, Tensor]]:
+        """What draws the observed sites anew."""
+        predictor, observed = self.predictor(self.source.args, self.source.kwargs), self.columns.observed
+
+        def replicates(x: Tensor, generator: Generator) -> dict[str, Tensor]:
+            sites = predictor(x, generator)
+            return {site.name: sites[site.name] for site in observed}
+
+        return replicates
 
     def log_likelihood(self, x: Tensor, generator: Generator) -> dict[str, Tensor]:
         pointwise = partial(self.joint.log_likelihood, marginal=self.runner.states is None)

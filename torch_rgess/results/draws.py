@@ -16,6 +16,7 @@ from ..storage import files
 from ..support.memory import check_memory
 
 MARKED_CHAINS = 2
+BLOCK_VALUES = 2**22
 
 
 class Draws(Protocol):
@@ -24,10 +25,14 @@ class Draws(Protocol):
     def read(self, name: str, chains: slice = ..., thin: int = ...) -> Tensor:
         """One field of all blocks, ``[chain, draw, ...]``."""
 
+    def blocks(self, name: str) -> Iterator[Tensor]:
+        """The same field in consecutive runs of draws, each small enough to copy."""
+
+    def names(self) -> list[str]:
+        """Of the fields."""
+
     def __len__(self) -> int:
         """Draws for each chain."""
-
-    def __contains__(self, name: str) -> bool: ...
 
 
 class HeldDraws:
@@ -40,8 +45,12 @@ class HeldDraws:
     def __len__(self) -> int:
         return self.fields["log_prob"].shape[1]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.fields
+    def blocks(self, name: str) -> Iterator[Tensor]:
+        field = self.fields[name]
+        yield from field.split(max(BLOCK_VALUES // max(field[:, :1].numel(), 1), 1), 1)
+
+    def names(self) -> list[str]:
+        return list(self.fields)
 
 
 class StoredDraws:
@@ -71,14 +80,14 @@ class StoredDraws:
     def __len__(self) -> int:
         return sum(self.lengths)
 
-    def __contains__(self, name: str) -> bool:
+    def names(self) -> list[str]:
         if not self.lengths:
-            return False
+            return []
         with self._open(0, 0) as file:
-            return name in file.names
+            return file.names
 
-    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
-        whole, done, kept = None, 0, 0
+    def blocks(self, name: str, thin: int = 1) -> Iterator[Tensor]:
+        done = 0
         for block, length in enumerate(self.lengths):
             first, done = -done % thin, done + length
             if first >= length:
@@ -87,10 +96,14 @@ class StoredDraws:
             for rank in range(self.ranks):
                 with self._open(block, rank) as file:
                     shards.append(file.read(name)[:, first::thin])
-            part = torch.cat(shards)[chains]
+            yield torch.cat(shards)
+
+    def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
+        whole, kept = None, 0
+        for part in (block[chains] for block in self.blocks(name, thin)):
             if whole is None:
                 shape = len(part), math.ceil(len(self) / thin), *part.shape[2:]
-                remedy = "Open the run with rg.load(folder, thin=...)."
+                remedy = "Use fewer draws, by result.subsample(4000) or rg.load(folder, thin=...)."
                 check_memory(math.prod(shape) * part.element_size(), f"Reading {name} of shape {list(shape)}", remedy)
                 whole = part.new_empty(shape)
             whole[:, kept : kept + part.shape[1]] = part
@@ -127,8 +140,11 @@ class Thinned:
     def __len__(self) -> int:
         return math.ceil(len(self.draws) / self.thin)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.draws
+    def names(self) -> list[str]:
+        return self.draws.names()
+
+    def blocks(self, name: str) -> Iterator[Tensor]:
+        return self.draws.blocks(name, self.thin)
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
         return self.draws.read(name, chains, thin * self.thin)
@@ -143,8 +159,14 @@ class Relabelled:
     def __len__(self) -> int:
         return len(self.draws)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.draws
+    def names(self) -> list[str]:
+        return [name for name in self.draws.names() if not name.startswith(RELABELLED)]
+
+    def blocks(self, name: str) -> Iterator[Tensor]:
+        return self.draws.blocks(self._stored(name))
 
     def read(self, name: str, chains: slice = slice(None), thin: int = 1) -> Tensor:
-        return self.draws.read(RELABELLED + name if RELABELLED + name in self.draws else name, chains, thin)
+        return self.draws.read(self._stored(name), chains, thin)
+
+    def _stored(self, name: str) -> str:
+        return RELABELLED + name if RELABELLED + name in self.draws.names() else name

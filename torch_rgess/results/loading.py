@@ -2,14 +2,17 @@
 
 import operator
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..diagnostics.report import Report
 from ..errors import InputError, check_count
-from ..storage import files, records
+from ..storage import checkpoints, files, records
+from .deterministic import with_deterministic
 from .draws import StoredDraws, Thinned
+from .rerunning import Fitted
 from .result import Result
 
 
@@ -19,7 +22,7 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
     Args:
         thin: use every thin-th stored draw. The summary still describes all of them.
         partial: if a block of draws is damaged, open those before it.
-        target: the run's ``PyroTarget``, needed only for discrete sites and pointwise log-likelihoods.
+        target: the run's ``PyroTarget``, for whatever runs the model again, such as ``predict``.
     """
     check_count("thin", thin)
     path = Path(folder).expanduser().absolute()
@@ -55,5 +58,18 @@ def load(folder: str | os.PathLike[str], *, thin: int = 1, partial: bool = False
     data = files.read_tensors(path / files.DATA) if (path / files.DATA).exists() else {}
     if target is not None and not hasattr(target, "bind_model"):
         raise InputError(f"target must be the run's rg.PyroTarget; got {type(target).__name__}.")
-    bound = None if target is None else target.bind_model(None, None).without(records.read_dropped(run))
-    return Result(layout, report, mixture, history, Thinned(draws, thin), data, bound)
+    fitted = None if target is None else _fitted(path, run, target)
+    if thin > 1:
+        report = with_deterministic(report, draws, layout.derived)
+    return Result(layout, report, mixture, history, Thinned(draws, thin), data, fitted)
+
+
+def _fitted(path: Path, run: dict[str, Any], source: Any) -> Fitted:
+    """The model as the run evaluated it, with the fingerprint of the newest checkpoint that can be read."""
+    target = source.bind_model(None, None).without(records.read_dropped(run))
+    for number in reversed(files.checkpoint_numbers(path, 0)):
+        with suppress(InputError):
+            saved = checkpoints.read(files.checkpoint_path(path, number, 0), target.device, None)
+            if not (saved.format < 3 and run["settings"].get("legacy", True) and target.recoded):
+                return Fitted(target, saved.state.population.fingerprint)
+    return Fitted(target, None)

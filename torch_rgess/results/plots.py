@@ -1,6 +1,8 @@
-"""Pictures. They are made without pyplot, so they need no display and leave matplotlib's state alone."""
+"""Pictures. They are made without pyplot, so those for a run folder need no display and leave its state alone."""
 
 import io
+import sys
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -27,17 +29,34 @@ class Picture(Figure):
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """Leave pyplot once shown as a cell's value, or a notebook would show it again at the end of the cell."""
+        if (pyplot := sys.modules.get("matplotlib.pyplot")) is not None and "inline" in pyplot.get_backend():
+            pyplot.close(self)
+        return {}
 
-def choose_columns(labels: list[str], names: Iterable[str] | None) -> list[int]:
+    def in_pyplot(self) -> "Picture":
+        """Become pyplot's current figure. Its windows belong to the main thread, so in another this does nothing."""
+        if threading.current_thread() is threading.main_thread():
+            from matplotlib import pyplot
+
+            pyplot.figure(FigureClass=lambda *_, **__: self)  # type: ignore[arg-type]
+        return self
+
+
+def chosen_labels(labels: list[str], names: Iterable[str] | None) -> list[str]:
+    """The elements that ``names`` stand for, each an element or a whole site; by default the first few."""
     if names is None:
-        return list(range(min(len(labels), PARAMETERS)))
-    columns = []
+        return labels[:PARAMETERS]
+    chosen = []
     for name in [names] if isinstance(names, str) else names:
-        matches = [index for index, label in enumerate(labels) if label == name or label.startswith(f"{name}[")]
+        matches = [label for label in labels if label == name or label.startswith(f"{name}[")]
         if not matches:
             raise InputError(f"There is no parameter {name!r} to plot. The first are: {', '.join(labels[:10])}.")
-        columns += matches
-    return columns
+        chosen += matches
+    if not chosen:
+        raise InputError("names is empty. Name a parameter to plot, or leave it out.")
+    return chosen
 
 
 def corner(points: Tensor, labels: Sequence[str], modes: Tensor, masses: Sequence[float]) -> Picture:

@@ -10,6 +10,7 @@ from ..diagnostics.running import RunningStatistics
 from ..errors import InputError
 from ..findings import Caution
 from ..results.draws import StoredDraws
+from ..results.rerunning import changed_data
 from ..storage import files
 from ..storage.checkpoints import Checkpoint
 from ..support.randomness import make_generator
@@ -27,9 +28,7 @@ def converted(path: Path, saved: Checkpoint, density: Density, group: Group) -> 
         return saved._replace(probe=[], stale=True)
     target, stored = density.target, StoredDraws(path, state.blocks, group.size, verify=False)
     data = files.read_tensors(path / files.DATA) if (path / files.DATA).exists() else {}
-    if any(
-        name not in target.columns.data or not _same(target.columns.data[name], values) for name, values in data.items()
-    ):
+    if changed_data(data, target.columns.data):
         raise InputError(f"The data have changed since the run in {path} was saved. Restore them, or start a new run.")
     draws, labels = stored.read("draws").to(target.space.reach), stored.read("mode").to(target.device).long()
     tuned = state.population.hmc is not None or state.population.coordinates.domain is not None
@@ -57,7 +56,3 @@ def converted(path: Path, saved: Checkpoint, density: Density, group: Group) -> 
     tally = replace(state.tally, weights=None) if target.recoded == "masks" else state.tally
     state = replace(state, population=population, mode_map=mode_map, running=running, tally=tally)
     return saved._replace(state=state, probe=[])
-
-
-def _same(first: torch.Tensor, second: torch.Tensor) -> bool:
-    return first.shape == second.shape and first.double().allclose(second.double(), equal_nan=True)

@@ -18,6 +18,7 @@ from ..engine.plan import Plan
 from ..engine.state import State
 from ..errors import InputError, SamplingWarning
 from ..options import Output
+from ..results.deterministic import with_deterministic
 from ..results.draws import StoredDraws
 from ..storage import checkpoints, files, records
 from ..support.ranks import Group
@@ -101,7 +102,7 @@ class RunFolder(Observer):
     def begin(self, plan: Plan, state: State, density: Density) -> State:
         """Record a new run and return ``state``, or check that this is the stored run and return where it stood."""
         run = records.run_record(plan, density.target, self.group.size, self.labels)
-        self._request, self._run, saved = run["request"], run, None
+        self._request, self._run, self._derived, saved = run["request"], run, plan.layout.derived, None
         density.target.use_journal(None)  # what tells a changed function must come from the function
         if self._earlier is not None and not self._restarted:
             legacy = run["settings"]["legacy"] = self._earlier["settings"].get("legacy", True)
@@ -220,4 +221,6 @@ class RunFolder(Observer):
             return
         if (mixture := state.population.tuned_mixture) is not None:
             files.write_tensors(self.path / files.MIXTURE, records.mixture_record(mixture))
+        if state.finished:
+            report = with_deterministic(report, self.draws(state), self._derived)
         files.write_json(self.path / files.SUMMARY, records.summary_record(report, state.draws, state.history))

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..engine.length import Length
@@ -20,9 +19,8 @@ from ..targets.agreement import check_draws
 from ..targets.base import Target
 from ..targets.coordinates import Coordinates
 from ..targets.density import Density
+from ..targets.fingerprint import COSTLY_POINTS
 from ..warmup.population import Population
-
-PROBES, COSTLY_PROBES = 16, 2  # saved points, and as many chains, at which the log-density is compared
 
 
 def check_settings(path: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
@@ -49,10 +47,9 @@ def _changed_target(path: Path, how: str) -> InputError:
 
 def probe(population: Population, density: Density) -> list[Tensor]:
     """Some points and their log-densities on the plain coordinates, by which a changed target is noticed."""
-    x, added = population.coordinates.transform.forward(population.x[:PROBES])
-    target, log_p = density.target, population.log_p[:PROBES] - added
+    (x, log_p, _), target = population.fingerprint, density.target
     if target.pointwise and target.opaque:
-        return [x[:COSTLY_PROBES], log_p[:COSTLY_PROBES]]
+        return [x[:COSTLY_POINTS], log_p[:COSTLY_POINTS]]
     density = density.under(Coordinates())
     try:
         with density.usage.within(density.usage.limit):
@@ -63,22 +60,10 @@ def probe(population: Population, density: Density) -> list[Tensor]:
 
 def check_target(path: Path, saved: Checkpoint, density: Density, older: bool) -> None:
     """Raise unless the target is the stored run's. An ``older`` release never compared it with the reference."""
-    population, target = saved.state.population, density.target
-    if population.x.shape[1] != target.dim:
-        raise _changed_target(path, "it has another dimension")
-    count = len(saved.probe[0])
-    z, added = population.coordinates.transform.forward(population.x[:count])
-    chains, centred = (z, population.log_p[:count] - added), population.coordinates.centring
-    eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
-    # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
-    for (x, before), centring, slack in ((saved.probe, None, 32), (chains, centred, 1e4)):
-        if centring is not None and target.space.effects is None:
-            raise _changed_target(path, "no site's scale depends on another any more")
-        density = density.under(Coordinates(centring=centring))
-        change = ((density(x) if len(x) else before) - before).abs().nan_to_num(torch.inf)
-        if (change > max(slack * eps, 1e-10) * (1 + before.abs())).any():
-            how = f"its log-density at saved points differs by up to {change.max():.3g}"
-            raise _changed_target(path, how + ", unless this release has corrected that log-density" * older)
+    population = saved.state.population
+    if (how := population.fingerprint.change(density, saved.probe)) is not None:
+        raise _changed_target(path, how + ", unless this release has corrected that log-density" * older)
+    density = density.under(Coordinates(centring=population.coordinates.centring))
     if older and saved.state.draws and any(each.doubt for each in check_draws(density, population.x, screened=True)):
         raise InputError(
             f"The run in {path} cannot go on: the release that began it sampled a log-density that differs from the "

@@ -21,11 +21,12 @@ from ..engine.plan import Plan
 from ..errors import SamplingWarning, first_line
 from ..results import plots
 from ..results.summary import Summary
+from ..storage.files import EVENTS
 from ..targets.base import Target
 from .folder import RunFolder
 
 SHARE = 0.01  # of the run's time that reports and pictures may take; the last ones come on top
-HISTOGRAMS, MODES, POINTS_PER_BLOCK = 32, 8, 8
+HISTOGRAMS, MODES, POINTS_PER_BLOCK, TRACED = 32, 8, 8, 6
 FINAL = ("converged", "ess_bulk", "r_hat", "log_evidence", "modes", "seconds")
 
 
@@ -33,7 +34,9 @@ class Board(Observer):
     """Cheap scalars after every step; diagnostics, histograms and pictures as often as ``SHARE`` allows."""
 
     def __init__(self, folder: RunFolder, plan: Plan, target: Target) -> None:
-        self.writer = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5) if folder.leads else None
+        # TensorBoard names a run by its path, so a sweep's job has made a subfolder that says which it is.
+        place = min((each for each in (folder.path / EVENTS).glob("*") if each.is_dir()), default=folder.path / EVENTS)
+        self.writer = SummaryWriter(str(place), flush_secs=5) if folder.leads else None
         self.labels, self.ranks = plan.layout.labels(), folder.group.size
         labels = target.columns.labels()
         self.axes = [
@@ -77,6 +80,8 @@ class Board(Observer):
             if writer is None:
                 return
             self._scalars(writer, step)
+            if step.record is not None:
+                self._across_chains(writer, step.record, step.state.draws)
             self._shown = step if step.record is not None else self._shown
             if report is not None and report.table:
                 self._diagnostics(writer, step, report)
@@ -123,6 +128,14 @@ class Board(Observer):
             range(state.transitions - len(block.x) + 1, state.transitions + 1)[rows], means, strict=True
         ):
             _add(writer, "sampling", dict(zip(fields, values, strict=True)), at)
+
+    def _across_chains(self, writer: SummaryWriter, record: dict[str, Tensor], draws: int) -> None:
+        """The first parameters' means over the chains, draw by draw. Its name puts this group first."""
+        values = record["draws"][:2048, :, :TRACED]
+        numbers = range(draws - values.shape[1] + 1, draws + 1)
+        some = slice(None, None, -(-len(numbers) // (4 * POINTS_PER_BLOCK)))
+        for at, means in zip(numbers[some], values[:, some].double().mean(0).tolist(), strict=True):
+            _add(writer, "across_chains/mean", dict(zip(self.labels, means, strict=False)), at)
 
     def _diagnostics(self, writer: SummaryWriter, step: Step, report: Report) -> None:
         at, evidence = step.state.transitions, report.evidence

@@ -21,7 +21,7 @@ from ..errors import InputError, first_line
 FORMAT = 3
 RUN, STATUS, SUMMARY = "run.json", "status.json", "summary.json"
 MIXTURE, DATA = "mixture.safetensors", "data.safetensors"
-DRAWS, CHECKPOINTS, SUPERSEDED = "draws", "checkpoints", "superseded"
+DRAWS, CHECKPOINTS, SUPERSEDED, EVENTS = "draws", "checkpoints", "superseded", "tensorboard"
 CHECKSUMS = "crc32"  # in a safetensors file's metadata
 RENAME_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 5.0)  # seconds
 MOVED = "If the run's folder was moved or renamed, resume the run where it is now."

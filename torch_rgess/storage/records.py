@@ -55,7 +55,6 @@ def picked(record: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
 def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | None) -> dict[str, Any]:
     """The run's description. The option groups go in whole: their fields are public, and so last."""
     request, layout = plan.request, plan.layout
-    sites = {key: [fields(site, SITE) for site in getattr(layout, key)] for key in SITE_LISTS}
     return {
         "format": FORMAT,
         "versions": {"torch_rgess": __version__, "python": platform.python_version()}
@@ -80,8 +79,13 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
         "request": {"num_samples": request.num_samples, "stop": asdict(request.stop)},
         "execution": asdict(request.execution),
         "labels": labels,
-        "layout": {**sites, "num_chains": layout.num_chains, "seed": layout.seed},
+        "layout": layout_record(layout),
     }
+
+
+def layout_record(layout: Layout) -> dict[str, Any]:
+    sites = {key: [fields(site, SITE) for site in getattr(layout, key)] for key in SITE_LISTS}
+    return {**sites, "num_chains": layout.num_chains, "seed": layout.seed}
 
 
 def read_dropped(run: dict[str, Any]) -> Dropped:

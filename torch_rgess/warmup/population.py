@@ -12,6 +12,7 @@ from ..support.trees import portable
 from ..symmetry.copies import MAX_LISTED
 from ..symmetry.images import everywhere
 from ..targets.coordinates import Coordinates
+from ..targets.fingerprint import Fingerprint
 
 Metrics = dict[str, float]
 """What a step measured, for the history and for observers."""
@@ -31,6 +32,10 @@ class Population:
     search: dict[str, float] = field(default_factory=dict)  # how much was searched, for the diagnostics
     uncovered: float = 0.0  # the share of the mass last measured where the mixture is far too thin
     findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(self.x, self.log_p, self.coordinates)
 
     @property
     def tuning(self) -> Tuning:

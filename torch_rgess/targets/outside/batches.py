@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, add_advice
 from ...support.usage import Spent, Usage
 from .calls import MISUSED, RAISED, Answer, Fault, padded
 from .journal import Journal
@@ -131,11 +131,7 @@ class Batches:
         )
         if (error := fault.error) is None:
             raise InputError(f"The function {fault.text}. {advice}")
-        # The error keeps its type, for callers that catch it.
-        if error.args in ((), (str(error),)) and type(error).__str__ is BaseException.__str__:
-            error.args = (f"{error}\n{advice}".lstrip(),)
-        else:
-            error.add_note(advice)
+        add_advice(error, advice)
         raise error
 
 

@@ -45,9 +45,8 @@ def guesses(space: Space, chart: Chart) -> np.ndarray:
         pair = np.tile(np.arange(chart.size), (2, 1))
         for element, order in zip(pair, ([1, 0, *range(2, parts)], np.roll(np.arange(parts), 1)), strict=True):
             for places, which in axes:
-                element[places] = places[
-                    np.ix_(*(order if i in which else range(n) for i, n in enumerate(places.shape)))
-                ]
+                along = [np.asarray(order if i in which else range(n)) for i, n in enumerate(places.shape)]
+                element[places] = places[np.ix_(*along)]
         pair[:, sines] = sine_of[pair[:, cosines]]
         if (pair >= 0).all():
             found.setdefault(pair.tobytes(), pair)
