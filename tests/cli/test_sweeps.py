@@ -40,5 +40,5 @@ def test_a_sweep_over_data_files_has_no_probabilities(tmp_path):
 
 def test_a_jobs_name_can_name_a_folder():
     labels = {"seed": 0, "target.data": "C:\\my data/a.csv", "target.source": "m.py:f", "long": "é" * 200}
-    assert job_name(labels, ["target.data", "target.source"]) == "data=a.csv,source=m.py_f"
-    assert job_name(labels, []).startswith("seed=0,data=") and len(job_name(labels, []).encode()) <= 100
+    assert job_name(labels, ["target.data", "target.source"]) == "a.csv,m.py_f"
+    assert job_name(labels, []).startswith("seed=0,a.csv") and len(job_name(labels, []).encode()) <= 100

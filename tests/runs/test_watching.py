@@ -22,7 +22,8 @@ def test_tensorboard_gets_everything(tmp_path):
     }
     assert events.Scalars("result/ess_bulk")[-1].value == pytest.approx(result.diagnostics["ess_bulk"])
     assert set(tags["histograms"]) == {"posterior/a", "posterior/b"}
-    assert set(tags["images"]) == {"pictures/mixture", "pictures/traces"}
+    assert set(tags["images"]) == {"across_chains/draws", "pictures/mixture", "pictures/traces"}
+    assert min(tags["scalars"]) == "across_chains/mean/a" and len(events.Scalars("across_chains/mean/a")) >= 20
     assert b"Verdict" in events.Tensors("summary/text_summary")[-1].tensor_proto.string_val[0]
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 

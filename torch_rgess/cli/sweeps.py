@@ -41,8 +41,12 @@ def swept_keys(arguments: list[str]) -> list[str]:
 def job_name(labels: dict[str, Any], keys: list[str]) -> str:
     """A job's values of these keys, or of all if it has none of them, in a form that can name a folder."""
     keys = [key for key in keys if key in labels] or list(labels)
-    name = ",".join(key.rpartition(".")[2] + "=" + re.split(r"[/\\]", str(labels[key]))[-1] for key in keys)
-    return re.sub(r'[<>:"|?*\x00-\x1f]', "_", name).encode()[:LONGEST_NAME].decode(errors="ignore").rstrip(". ")
+    # TensorBoard's list is narrow, and a word or a file's name explains itself.
+    name = ",".join(
+        re.split(r"[/\\]", value)[-1] if isinstance(value := labels[key], str) else f"{key.rpartition('.')[2]}={value}"
+        for key in keys
+    )
+    return re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name).encode()[:LONGEST_NAME].decode(errors="ignore").rstrip(". ")
 
 
 def conclude(folder: Path) -> None:

@@ -36,6 +36,12 @@ class Report:
     symmetry: dict[str, Any] | None = None  # its "order", and "words" for it
     relabelled: "Report | None" = None  # the table and the distinct modes, in one copy
 
+    def mode_numbers(self, labels: Tensor) -> Tensor:
+        """Stored labels as indices into ``modes``; -1 for one that is too slight, or too recent, to be listed."""
+        numbers, order = torch.full((2**15,), -1, device="cpu"), self.mode_order
+        numbers[torch.tensor(order, dtype=torch.long, device="cpu")] = torch.arange(len(order), device="cpu")
+        return numbers[labels.long()]
+
 
 def tabulate(running: RunningStatistics, target: Target) -> dict[str, Tensor]:
     """Statistics of each column, the log-density last. Those from moments cover every chain."""

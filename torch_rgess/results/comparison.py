@@ -44,7 +44,7 @@ class Comparison(dict[str, dict[str, Any]]):
                 if each.evidence.note is not None
             ),
         ]
-        self._weighed = weighed
+        self._weighed, self._cautions = weighed, {name: len(each.cautions) for name, each in reports.items()}
 
     def __repr__(self) -> str:
         return as_text(self._parts())
@@ -59,12 +59,16 @@ class Comparison(dict[str, dict[str, Any]]):
                 f"{row['log_evidence']:.3f} ± {row['log_evidence_error']:.3f}",
                 *[f"{row['probability']:.3g}"] * self._weighed,
                 f"{row['ess_bulk']:.0f}",
-                "converged" if row["converged"] else "NOT converged",
+                ("converged" if row["converged"] else "NOT converged") + _cautions(self._cautions[name]),
             ]
             for name, row in self.items()
         ]
         yield Table(rows, ["", "log evidence", *["probability"] * self._weighed, "ess_bulk", "verdict"])
         yield Bullets(self.warnings)
+
+
+def _cautions(count: int) -> str:
+    return f", {count} caution{'s' * (count > 1)}" if count else ""
 
 
 def compare(results: Mapping[str, Result]) -> Comparison:

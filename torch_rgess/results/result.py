@@ -104,7 +104,11 @@ class Result:
         stats = {name: self._field(name) for name in ("log_prob", "rejections", "jumped")}
         by_hmc = "diverging" in self._draws.names()
         stats["diverging"] = self._field("diverging") if by_hmc else torch.zeros_like(stats["jumped"], dtype=torch.bool)
-        return {**stats, "rejections": stats["rejections"].long(), "mode": self._mode_numbers(self._field("mode"))}
+        return {
+            **stats,
+            "rejections": stats["rejections"].long(),
+            "mode": self._report.mode_numbers(self._field("mode")),
+        }
 
     @property
     def blobs(self) -> Tensor | None:
@@ -277,7 +281,7 @@ class Result:
         values = torch.stack([columns[label].double() for label in shown], 2)
         if kind == "trace":
             return plots.traces(values, shown, thin)
-        modes = self._mode_numbers(self._draws.read("mode", chains, thin)).flatten()
+        modes = self._report.mode_numbers(self._draws.read("mode", chains, thin)).flatten()
         return plots.corner(values.flatten(0, 1), shown, modes, [mode.mass for mode in self.modes])
 
     def _whole_report(self) -> Report:
@@ -316,13 +320,6 @@ class Result:
         if name not in self._cache:
             self._cache[name] = self._draws.read(name)
         return self._cache[name]
-
-    def _mode_numbers(self, labels: Tensor) -> Tensor:
-        """Stored labels as indices into ``modes``; -1 for one that is too slight, or too recent, to be listed."""
-        order = self._report.mode_order
-        numbers = torch.full((2**15,), -1, device="cpu")
-        numbers[torch.tensor(order, dtype=torch.long, device="cpu")] = torch.arange(len(order), device="cpu")
-        return numbers[labels.long()]
 
     def _from_model(self, option: str, choose: Callable[[Any], AtDraws]) -> dict[str, Tensor]:
         return at_every_draw(option, choose, self._fitted, self.draws, self._layout, self._data)

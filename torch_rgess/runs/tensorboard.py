@@ -90,6 +90,8 @@ class Board(Observer):
             if self._shown is not None and (step.state.finished or self._affords("pictures", first=0.5)):
                 began = time.monotonic()
                 self._pictures(writer, self._shown)
+                if step.state.finished and report is not None:
+                    self._corner(writer, self._shown, report)
                 self.spent["pictures"] += time.monotonic() - began
 
     def _affords(self, kind: str, first: float = 0.0) -> bool:
@@ -165,6 +167,14 @@ class Board(Observer):
         if self.labels:
             figure = plots.traces(draws[..., :3], self.labels[:3], first=step.state.draws - draws.shape[1])
             _add_figure(writer, "pictures/traces", figure, at)
+
+    def _corner(self, writer: SummaryWriter, step: Step, report: Report) -> None:
+        assert step.record is not None
+        if self.labels:
+            draws, modes = (step.record[name][:1024, -4:].flatten(0, 1) for name in ("draws", "mode"))
+            masses = [mode.mass for mode in report.modes]
+            figure = plots.corner(draws[:, :3], self.labels[:3], report.mode_numbers(modes), masses)
+            _add_figure(writer, "across_chains/draws", figure, step.state.transitions)
 
 
 def add_histogram(writer: SummaryWriter, tag: str, values: Tensor, at: int) -> None:
