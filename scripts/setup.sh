@@ -8,8 +8,8 @@ wanted=$({ pwd; cat pyproject.toml constraints.txt; } | cksum)
 [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && exit 0
 
 python=${PYTHON:-python3}
-if ! "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))'; then
-    echo "torch_rgess needs Python 3.11 to 3.13. Name one, as in PYTHON=python3.12." >&2
+if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+    echo "torch_rgess needs Python 3.11 or later. Name one, as in PYTHON=python3.12." >&2
     exit 1
 fi
 echo "Installing into .venv; the first time takes a few minutes." >&2

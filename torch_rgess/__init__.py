@@ -1,6 +1,6 @@
 """Batched regional elliptical slice sampling, for posteriors with several modes or no usable gradient.
 
-The names in ``__all__`` are the public interface; every other module is internal.
+The names in ``__all__`` are the public interface; every other module is internal, but for ``integrations.cobaya``.
 """
 
 from importlib import import_module
@@ -12,6 +12,8 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from .errors import InputError, SamplingWarning
+    from .integrations.jax import JaxTarget
+    from .integrations.pymc import PyMCTarget
     from .mixtures.mixture import Mixture
     from .models.kernel import RGESS
     from .models.target import PyroTarget
@@ -28,9 +30,11 @@ __all__ = [
     "Execution",
     "GaussianPriorTarget",
     "InputError",
+    "JaxTarget",
     "Mixture",
     "NumpyTarget",
     "Output",
+    "PyMCTarget",
     "PyroTarget",
     "Result",
     "Sampler",
@@ -47,9 +51,11 @@ _HOMES = {
     "Execution": "options",
     "GaussianPriorTarget": "targets.function",
     "InputError": "errors",
+    "JaxTarget": "integrations.jax",
     "Mixture": "mixtures.mixture",
     "NumpyTarget": "targets.black_box",
     "Output": "options",
+    "PyMCTarget": "integrations.pymc",
     "PyroTarget": "models.target",
     "Result": "results.result",
     "Sampler": "options",

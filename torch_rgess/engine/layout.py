@@ -1,6 +1,7 @@
 """Which sites a run keeps, and their shapes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError
 from ..options import Output
@@ -16,6 +17,7 @@ class Layout:
     observed: list[Site]
     num_chains: int
     seed: int
+    coords: dict[str, list[Any]] | None = None  # see Columns.coords
 
     def labels(self) -> list[str]:
         return labels_of(self.latents)

@@ -65,7 +65,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Den
     chains = _count_chains(request, group)
     mixture = _fixed_mixture(request.mixture, sampler, target)
     route = _route(request, mixture)
-    layout = Layout(*kept_sites(target.columns, output), target.columns.observed, chains, seed)
+    layout = Layout(*kept_sites(target.columns, output), target.columns.observed, chains, seed, target.columns.coords)
 
     # What cannot fit is refused before the target is called, and so before it is known to be costly.
     length = Length(request.num_samples, request.stop, chains, costly=False, demand=target.demand or 0)

@@ -222,7 +222,8 @@ class Result:
             sites += [each.site for each in self._fitted.target.joint.structure.discretes.values()]
         attrs = {"converged": str(self.converged), "warnings": "\n".join(self.warnings)}
         evidence = {"log_evidence": self.log_evidence, "log_evidence_error": self.log_evidence_error}
-        return inference_data(groups, self._data, sites, {**attrs, **evidence}, coords or {}, dims or {})
+        coords = {**(layout.coords or {}), **(coords or {})}
+        return inference_data(groups, self._data, sites, {**attrs, **evidence}, coords, dims or {})
 
     def plot(self, kind: str = "corner", names: Iterable[str] | None = None, *, relabel: bool = False) -> "Picture":
         """A ``"corner"`` plot coloured by mode, ``"trace"``s, or the course of ``"warmup"``, as a pyplot figure.

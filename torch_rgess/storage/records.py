@@ -85,7 +85,7 @@ def run_record(plan: Plan, target: Target, ranks: int, labels: dict[str, Any] | 
 
 def layout_record(layout: Layout) -> dict[str, Any]:
     sites = {key: [fields(site, SITE) for site in getattr(layout, key)] for key in SITE_LISTS}
-    return {**sites, "num_chains": layout.num_chains, "seed": layout.seed}
+    return {**sites, "num_chains": layout.num_chains, "seed": layout.seed, "coords": layout.coords}
 
 
 def read_dropped(run: dict[str, Any]) -> Dropped:
@@ -95,7 +95,7 @@ def read_dropped(run: dict[str, Any]) -> Dropped:
 
 def read_layout(record: dict[str, Any]) -> Layout:
     sites = {key: [Site(**picked(site, SITE)) for site in record[key]] for key in SITE_LISTS}
-    return Layout(**sites, num_chains=record["num_chains"], seed=record["seed"])
+    return Layout(**sites, num_chains=record["num_chains"], seed=record["seed"], coords=record.get("coords"))
 
 
 def mixture_record(mixture: Mixture) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Target:
     invertible = True  # ``unconstrain`` works, and is quick on many rows
     pointwise = False  # each row costs a call of its own
     opaque = False  # computed outside torch: nothing to differentiate, trace or measure
+    gives_gradient = False  # though opaque, since the user's code returns one
     has_workers = False  # processes of our own
     blobs: int | None = None  # how many numbers the function returns after its log-density; None until that is seen
     uniform = False  # every call makes the same torch operations, whatever the rows hold, so one can be recorded

@@ -48,11 +48,13 @@ def bind(
     chosen = None if device is None else check_device(device)
     if lowered := isinstance(source, Float32First):
         source, dtype = source.source, None
+    if type(source).__module__.startswith("pymc."):
+        raise InputError("Wrap a PyMC model in rg.PyMCTarget(model).")
     if hasattr(source, "bind_model"):
         if bounds is not None or periodic is not None or names is not None:
-            raise InputError("A Pyro model's sites give its supports and names. Drop bounds, periodic and names.")
+            raise InputError("A model's sites give its supports and names. Drop bounds, periodic and names.")
         if prior is not None:
-            raise InputError("A Pyro model holds its own priors. Drop prior.")
+            raise InputError("A model holds its own priors. Drop prior.")
         target = source.bind_model(chosen, dtype)
         size = target.columns.size
         check_count("the model's dimension", size, most=MAX_DIM)

@@ -51,7 +51,7 @@ class Density:
         self.usage, self.graphs, self.cost = target.usage, Graphs(target.usage), Meter()
         self.few_calls = False  # evaluations are the only cost that counts
         self.compacts = True  # chains that have finished a block are left out of its later batches
-        self.differentiable = not target.opaque
+        self.differentiable = target.gives_gradient or not target.opaque
         self.vetted = True  # unless a cap left no room for it
         # Interception slows every call, so a CPU goes without until it is needed. On a GPU it also saves a sync.
         # A model that is not recorded always needs it, or one row's failure would send all into its except block.
@@ -276,6 +276,8 @@ class Density:
             try:
                 self.differentiable = self._has_gradient(*self.with_gradient(z))
             except (RuntimeError, NotImplementedError, TypeError):
+                if self.target.gives_gradient:
+                    raise
                 self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
         programs = [trace.program for trace in self.traces.values()]
         if len(programs) == 2 and all(programs) and not self._chunk_is_fixed:  # the value's and the gradient's

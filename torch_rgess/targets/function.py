@@ -111,10 +111,10 @@ class FunctionTarget(Target):
         return values, blobs
 
     def terms(self, z: Tensor) -> Tensor:
-        return self._returned(self.constrain(z))[0].to(z)[:, None]
+        return self._returned(self.box.forward(z)[0])[0].to(z)[:, None]
 
     def blobs_at(self, z: Tensor) -> Tensor:
-        return torch.cat([each.to(z).reshape(len(z), -1) for each in self._returned(self.constrain(z))[1]], 1)
+        return torch.cat([each.to(z).reshape(len(z), -1) for each in self._returned(self.box.forward(z)[0])[1]], 1)
 
     def log_stretch(self, z: Tensor) -> Tensor:
         return self.box.forward(z)[1] + z.new_zeros(len(z))

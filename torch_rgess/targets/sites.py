@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -47,6 +48,7 @@ class Columns:
     fixed: Tensor | None = None  # those that cannot move, and so have nothing to diagnose
     masked_out: Tensor | None = None  # those of them that are masked out of the model, and so are not listed
     discrete: Tensor | None = None  # those that take separate values, so that a mode may have no width in them
+    coords: dict[str, list[Any]] | None = None  # the labels along the sites' named dimensions
 
     @property
     def size(self) -> int:

@@ -1,6 +1,7 @@
 """The first calls of a target, before any long work. The usual mistakes get advice."""
 
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..errors import InputError, first_line
 from .density import Density
 from .function import FunctionTarget
+from .gradient_check import check_gradient
 from .interceptors import Meter
 
 POINTS = 5  # for a black box that is called point by point
@@ -39,6 +41,8 @@ def vet(density: Density, z: Tensor) -> None:
     if not (target.pointwise and target.opaque):
         _check_rows(density, z, together, span)
     density.measure(z[finite] if finite.any() else z)
+    if target.gives_gradient and density.differentiable:
+        check_gradient(density, z[finite] if finite.any() else z)
 
 
 def _check_rows(density: Density, z: Tensor, together: Tensor, span: Tensor | float) -> None:
@@ -100,6 +104,8 @@ def _other_convention(density: Density, z: Tensor) -> str | None:
     if _gives(function, x[0].clone(), (), Tensor):
         return "It works on one point: pass torch.vmap(log_prob), or index a batch as x[:, i] and sum with .sum(-1)."
     points = x.cpu().double().numpy()
+    if "jax" in sys.modules and _gives(function, points[0].copy(), (), sys.modules["jax"].Array):
+        return "It works on one point in JAX: pass rg.JaxTarget(log_prob)."
     if _gives(function, points.copy(), (len(x),), np.ndarray):
         return "It works on a NumPy array: pass rg.NumpyTarget(log_prob, vectorize=True)."
     if _gives(function, points[0].copy(), (), (np.ndarray, np.number, float, int)):

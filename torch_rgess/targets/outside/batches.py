@@ -129,7 +129,9 @@ class Batches:
             f"The search went to {self.show(x.reshape(-1))}, and the function failed there. It looks for modes far "
             "from the start. Keep it out with bounds= or prior=, or pass on_error='reject' to NumpyTarget."
         )
-        if (error := fault.error) is None:
+        if isinstance(error := fault.error, InputError):  # an integration's, which says all
+            raise error
+        if error is None:
             raise InputError(f"The function {fault.text}. {advice}")
         add_advice(error, advice)
         raise error

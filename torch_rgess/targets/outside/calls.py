@@ -2,7 +2,7 @@
 
 import signal
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,11 @@ class Fault(NamedTuple):
 
 
 Answer = np.ndarray | Fault
-"""``[rows, 1 + blobs]``, the log-density first."""
+"""``[rows, 1 + blobs]``, the log-density first. A function that has a gradient has that next, or NaN if not asked."""
+
+
+class Differentiated(np.ndarray):
+    """Points at which the gradient is wanted too."""
 
 
 class Overdue(BaseException):
@@ -34,24 +38,73 @@ class Caller:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     columns: dict[str, np.ndarray] | None  # of each name, in its shape, if the function takes a dict
+    gradient: bool | Callable[..., Any] = False
 
     def __call__(self, x: np.ndarray) -> Answer:
         """Call the function at a point, ``[dim]``, or a batch, ``[n, dim]``."""
+        wanted, x = isinstance(x, Differentiated), np.asarray(x)
+        returned = self._guarded(self.fn, x)
+        if isinstance(returned, Fault):
+            return returned
+        try:
+            gradient = None
+            if self.gradient is True:
+                returned, gradient = _parted(returned)
+            table = _of_point(returned)[None] if x.ndim == 1 else _of_batch(returned, *x.shape)
+            if not self.gradient:
+                return table
+            slopes, finite = np.full((len(table), x.shape[-1]), np.nan), np.isfinite(table[:, 0])
+            if callable(self.gradient) and wanted and finite.any():  # it may well fail outside the support
+                inside = x if x.ndim == 1 else x[finite]
+                if isinstance(gradient := self._guarded(self.gradient, inside), Fault):
+                    return gradient
+                slopes[finite] = self._flat(gradient, inside.shape)
+            elif self.gradient is True and finite.any():
+                slopes[:] = self._flat(gradient, x.shape)
+            return np.concatenate([table[:, :1], slopes, table[:, 1:]], 1)
+        except InputError as error:
+            return Fault(MISUSED, str(error))
+
+    def _guarded(self, function: Callable[..., Any], x: np.ndarray) -> Any:
         # The function may change its argument in place.
         given = x.copy() if self.columns is None else {name: x.take(at, -1) for name, at in self.columns.items()}
         try:
             with np.errstate(all="ignore"):  # NaN and -inf are ordinary answers, and are counted
-                returned = self.fn(given, *self.args, **self.kwargs)
+                return function(given, *self.args, **self.kwargs)
         except (Exception, SystemExit) as error:
             if _from_signal(error):
                 raise
             if isinstance(error, SystemExit):
                 return Fault(EXITED, f"exited with {error.code!r}")
             return Fault(RAISED, f"raised {first_line(error)}", error)
-        try:
-            return _of_point(returned)[None] if x.ndim == 1 else _of_batch(returned, *x.shape)
-        except InputError as error:
-            return Fault(MISUSED, str(error))
+
+    def _flat(self, gradient: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """A gradient in the points' own shape. By name, it may leave out a parameter that is held fixed."""
+        if isinstance(gradient, Mapping) and self.columns is not None and gradient.keys() <= self.columns.keys():
+            flat = np.zeros(shape)
+            for name, values in gradient.items():
+                if (values := _real(values)).shape != (*shape[:-1], *self.columns[name].shape):
+                    raise InputError(
+                        f"The gradient by {name!r} has shape {list(values.shape)}, unlike {name!r} itself."
+                    )
+                flat[..., self.columns[name]] = values
+            return flat
+        if not isinstance(gradient, Mapping | None):
+            flat = gradient if type(gradient) is np.ndarray and gradient.dtype == np.float64 else _real(gradient)
+            if flat.shape == shape or (shape[-1] == 1 and flat.shape == shape[:-1]):
+                return flat.reshape(shape)
+        raise InputError(f"The gradient must have the shape of the points, {list(shape)}; got {gradient!r:.80}.")
+
+
+def _parted(returned: Any) -> tuple[Any, Any]:
+    """The log-density with its blobs, and the gradient. Outside the support a point needs none."""
+    if isinstance(returned, tuple) and len(returned) > 1:
+        return (returned[0], *returned[2:]) if len(returned) > 2 else returned[0], returned[1]
+    if isinstance(returned, float) and not np.isfinite(returned):
+        return returned, None
+    raise InputError(
+        f"With gradient=True the function must return (log_density, gradient); it returned {returned!r:.80}."
+    )
 
 
 def overdue(seconds: float) -> Fault:

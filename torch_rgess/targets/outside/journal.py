@@ -6,7 +6,7 @@ where it was without a call, however long the step. A point that differs by roun
 
 import numpy as np
 
-from .calls import FAULTS, Answer, Fault, widened
+from .calls import FAULTS, Answer, Differentiated, Fault, widened
 
 
 class Journal:
@@ -17,7 +17,7 @@ class Journal:
         self.first_fault = ""
 
     def add(self, x: np.ndarray, answer: Answer) -> None:
-        x = np.atleast_2d(x)
+        x = np.atleast_2d(np.asarray(x))
         if isinstance(answer, Fault):
             self.first_fault = self.first_fault or answer.text
             self._tables.append(np.column_stack([x, [[1 + FAULTS.index(answer.kind), -np.inf]]]))
@@ -27,6 +27,8 @@ class Journal:
     def answer(self, point: np.ndarray) -> Answer | None:
         if not self._known or (row := self._known.get(point.astype(np.float64).tobytes())) is None:
             return None
+        if isinstance(point, Differentiated) and np.isfinite(row[1]) and np.isnan(row[2]):
+            return None  # only the value was asked for then
         return Fault(FAULTS[int(row[0]) - 1], self.first_fault) if row[0] else row[None, 1:]
 
     def keep_so_far(self) -> None:
@@ -45,7 +47,8 @@ class Journal:
 
     def restore(self, saved: dict[str, np.ndarray], dim: int) -> None:
         self._tables, self._lasting = np.split(saved["calls"], [int(saved["lasting"])]), 1
-        self._known = {row[:dim].tobytes(): row[dim:] for row in saved["calls"]}
+        rows = saved["calls"][np.isfinite(saved["calls"]).sum(1).argsort(kind="stable")]  # the fullest answer stands
+        self._known = {row[:dim].tobytes(): row[dim:] for row in rows}
         self.first_fault = saved["first_fault"].tobytes().decode()
 
     def __bool__(self) -> bool:

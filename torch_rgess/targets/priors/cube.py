@@ -12,11 +12,12 @@ from torch import Generator, Tensor
 
 from ...errors import InputError, first_line
 from ...support import devices
+from ...support.derivatives import with_derivative
 from ...support.randomness import normal, uniform
-from .parts import FARTHEST, FREE, Part, log_normal, lower_tail
+from .parts import FARTHEST, FREE, NUDGE, Part, log_normal, lower_tail
 
 HIGHEST = 8.1  # sds, beyond which the cube's coordinate rounds to 1
-CONFIRMED, NUDGE = 16, 1e-7  # points at which two coordinates must be interchangeable; and a slight change of one
+CONFIRMED = 16  # points at which two coordinates must be interchangeable
 TRIED = 5  # points at which the ways to call it are compared
 
 
@@ -82,10 +83,25 @@ class CubePart(Part):
             ordered = (cube[:, group].log() / ranks).cumsum(1).exp().flip(1).clamp_max(1 - 2**-53)
             cube = cube.index_copy(1, torch.tensor(group, device=y.device), ordered)
         if not self.angles:
-            return self._map(cube), log_p.sum(1)
+            return self._mapped(cube), log_p.sum(1)
         is_angle, low, width = self._turns(y)
-        x = self._map(torch.where(is_angle, (y - low) / width, cube))
+        x = self._mapped(torch.where(is_angle, (y - low) / width, cube))
         return torch.where(is_angle, y, x), torch.where(is_angle, -width.log(), log_p).sum(1)
+
+    def _mapped(self, cube: Tensor) -> Tensor:
+        """The transform. Outside torch, it is differentiated by forward differences, toward the cube's middle."""
+        if not self.opaque:
+            return self._map(cube)
+        at = cube.detach()
+        x = self._map(at)
+
+        def pull_back(weights: Tensor) -> Tensor:
+            step = (1e3 * NUDGE * at.minimum(1 - at)).clamp_min(1e-15) * torch.where(at < 0.5, 1, -1)
+            moved = self._map((at[:, None] + step.diag_embed()).flatten(0, 1)).unflatten(0, at.shape)
+            weights = weights.masked_fill(torch.tensor(self.discrete, device=at.device), 0.0)
+            return ((moved - x[:, None]) @ weights[..., None])[..., 0] / step
+
+        return with_derivative(cube, x, pull_back)
 
     def inverse(self, x: Tensor) -> Tensor:
         raise InputError(

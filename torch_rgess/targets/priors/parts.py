@@ -12,11 +12,13 @@ from torch.distributions import Distribution, constraints
 from torch.special import ndtri
 
 from ...errors import InputError, first_line
+from ...support.derivatives import with_derivative
 from ...support.devices import moved
 from ...support.randomness import borrowed, normal
 from ..distributions import example_draws, log_density, unvalidated
 
 FREE = (-math.inf, math.inf)
+NUDGE = 1e-7  # a slight change, of an angle or in the unit cube
 FARTHEST = 37.0  # sds, beyond which a normal's tail underflows
 
 
@@ -122,7 +124,8 @@ class ScipyPart(Part):
     opaque = True
     NAMES = (("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf"))  # before and since SciPy 1.15
 
-    def __init__(self, name: str, distribution: Any) -> None:
+    def __init__(self, name: str, distribution: Any, copies: int | None = None) -> None:
+        """With ``copies``, a distribution of one number serves so many parameters."""
         names = next((each for each in self.NAMES if all(hasattr(distribution, key) for key in each)), None)
         if names is None:
             raise InputError(
@@ -137,6 +140,7 @@ class ScipyPart(Part):
             raise InputError(f"The prior of {name} lacks its parameters ({first_line(error)}).") from None
         if not np.isfinite(middle).all():
             raise InputError(f"The prior of {name} has invalid parameters, such as a scale that is not positive.")
+        middle = middle if copies is None else np.broadcast_to(middle, copies)
         self.shape = list(middle.shape)
         low, high = (np.broadcast_to(end, middle.shape).ravel().tolist() for end in distribution.support())
         self.supports = list(zip(low, high, strict=True))
@@ -155,11 +159,22 @@ class ScipyPart(Part):
         self.bounds, self.safe_limits, self.scored = self.supports, [FREE] * self.size, False
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return (
-            (self._quantiles(y), log_normal(y).sum(1))
-            if self.scored
-            else (y, self._at(self._distribution.logpdf, y).sum(1))
-        )
+        at = y.detach()
+        if not self.scored:
+            log_p = self._log_pdf(at)
+            return y, with_derivative(y, log_p, lambda weights: weights * self._log_pdf_slope(at)).sum(1)
+        x = self._quantiles(at)
+
+        def pull_back(weights: Tensor) -> Tensor:
+            return 0 * at if self._steps else weights * (log_normal(at) - self._log_pdf(x)).exp()
+
+        return with_derivative(y, x, pull_back), log_normal(y).sum(1)
+
+    def _log_pdf(self, x: Tensor) -> Tensor:
+        return self._at(self._distribution.logpdf, x)
+
+    def _log_pdf_slope(self, angle: Tensor) -> Tensor:
+        return ((self._log_pdf(angle + NUDGE) - self._log_pdf(angle - NUDGE)) / (2 * NUDGE)).nan_to_num(0.0, 0.0, 0.0)
 
     def inverse(self, x: Tensor) -> Tensor:
         if not self.scored:

@@ -49,6 +49,8 @@ def read_prior(prior: Any, dim: int | None, periodic: Sequence[int] | None, in_t
         return Parts([cube], None if cube.names is None else [Site(name, []) for name in cube.names])
     else:  # one distribution, for all coordinates together or for each
         part = _part("the parameters", prior)
+        if isinstance(part, ScipyPart) and not part.shape and periodic is None:
+            part = ScipyPart("the parameters", prior, copies=dim or 1)
         read = Parts([part, *(_part("", prior) for _ in range((dim or 1) - 1 if not part.shape else 0))], None)
     if read.dim == 0 or dim not in (None, read.dim):
         raise InputError(f"The prior has {read.dim} coordinates, but the target has {dim or 'some'}. Match the two.")
