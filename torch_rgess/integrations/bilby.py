@@ -123,7 +123,7 @@ class Rgess(NestedSampler):
         inside = total = 0
         while self.constraint_parameter_keys and inside < ENOUGH_INSIDE and total < PRIOR_BATCHES * PRIOR_DRAWS:
             draws = self.priors.sample_subset(self.search_parameter_keys, size=PRIOR_DRAWS)
-            inside, total = inside + np.count_nonzero(self.priors.evaluate_constraints(draws)), total + PRIOR_DRAWS
+            inside, total = inside + int(np.count_nonzero(self.priors.evaluate_constraints(draws))), total + PRIOR_DRAWS
         if not inside:
             return (math.nan, math.nan) if total else (0.0, 0.0)
         return math.log(inside / total), math.sqrt(1 / inside - 1 / total)

@@ -84,7 +84,7 @@ class Coverage:
     def measured(self, components: Mixture) -> Undercoverage:
         """Measure the mass under ``components`` by two rounds of importance sampling, each of which refits them."""
         masses, deep, draws = [], [], []
-        size = max(self.budget.population, self.budget.covering[1] * len(components))
+        size = max(self.budget.population, self.budget.covering[1] * min(len(components), 2 * MOST_COVERING))
         for _ in range(2):
             x = components.sample(size, self.generator)
             log_p = self.density.explore(x)
