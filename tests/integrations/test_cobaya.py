@@ -35,14 +35,6 @@ def info(folder, **options):
     }
 
 
-@pytest.fixture
-def cobaya(monkeypatch):
-    monkeypatch.setenv("COBAYA_NOMPI", "1")
-    import cobaya
-
-    return cobaya
-
-
 def test_draws_derived_parameters_and_evidence_reach_the_products_and_getdist(cobaya, tmp_path):
     products = cobaya.run(info(tmp_path))[1].products()
     draws = products["sample"].data

@@ -2,9 +2,7 @@ import math
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
-import setuptools  # noqa: F401  # PyTensor needs it, and it cannot be imported once bilby has imported pip
 import torch
 from scipy import special, stats
 
@@ -13,13 +11,6 @@ from tests.support import assert_evidence, assert_mean, assert_moments, sample
 
 COUNTS, Y = np.array([7, 2, 1]), np.array([[1.2, -0.4], [0.8, 0.1], [1.1, -0.3]])
 SHORT = {"exploration": 0.5}
-
-
-@pytest.fixture(autouse=True)
-def without_the_c_compiler():
-    """On a fresh machine it would take minutes, and PyTensor computes the same without it."""
-    with pytensor.config.change_flags(cxx=""):
-        yield
 
 
 def test_a_conjugate_model_keeps_its_constraints_labels_data_and_evidence(tmp_path):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import torch_rgess as rg
 from tests.support import assert_evidence, assert_moments, sample
@@ -59,12 +59,13 @@ def test_the_gradient_is_carried_through_bounds_and_priors(target, described):
 
 def test_many_dimensions_get_the_gradient_move_with_blobs_and_a_prior():
     def likelihood(x):
-        return -((x - 1) ** 2).sum(-1) / 2, 1 - x, x[..., 0] + x[..., 1]
+        log_p = special.log_ndtr(x)
+        return log_p.sum(), np.exp(-(x**2) / 2 - log_p) / math.sqrt(2 * math.pi), x[0] + x[1]
 
     result = sample(rg.NumpyTarget(likelihood, gradient=True), 80, prior=stats.norm(), sampler=HMC)
     assert result.converged and result.diagnostics["leaps_per_draw"] and result.num_evaluations < 400_000
-    assert_moments(result.draws[..., :5], 0.5, 0.5)
-    assert_evidence(result, -80 * (0.25 + math.log(2) / 2))
+    assert_moments(result.draws[..., :5], math.pi**-0.5, 1 - 1 / math.pi)
+    assert_evidence(result, -80 * math.log(2))
     assert torch.allclose(result.blobs[..., 0], result.draws[..., :2].sum(2))
 
 

@@ -1,5 +1,6 @@
 """The ``rgess`` command."""
 
+import argparse
 import difflib
 import json
 import logging
@@ -11,6 +12,7 @@ from contextlib import contextmanager, nullcontext
 from functools import reduce
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -50,10 +52,18 @@ def main() -> None:
                 job.run(values, labels, Path(runtime.output_dir), resume=config.resume == "auto", name=name)
 
         try:
-            task()
+            with _unchecked_help():
+                task()
         finally:
             if sweeps.Start.folder is not None:
                 sweeps.conclude(sweeps.Start.folder)
+
+
+@contextmanager
+def _unchecked_help() -> Iterator[None]:
+    """From Python 3.14, argparse refuses the lazy help text of one of Hydra's flags when it is added."""
+    with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+        yield
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The run folder's files: their names, and writes that are whole or not at all. docs/run-folders.md has the format."""
+"""The run folder's files: their names, and writes that are whole or not at all. docs/format.md has the format."""
 
 import json
 import math
