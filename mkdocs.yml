@@ -18,10 +18,11 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_root_toc_entry: false
+            show_root_heading: true
+            show_root_full_path: false
+            members_order: source
             show_signature_annotations: true
             show_source: false
-            heading_level: 1
 nav:
   - Home: index.md
   - Tutorial: tutorial.md

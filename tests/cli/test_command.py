@@ -1,3 +1,4 @@
+import importlib.metadata
 import shutil
 import signal
 import subprocess
@@ -28,6 +29,8 @@ def test_the_main_job_from_a_wheel_in_an_empty_folder(tmp_path):
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
     wanted = [path for pattern in ("*.py", "*.csv") for path in (ROOT / "torch_rgess").rglob(pattern)]
     assert all((site / path.relative_to(ROOT)).exists() for path in wanted)
+    (plugin,) = next(importlib.metadata.distributions(path=[str(site)])).entry_points.select(group="bilby.samplers")
+    assert plugin.name == "rgess" and (site / f"{plugin.module.replace('.', '/')}.py").exists()
     empty.mkdir()
     code = f"import sys; sys.path.insert(0, {str(site)!r}); import torch_rgess.conf as conf; print(conf.__file__)"
     done = rgess(cwd=empty, launcher=[sys.executable, "-c", f"{code}; from torch_rgess.cli.main import main; main()"])

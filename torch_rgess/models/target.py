@@ -38,7 +38,7 @@ RESOLVED = 1e-9  # an effect's sd over its size, below which it is lost to round
 
 
 class PyroTarget:
-    """The posterior of ``model(*args, **kwargs)``."""
+    """The posterior of an unmodified Pyro model, called as ``model(*args, **kwargs)``."""
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         if not callable(model):

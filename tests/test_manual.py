@@ -1,12 +1,15 @@
-"""The tutorial's code runs, and what its text says of the result is true."""
+"""The tutorial runs and its result is right, and the reference is whole."""
+
+import re
 
 import numpy as np
 import torch
 from scipy import special, stats
 
+import torch_rgess as rg
 from scripts import tutorial
 from tests.seeds import shifted
-from tests.support import assert_evidence, assert_mean
+from tests.support import ROOT, assert_evidence, assert_mean
 
 
 def test_the_tutorial_agrees_with_a_quadrature(tmp_path):
@@ -21,3 +24,9 @@ def test_the_tutorial_agrees_with_a_quadrature(tmp_path):
     assert result.converged and scope["table"]["cycle"]["probability"] > 0.9 and len(list(tmp_path.iterdir())) == 3
     assert_evidence(result, special.logsumexp(log_p))
     assert_mean(result.get_samples(True)["period"] < 14, special.softmax(log_p)[frequencies > 1 / 14].sum())
+
+
+def test_the_reference_lists_every_public_name():
+    assert sorted(re.findall(r"::: torch_rgess\.(\w+)", (ROOT / "docs" / "reference.md").read_text())) == sorted(
+        rg.__all__
+    )
