@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+import torch
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -40,6 +41,13 @@ def isolated(function: Callable[[], dict[str, Any]], seconds: float) -> dict[str
     finally:
         process.kill()
         process.join()
+
+
+def on_one_core() -> None:
+    """Keep this process to one core, before any library has sized its pool of threads."""
+    torch.set_num_threads(1)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
 class Gauge:

@@ -1,95 +1,98 @@
-"""Effective draws a second, warm-up and compilation included, beside the peers."""
+"""CPU seconds to a fixed ESS, warm-up included, beside the peers with and without their compiling."""
 
 import argparse
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..markdown import table
 from . import cases
-from .harness import Gauge, isolated, save, smallest_ess
-from .samplers import SAMPLERS
+from .harness import isolated, on_one_core, save, smallest_ess
+from .samplers import PEERS, Run, rgess
 
-MOST_SECONDS = 1800  # for any run
-FIGURES = ("ess_per_second", "steady", "ess_per_evaluation", "error", "seconds", "megabytes")
-
-
-def measure(case: cases.Case, sampler: str, seed: int, device: str, cap: float) -> dict[str, Any]:
-    gauge = Gauge()
-    run = SAMPLERS[sampler](case, seed, device, cap)
-    seconds, megabytes = gauge.seconds, gauge.megabytes
-    ess = smallest_ess(run.draws)
-    error, right = case.judge(run.draws.reshape(-1, run.draws.shape[2]))
-    steady = run.steady_seconds
-    steady = steady() if callable(steady) else steady
-    values = ess / seconds, ess / steady, ess / run.evaluations, error, seconds, megabytes
-    return {"outcome": "right" if right else "wrong", **dict(zip(FIGURES, map(float, values), strict=True))}
+SIZES = (2000, 50_000)
+MOST_SECONDS = 600  # for any run
+OURS = "rgess"
 
 
-def summarise(runs: list[dict[str, Any]]) -> dict[str, Any]:
-    """Medians over the seeds, under the outcome that most of them had."""
-    outcomes = [run["outcome"] for run in runs]
-    outcome = "right" if 2 * outcomes.count("right") > len(runs) else max(("wrong", "over the cap"), key=outcomes.count)
-    known = {key: [run[key] for run in runs if not math.isnan(run.get(key, math.nan))] for key in FIGURES}
-    return {"outcome": outcome, **{key: float(np.median(values or math.nan)) for key, values in known.items()}}
+def judged(case: cases.Case, run: Run, size: float, shortens: bool) -> tuple[float, bool]:
+    """The seconds to that ESS, and whether the draws are right. A peer's sampling ``shortens`` in proportion."""
+    factor = size / smallest_ess(run.draws)
+    seconds = run.warmup + run.sampling * (factor if shortens else max(factor, 1))
+    return seconds, bool(np.isfinite(seconds)) and case.judge(run.draws.reshape(-1, run.draws.shape[2]))[1]
 
 
-def draw(results: dict[str, dict[str, dict]], path: Path) -> None:
-    figure = Figure(figsize=(11, 2.7 * math.ceil(len(results) / 2)), layout="constrained")
-    panels = figure.subplots(math.ceil(len(results) / 2), 2, sharex=True, squeeze=False).flat
-    for axes, (target, rows) in zip(panels, results.items(), strict=False):
-        for place, (sampler, row) in enumerate(rows.items()):
-            right = row["outcome"] == "right"
-            if right:
-                axes.barh(place, row["ess_per_second"], color="C0" if sampler.startswith("rgess") else "C7")
-            text = f" {float(format(row['ess_per_second'], '.3g')):,.0f}" if right else f" {row['outcome']}"
-            axes.text(
-                max(row["ess_per_second"], 0.3) if right else 0.3,
-                place,
-                text,
-                va="center",
-                color="k" if right else "C3",
-            )
-        axes.set_yticks(range(len(rows)), list(rows))
-        axes.set(title=target, xscale="log", xlim=(0.3, 1e7), ylim=(len(rows) - 0.4, -0.6))
-    figure.supxlabel("effective draws a second, warm-up and compilation included")
-    figure.savefig(path, dpi=90)
+def measure(case: cases.Case, sampler: str, seed: int, sizes: tuple[int, ...]) -> dict[str, Any]:
+    on_one_core()
+    run = rgess(case, seed, sizes[0]) if sampler == OURS else PEERS[sampler](case, seed)
+    seconds, right = zip(*(judged(case, run, size, sampler != OURS) for size in sizes), strict=True)
+    return {"seconds": list(seconds), "right": all(right), "compiling": run.compiling}
+
+
+def one_seed(case: cases.Case, sampler: str, seed: int) -> dict[str, Any]:
+    """Ours makes a run for each size, and a peer one for both."""
+    groups = [(size,) for size in SIZES] if sampler == OURS else [SIZES]
+    parts = [isolated(partial(measure, case, sampler, seed, sizes), MOST_SECONDS) for sizes in groups]
+    if not (ended := [part for part in parts if part]) or len(ended) < len(parts):
+        return {"right": False}
+    seconds = [each for part in ended for each in part["seconds"]]
+    return {**ended[0], "seconds": seconds, "right": all(part["right"] for part in ended)}
+
+
+def medians(runs: list[dict[str, Any]]) -> np.ndarray | None:
+    """``[without and with compiling, sizes]`` over the seeds that were right; None unless most were."""
+    right = [[run["seconds"], np.add(run["seconds"], run["compiling"])] for run in runs if run["right"]]
+    return np.median(right, 0) if 2 * len(right) > len(runs) else None
+
+
+def tables(results: dict[str, dict[str, np.ndarray | None]]) -> str:
+    def cell(seconds: np.ndarray | None) -> str:
+        if seconds is None:
+            return "wrong"
+        compiling = seconds[1, 0] - seconds[0, 0]
+        figures = "; ".join(f"{each:,.0f}" if each >= 10 else f"{each:.2g}" for each in seconds[0])
+        return figures + f" (+{compiling:.2g})" * int(compiling > 0)
+
+    ratios = []
+    for target, own in results.items():
+        ours, peers = own.get(OURS), {name: each for name, each in own.items() if name != OURS and each is not None}
+        row = [target]
+        for at in ((0, 0), (1, 0), (0, 1), (1, 1)):
+            best = min(peers, key=lambda name, at=at, peers=peers: peers[name][at], default=None)
+            if best is None or ours is None:
+                row.append("wrong" if ours is None else "no peer is right")
+            else:
+                row.append(f"{ours[at] / peers[best][at]:.2g}, {best}")
+        ratios.append(row)
+    samplers = list(next(iter(results.values())))
+    header = [f"ESS {size:,}{how}" for size in SIZES for how in (", compiled", ", with compiling")]
+    seconds = table(["target", *samplers], [[target, *map(cell, own.values())] for target, own in results.items()])
+    return f"{seconds}\n\nOur seconds over the best correct peer's:\n\n{table(['target', *header], ratios)}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder with covtype.data.gz and galaxies.csv")
-    parser.add_argument("--device", default="cpu")
     parser.add_argument("--targets", nargs="+", default=cases.NAMES, choices=cases.NAMES)
-    parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=SAMPLERS)
+    parser.add_argument("--samplers", nargs="+", default=[OURS, *PEERS], choices=[OURS, *PEERS])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cap", type=float, default=15, help="seconds for emcee and zeus, which have no length")
-    parser.add_argument("--long", action="store_true", help="add longer runs, which spread the fixed costs thin")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     records, results = [], {}
     for target in options.targets:
         case, results[target] = getattr(cases, target)(options.data), {}
-        for sampler in (name for name in options.samplers if "draws" not in name or options.long):
+        for sampler in options.samplers:
             runs: list[dict[str, Any]] = []
             for seed in range(options.seeds):
-                run = isolated(partial(measure, case, sampler, seed, options.device, options.cap), MOST_SECONDS)
-                runs.append(
-                    {"target": target, "sampler": sampler, "seed": seed, **(run or {"outcome": "over the cap"})}
-                )
+                runs.append({"target": target, "sampler": sampler, "seed": seed, **one_seed(case, sampler, seed)})
                 print(runs[-1], flush=True)
-                if 2 * sum(each["outcome"] != "right" for each in runs) > options.seeds:
+                if 2 * sum(not run["right"] for run in runs) > options.seeds:
                     break  # the remaining seeds cannot change the outcome
             records += runs
-            results[target][sampler] = summarise(runs)
-    header = ["target", "sampler", "outcome", "ESS/s", "steady ESS/s", "ESS/evaluation", "error", "seconds", "peak MB"]
-    rows = [[target, sampler, *row.values()] for target, each in results.items() for sampler, row in each.items()]
-    save(options.out, "peers", records, table(header, rows))
-    draw(results, options.out / "peers.png")
+            results[target][sampler] = medians(runs)
+    save(options.out, "peers", records, tables(results))
 
 
 if __name__ == "__main__":
