@@ -6,13 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 import torch
-from blackjax.ns import utils
 
 import torch_rgess as rg
 import torch_rgess.sampling
@@ -36,6 +34,9 @@ def rgess(case: Case, seed: int) -> dict[str, float]:
 def nested_slice(case: Case, seed: int) -> dict[str, float]:
     """Three slice moves for each dimension, until the live points hold e⁻³ of the evidence."""
     on_one_core()
+    import blackjax  # in the fork, since this starts JAX's threads
+    from blackjax.ns import utils
+
     began, key = time.process_time(), jax.random.key(seed)
 
     def log_prior(u: Any) -> Any:

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import blackjax
 import emcee
 import jax
 import numpy as np
@@ -14,7 +13,6 @@ import nutpie
 import optax
 import torch
 import zeus
-from blackjax.mcmc import adjusted_mclmc_dynamic
 from nutpie.compiled_pyfunc import from_pyfunc
 
 import torch_rgess as rg
@@ -76,6 +74,8 @@ def numpyro_nuts(case: Case, seed: int, chains: int = 8) -> Run:
 
 def chees(case: Case, seed: int, chains: int = 32) -> Run:
     """BlackJAX's jittered HMC, with its step size and trajectory length adapted across the chains."""
+    import blackjax  # in the fork, since this starts JAX's threads
+
     log_prob, functions = case.build(backend("jax")), {}
 
     def warm_up(key: Any, starts: Any) -> Any:
@@ -94,6 +94,9 @@ def chees(case: Case, seed: int, chains: int = 32) -> Run:
 
 def microcanonical(case: Case, seed: int, chains: int = 8) -> Run:
     """BlackJAX's adjusted microcanonical sampler, tuned in each chain to an acceptance of 0.9."""
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic
+
     log_prob = case.build(backend("jax"))
     kernel = adjusted_mclmc_dynamic.build_kernel(
         lambda key, mean: jax.numpy.ceil(jax.random.uniform(key) * adjusted_mclmc_dynamic.rescale(mean)).astype(int)
