@@ -25,6 +25,7 @@ class Length:
     few_calls: bool = False
     transformed: bool = False  # so its tails are far from a Gaussian's, and its chains take longer to fill them
     demand: int = 0  # draws of all chains together that the caller will use
+    share: float = 1.0  # see affordable_share
 
     @property
     def uses_hmc(self) -> bool:
@@ -57,7 +58,8 @@ class Length:
         if self.ess is None:
             return self.most
         # R-hat needs some tens of draws in each chain, however many chains there are.
-        least = 32 if self.costly or self.few_calls or self.stop.ess is not None or self.chains > 4096 else 100
+        short = self.costly or self.few_calls or self.stop.ess is not None or self.chains > 4096
+        least = 32 if short else max(round(100 * self.share**0.5), 32)
         if self.uses_hmc:  # its draws are nearly independent, and each costs several gradients
             few = min(max(FEW_GRADIENTS // (self.leapfrog_steps + 1), 32), 100)
             least = few if self.chains <= 256 else 64 if self.transformed else 16

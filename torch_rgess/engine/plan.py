@@ -21,7 +21,7 @@ from ..targets.base import Target
 from ..targets.density import Density
 from ..targets.starting import finite_starts, first_starts
 from ..warmup.adaptation.trajectory_length import MOST_LEAPFROG_STEPS
-from ..warmup.budget import Budget, affords_covariances
+from ..warmup.budget import Budget, affordable_share, affords_covariances
 from ..warmup.population import Population
 from . import costs
 from .caps import Caps
@@ -92,7 +92,7 @@ def make_plan(request: Request, target: Target, group: Group) -> tuple[Plan, Den
     if density.few_calls or (hopeful and not budget.may_use_hmc):
         room = _room(request, layout, length, target, group)
 
-    length = replace(length, costly=target.pointwise)
+    length = replace(length, costly=target.pointwise, share=budget.share)
     share = group.share_of(chains, 0)  # the largest, so that all ranks plan alike
     waits = not density.compacts or bool(execution.compile)
     block = costs.block_draws(density, share, waits, sum(site.size for site in layout.derived), output.thin)
@@ -191,7 +191,10 @@ def _default_chains(request: Request, density: Density, group: Group) -> int:
         return fewest
     if (demand := density.target.demand) is not None and request.sampler.schedule == "auto":
         return min(max(2 ** (max(demand - 1, 0) // USED_EACH).bit_length(), DEMANDED_CHAINS, fewest), DEFAULT_CHAINS)
-    return max(2 ** int(math.log2(min(max(cap / CHAIN_ROWS, 1), DEFAULT_CHAINS))), fewest)
+    # Whoever sets the chains' length counts on their usual number.
+    shrinks = request.num_samples is None and request.sampler.schedule == "auto"
+    most = DEFAULT_CHAINS * (affordable_share(density) if shrinks else 1)
+    return max(2 ** int(math.log2(min(max(cap / CHAIN_ROWS, 1), most))), fewest)
 
 
 def _route(request: Request, mixture: Mixture | None) -> Route:

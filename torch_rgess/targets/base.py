@@ -70,6 +70,11 @@ class Target:
         return not (self.opaque or self.pointwise)
 
     @property
+    def eps(self) -> float:
+        """The relative rounding error of its log-density."""
+        return max(torch.finfo(self.dtype).eps, torch.finfo(self.value_dtype).eps)
+
+    @property
     def may_record(self) -> bool:
         """Whether a recording of its operations may stand in for it."""
         return self.dropped.isdisjoint([RECORDING, BATCHING])

@@ -38,7 +38,6 @@ class Fingerprint(NamedTuple):
             return "it has another dimension"
         if self.centring is not None and target.space.effects is None:
             return "no site's scale depends on another any more"
-        eps = max(torch.finfo(target.dtype).eps, torch.finfo(target.value_dtype).eps)
         count = COSTLY_POINTS if target.pointwise and target.opaque else POINTS
         # The probe repeats its very batch, so it must agree closely. The chains cover the posterior's own region.
         tests = [(self.z[:count], self.log_p[:count], self.centring, 1e4)]
@@ -48,7 +47,7 @@ class Fingerprint(NamedTuple):
             change = ((under(z) if len(z) else before) - before).abs().nan_to_num(torch.inf)
             allowed = NOISE + 32 * SINGLE * before.abs()
             if exact:
-                allowed = allowed.minimum(max(steps * eps, 1e-10) * (1 + before.abs()))
+                allowed = allowed.minimum(max(steps * target.eps, 1e-10) * (1 + before.abs()))
             if (change > allowed).any():
                 return f"its log-density at saved points differs by up to {change.max():.3g}"
         return None

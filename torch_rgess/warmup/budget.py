@@ -15,11 +15,25 @@ NEAR_CAP = 0.8  # the share of a cap at which warm-up ends as soon as it can
 GPU_WIDTH = 8  # a cautious guess: a round of the usual size would leave most of a GPU idle
 UNEQUAL = 2.0  # in the log of two modes' volumes
 WALKABLE = 2.5  # a dip in the log-density that random walks cross
+# Elements for a row, up to which a run has its full size: about 50 µs on a CPU. And the least share of that size.
+CHEAP_ON_CPU, CHEAP_ON_GPU, SMALLEST = 2**14, 2**22, 1 / 8
+FEWEST_PARTICLES = 128  # with which tempering can fit a mixture
 
 
 def affords_covariances(dim: int, work: float = FIRST_WORK) -> bool:
     """Whether that much work fits a full covariance, which takes about 3 dim² draws of dim² operations each."""
     return 3 * dim**4 <= work
+
+
+def affordable_share(density: Density) -> float:
+    """The share of the usual starts, chains and draws that a batched target gets: inversely as the cost of a row.
+
+    A run with few calls, and one without full covariances, are small already.
+    """
+    if density.few_calls or density.target.opaque or not affords_covariances(density.dim):
+        return 1.0
+    cheap = CHEAP_ON_GPU if devices.is_accelerator(density.target.device) else CHEAP_ON_CPU
+    return max(min(cheap / (density.cost.work + 1), 1.0), SMALLEST)
 
 
 class Shares(NamedTuple):
@@ -45,6 +59,7 @@ class Budget:
     may_use_hmc: bool
     enclosed: bool  # by bounds or a prior. Otherwise the scale of the region is a guess, and several must be tried
     row_work: int  # elements that the target computes for a row
+    share: float  # see affordable_share
     width: int  # how many times a CPU's optimisations and points this device searches in the same time
     wanted_ess: float  # about what sampling will be asked for
     chains: int  # that sampling will have, over all ranks
@@ -66,7 +81,7 @@ class Budget:
             ours and density.differentiable and target.space.period is None,  # a trajectory cannot cross a branch cut
             target.space.from_prior or bool(target.space.reach.isfinite().all()),
             2**19 if target.pointwise or few_calls else 2**14 if target.opaque else density.cost.work + 1,
-            GPU_WIDTH if wide else 1, **of_sampling,
+            affordable_share(density), GPU_WIDTH if wide else 1, **of_sampling,
         )  # fmt: skip
 
     # The caps.
@@ -138,7 +153,7 @@ class Budget:
         most = self._most_starts
         if not self.differentiable:  # and pays 2 dim rows for a step
             most = min(most, (512 if self.pointwise else 4096) // self.dim)
-        most = max(round(max(most, 16) * self.effort), 4)
+        most = max(round(max(most * self.share, 16) * self.effort), 4)
         return round(most * min(max(modes / 128, 1 / 8), 1)) if modes else most
 
     def further_starts(self, made: int, calls_each: float) -> int:
@@ -203,7 +218,13 @@ class Budget:
 
     def tempers(self, needed: bool) -> bool:
         """Whether there are calls for tempering, which is ``needed`` on a rugged surface and elsewhere only a check."""
-        return not self.few_calls or (needed and self.room(self.search_part) >= 2**15)
+        if self.few_calls:
+            return needed and self.room(self.search_part) >= 2**15
+        return needed or 256 * self.share * max(self.exploration, 1) >= FEWEST_PARTICLES
+
+    def particles(self, light: bool) -> int:
+        """Those of tempering, which is ``light`` where it only checks the maxima."""
+        return max(round((256 if light else self.population) * self.exploration), FEWEST_PARTICLES)
 
     @property
     def highest_starts(self) -> float:
@@ -240,7 +261,8 @@ class Budget:
     @property
     def population(self) -> int:
         """The chains of warm-up, however many are asked for afterwards."""
-        return min(max(12 * self.dim, 128), 512) if self.few_calls else 512 if self.pointwise else 1024
+        least = min(max(12 * self.dim, 128), 512)
+        return least if self.few_calls else 512 if self.pointwise else max(round(1024 * self.share), least)
 
     @property
     def spares_chains(self) -> bool:

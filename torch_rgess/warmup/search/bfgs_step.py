@@ -60,7 +60,9 @@ def bfgs_step(iterates: Iterates, density: Density, central: bool, longest: Tens
     onward = torch.where(curvature < 0.7 * expected, 2 * step.clamp_min(0.5), 1.0)
     step = torch.where(accepted, onward, step * back).clamp_max(1e3)
     failures = torch.where(accepted & (gained > 1e-2 * TOLERANCE), 0, failures + 1)
-    flat = accepted & (inverse.promise(gradient, direction) < TOLERANCE) & (gained < TOLERANCE)
-    flat = flat & (failures > 0) if central else flat  # forward differences are too coarse to do better
+    # No line search can confirm a gain that is lost to rounding. Forward differences are too coarse to do better.
+    rounding = 2 * density.target.eps * log_p.abs()
+    level = gained.abs() <= rounding.clamp_min(1e-2 * TOLERANCE if central else TOLERANCE)
+    flat = level & (inverse.promise(gradient, direction) < rounding.clamp_min(TOLERANCE))
     arrived = arrived | flat | (failures >= 12 + x.shape[1] // 8) | (x.abs().amax(1) > 1e30)
     return Iterates(x, log_p, arrived, gradient, direction, step, failures, inverse)

@@ -19,7 +19,7 @@ def value_and_slopes(
     if density.differentiable:
         log_p, gradient = density.with_gradient(x)
         return log_p, (gradient[:, None] @ axes)[:, 0]
-    eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
+    eps = density.target.eps
     # These roots of the rounding error balance it against the truncation error.
     usual = 4 * eps ** (1 / 3) if central else max(4 * eps**0.5, FORWARD)
     step = (16 * eps * (x[..., None] / axes).abs().nan_to_num(torch.inf).amin(1)).clamp_min(usual)

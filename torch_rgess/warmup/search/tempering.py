@@ -39,7 +39,7 @@ def first_particles(
         scales[0] = scales[0].maximum(
             covering[found.weights > SLIGHT * found.weights.max()].amax(0).minimum(region.reach)
         )
-    size = max(round((256 if light else budget.population) * budget.exploration), 128)
+    size = budget.particles(light)
     for scale in scales:  # the first of which enough falls inside the support, or else the starts themselves
         reference = Mixture.from_fields(scale.new_ones(1), region.centre[None], scale.diag()[None])
         log_p = density.explore(x := reference.sample(size, generator))

@@ -71,8 +71,7 @@ def _is_costly(density: Density) -> bool:
 
 def rounding(density: Density, size: Any) -> Any:
     """The rounding error of a log-density of this size, whose terms may be larger than their sum."""
-    eps = max(torch.finfo(density.target.dtype).eps, torch.finfo(density.target.value_dtype).eps)
-    return max(32 * eps, 1e-10) * (size + 100)
+    return max(32 * density.target.eps, 1e-10) * (size + 100)
 
 
 def differs(density: Density, before: Tensor, after: Tensor, top: Tensor) -> Tensor:
