@@ -13,7 +13,7 @@ from torch_rgess import problems
 
 from ..backends import backend
 
-NAMES = ("four_modes", "litters", "covtype", "eight_schools", "gaussian_100d", "galaxies")
+NAMES = ("four_modes", "litters", "logistic", "covtype", "eight_schools", "gaussian_100d", "galaxies")
 
 
 @dataclass
@@ -70,7 +70,20 @@ def litters(data: Path) -> Case:
 
 
 def covtype(data: Path) -> Case:
-    train, _ = problems.covtype_split(data / "covtype.data.gz")
+    return _logistic(problems.covtype_split(data / "covtype.data.gz")[0])
+
+
+def logistic(data: Path, rows: int = 3000) -> Case:
+    """Ten coefficients of simulated predictors, each two of which have a correlation of a half."""
+    rng = np.random.default_rng(0)
+    predictors = (rng.normal(size=(rows, 10)) + rng.normal(size=(rows, 1))) / 2**0.5
+    chances = scipy.special.expit(predictors @ rng.normal(0, 0.5, 10))
+    return _logistic(predictors * np.where(rng.random(rows) < chances, 1, -1)[:, None])
+
+
+def _logistic(train: np.ndarray) -> Case:
+    """A regression under a flat prior. Each row of predictors is multiplied by its outcome, 1 or -1."""
+    dim = train.shape[1]
 
     def build(xp: SimpleNamespace) -> Callable:
         design = xp.array(train.T.copy())
@@ -80,10 +93,10 @@ def covtype(data: Path) -> Case:
     best = problems.maximum_likelihood(train)
     miss = scipy.special.expit(-train @ best)
     factor = np.linalg.cholesky(np.linalg.inv((train.T * miss * (1 - miss)) @ train))
-    noise = np.random.default_rng(0).normal(size=(40_000, 9))
+    noise = np.random.default_rng(0).normal(size=(min(40_000, 6 * 10**8 // len(train)), dim))
     draws, log_prob = best + noise @ factor.T, build(backend("numpy"))
-    log_weights = np.concatenate([log_prob(rows) for rows in np.split(draws, 400)]) + (noise**2).sum(1) / 2
-    return Case(build, np.zeros(9), np.full(9, 5**0.5), *_moments(draws, scipy.special.softmax(log_weights)))
+    log_weights = np.concatenate([log_prob(rows) for rows in np.array_split(draws, 400)]) + (noise**2).sum(1) / 2
+    return Case(build, np.zeros(dim), np.full(dim, 5**0.5), *_moments(draws, scipy.special.softmax(log_weights)))
 
 
 def eight_schools(data: Path) -> Case:

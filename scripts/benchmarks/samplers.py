@@ -135,7 +135,7 @@ def nutpie_nuts(case: Case, seed: int, chains: int = 4) -> Run:
         make_initial_point_fn=lambda own: case.starts(1, own)[0],
     )  # fmt: skip
     ready, options = time.process_time(), {"chains": chains, "cores": 1, "progress_bar": False, "seed": seed + 1}
-    data = nutpie.sample(model, tune=WARMUP, draws=DRAWS // 2 // chains, adaptation="low_rank", **options)
+    data = nutpie.sample(model, tune=WARMUP, draws=DRAWS // 2 // chains, low_rank_modified_mass_matrix=True, **options)
     seconds, steps = (
         time.process_time() - ready,
         [data[f"{part}sample_stats"].n_steps.sum() for part in ("warmup_", "")],
