@@ -29,7 +29,8 @@ def test_obs_mask_imputes_the_missing_values_alone():
     assert_moments(samples["mu"], 1.5, 0.25)
     assert_moments(samples["y"][..., [2, 4]].log(), 1.5, 1.25)
     assert_evidence(result, float(dist.MultivariateNormal(0 * seen, torch.eye(3) + 1).log_prob(seen) - seen.sum()))
-    assert list(result.summary()) == ["mu", "y_unobserved[2]", "y_unobserved[4]"] and not result.warnings
+    assert list(result.summary()) == ["mu", "y_unobserved[2]", "y_unobserved[4]", *(f"y[{i}]" for i in range(5))]
+    assert not result.warnings
     assert Density(bound(model)).value_and_gradient(torch.randn(2, 3))[1].isfinite().all()
 
 

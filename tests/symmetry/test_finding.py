@@ -132,6 +132,16 @@ def test_a_false_symmetry_that_slips_through_is_dropped_or_doubted(monkeypatch):
     assert not level.converged and any("not the same in all the copies" in each for each in level.warnings)
 
 
+def test_an_asymmetry_that_only_hot_particles_meet_is_no_doubt(monkeypatch):
+    def log_prob(x):
+        mirrored = torch.logaddexp(-50 * (x - 2).square().sum(1), -50 * (x + 2).square().sum(1))
+        return mirrored * (1 + 0.1 * (x[:, 0] > 0) * (mirrored < -200))
+
+    monkeypatch.setattr("torch_rgess.warmup.symmetry.trial.FAR_MISSES", 1.0)
+    result = sample(log_prob, 6, num_samples=30, init=torch.distributions.Normal(torch.zeros(6), 2.0))
+    assert result.symmetry_order == 2 and result.converged
+
+
 @pytest.mark.parametrize("dim", [3, 60])
 def test_a_symmetry_that_moves_no_mode_is_not_used(dim):
     assert sample(standard_normal, dim, num_chains=64, num_samples=4).symmetry_order == 1

@@ -70,6 +70,20 @@ def test_optimisations_that_are_cut_off_are_no_finds_and_tempering_checks_them(m
     assert result.diagnostics["rarest_mode_finds"] <= 3  # the runs of tempering
 
 
+def test_an_optimisation_ends_once_its_gain_is_lost_to_rounding(monkeypatch):
+    """In float32, a log-density near -10,000 moves in steps of 0.001."""
+    steps = []
+
+    def noted(*arguments, **options):
+        steps.append((ends := optimisation.maximise(*arguments, **options)).usual_steps)
+        return ends
+
+    monkeypatch.setattr(rounds, "maximise", noted)
+    result = sample(lambda x: standard_normal(x.float()) - 10_000, 3, num_samples=20)
+    assert steps[0] < 12  # the failures in a row that would end it otherwise
+    assert_moments(result.draws, 0.0, 1.0)
+
+
 def test_starts_that_mostly_end_far_down_buy_more_of_them_and_tempering():
     """There are 24 basins of about one size, and each maximum is 30 below the one before."""
     means = torch.cat([torch.eye(12), -torch.eye(12)]) / 4 @ torch.linalg.qr(torch.randn(12, 12))[0]

@@ -22,7 +22,10 @@ def fit_em(points: Tensor, start: Mixture, fit: Fit) -> Mixture:
     mixture, previous, settings = start, -math.inf, replace(fit, iterations=0, tolerance=0.0, step=0)
     for _ in range(fit.iterations):
         update, mean = graphs.call(em_step, points, mixture, start, settings)
-        mixture, score = update.mixture(start), float(mean)
+        root, failed = torch.linalg.cholesky_ex(update.scatter)
+        if math.isnan(score := float(mean.masked_fill(failed.any(), torch.nan))):  # one host read serves both
+            root, score = safe_cholesky(update.scatter), float(mean)
+        mixture = Mixture.from_fields(update.weights, update.means, start.factors @ root, update.df)
         if abs(score - previous) < fit.tolerance:
             break
         previous = score

@@ -38,7 +38,7 @@ def tilted_walks(
     A step has the shape of the nearest component, but unlike an ellipse it is not tied to that one's place. It also
     keeps some momentum, and so follows a ridge beyond where the component's shape fits.
     """
-    visited: list[Tensor] = []
+    visited: list[tuple[Tensor, Tensor]] = []
     walks = Walks(x, log_p, log_weight(x, log_p), torch.full_like(log_p, density.dim**-0.5), torch.zeros_like(x))
     for number, level in enumerate(LEVELS):
         if number:
@@ -47,10 +47,11 @@ def tilted_walks(
         loop = density.graphs.loop(walk, walks, mixture.assign(walks.x), mixture, density, log_weight, generator)
         for _ in range(STEPS // 2):
             walks = loop.step(2)
-            visited.append(walks.x[walks.weights > THIN])
+            visited.append((loop.own(walks.x), walks.weights > THIN))
         if (walks.weights > level).sum() < SOME * len(x):
             break
-    return torch.cat(visited) if number else x[:0]
+    points, thin = map(torch.cat, zip(*visited, strict=True))
+    return points[thin] if number else x[:0]
 
 
 def walk(

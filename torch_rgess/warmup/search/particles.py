@@ -79,8 +79,8 @@ def _rise(log_ratio: Tensor, room: float, share: float) -> float:
     for spacing in (2.0**56, 2.0**3.5, 2.0**0.22):
         rises = (rise * spacing ** -torch.arange(17, dtype=log_ratio.dtype, device=log_ratio.device)).clamp_min(tiny)
         weights = (rises[:, None] * log_ratio).clamp_min(-40).exp() * finite
-        too_far = int((weights.sum(1).square() < share * finite.sum() * weights.square().sum(1)).sum())
-        if too_far == 0:
+        too_far = (weights.sum(1).square() < share * finite.sum() * weights.square().sum(1)).sum()
+        if not (least := float(rises.take(too_far - 1) * (too_far > 0))):
             return rise
-        rise = float(rises[too_far - 1])
+        rise = least
     return rise / spacing

@@ -76,6 +76,14 @@ class Search:
             groups=None, connected=connected, starts=None,
         )  # fmt: skip
 
+    def top(self, log_p: Tensor) -> Tensor:
+        """The highest of these log-densities and the heaviest maximum's."""
+        return (
+            log_p.max()
+            if self.maxima is None
+            else log_p.max().maximum(self.maxima.log_p[self.maxima.log_mass.argmax()])
+        )
+
     @property
     def rugged(self) -> bool:
         maxima = self.maxima

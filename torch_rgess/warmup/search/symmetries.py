@@ -43,7 +43,8 @@ def with_symmetry(
         x, log_p = torch.cat([x, search.maxima.mixture.means]), torch.cat([log_p, search.maxima.log_p])
     if search.guessed or has_several(density, x, log_p):
         search, population = _with_found(search, population, x, log_p, region, density, generator)
-    inside, uneven = brought_in(density.changed(domain=population.coordinates.domain), ends.x, ends.log_p)
+    density = density.changed(domain=population.coordinates.domain)
+    inside, uneven = brought_in(density, ends.x, ends.log_p, ends.log_p.max())
     if not uneven:
         return search, population, ends._replace(x=inside)
     # It held wherever it was tried, but not here. What was found so far stood for other copies too, so it goes.

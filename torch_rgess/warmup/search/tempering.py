@@ -59,7 +59,7 @@ def tempering_step(
     assert search.particles is not None
     # The particles move freely and are brought into the fundamental domain after each step, so that it gets all.
     particles = search.particles.cooled(density.changed(within_domain=False), budget, generator)
-    x, uneven = brought_in(density, particles.x.flatten(0, 1), particles.log_p.flatten())
+    x, uneven = brought_in(density, particles.x.flatten(0, 1), particles.log_p.flatten(), search.top(particles.log_p))
     population = population.noting(Doubt.ASYMMETRIC()) if uneven else population
     metrics = {
         "inverse_temperature": particles.beta,

@@ -34,12 +34,15 @@ def _worthwhile(chart: Chart, generators: Tensor, fit: Mixture) -> FundamentalDo
     return domain if domain.overlap(mean) ** 2 <= domain.order else None
 
 
-def brought_in(density: Density, x: Tensor, log_p: Tensor) -> tuple[Tensor, bool]:
-    """Move points into the fundamental domain. Also returns whether that changed the log-density of any with mass."""
+def brought_in(density: Density, x: Tensor, log_p: Tensor, top: Tensor) -> tuple[Tensor, bool]:
+    """Move points into the fundamental domain. Also returns whether that changed the log-density of any with mass.
+
+    Mass is judged by the log-density ``top``. Hot particles may all lie far below it, where a sigmoid saturates.
+    """
     if (domain := density.coordinates.domain) is None:
         return x, False
     moved, inside = domain.outside(x).nonzero()[:, 0], density.coordinates.into_domain(x)
-    return inside, unevenness(density, inside[moved], log_p[moved], log_p.max())
+    return inside, unevenness(density, inside[moved], log_p[moved], top)
 
 
 def is_uneven(density: Density, x: Tensor, log_p: Tensor, generator: Generator) -> bool:
