@@ -30,8 +30,8 @@ def rgess(case: cases.Case, seed: int) -> np.ndarray:
 def numpyro_nuts(case: cases.Case, seed: int) -> np.ndarray:
     log_prob = case.build(backend("jax"))
     sizes = {"num_warmup": WARMUP, "num_samples": DRAWS, "num_chains": CHAINS}
-    kernel = numpyro.infer.NUTS(potential_fn=lambda x: -log_prob(x))
-    mcmc = numpyro.infer.MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False)
+    kernel = numpyro.infer.NUTS(potential_fn=lambda x: -log_prob(x), dense_mass=True)
+    mcmc = numpyro.infer.MCMC(kernel, **sizes, chain_method="sequential", progress_bar=False)
     mcmc.run(jax.random.key(seed), init_params=jax.numpy.asarray(case.starts(CHAINS, seed)))
     return np.asarray(mcmc.get_samples(group_by_chain=True))
 

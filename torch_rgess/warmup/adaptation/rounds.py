@@ -146,24 +146,40 @@ def _with_next_method(
         if not state.finished:
             return state, population
         lost = method.lost_share(chains, density, generator)
-        if optional and (method.fails(population) or lost > LARGE_LACK):
+        lacked = 0.0 if before.draws else chains.uncovered  # and no chain has gone there since
+        if optional and (method.fails(population) or lost > max(LARGE_LACK, lacked)):
             return before, chains
         return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
     if budget.near_cap:
         return state, population
     poor = state.finished and not last.acceptance >= POOR_ACCEPTANCE
-    if isinstance(method, Importance) and (poor or (state.finished and population.uncovered > LARGE_LACK)):
-        return Adaptation(SliceSteps(), state.anchors), replace(population, batches=None)
-    if isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
+    if isinstance(method, Importance):
+        # These draws follow a funnel only as far as each walk goes. Where HMC can take over, they get no second try.
+        lacks = population.uncovered > LARGE_LACK
+        tries = budget.may_use_hmc and (lacks or state.outlying > NOTICEABLE)
+        if poor or tries or (lacks and state.finished):
+            state = Adaptation(SliceSteps(), state.anchors, acceptance=state.acceptance)
+            population = replace(population, batches=None)
+    elif isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
         spent = method.rounds > 1 and method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
         slow = last.acceptance < (GOOD_ACCEPTANCE if spent else WORKING) and not state.finished
-        if insists or poor or slow:
-            state = replace(state, tried_hmc=True)
-            if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is not None:
-                # What was doubted of the slice steps' mixture says nothing of this one.
-                trial = Adaptation(hmc, population.mixture, fallback=(state, population))
-                return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS, Doubt.RIDGE_GOES_ON)
-    return state, population
+        tries = insists or poor or slow
+    else:
+        tries = False
+    if not tries:
+        return state, population
+    return _on_trial(replace(state, tried_hmc=True), population, density, budget, generator)
+
+
+def _on_trial(
+    state: Adaptation, population: Population, density: Density, budget: Budget, generator: Generator
+) -> tuple[Adaptation, Population]:
+    """Begin HMC, with these to go back to, unless the modes are too many for it."""
+    if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is None:
+        return state, population
+    # What was doubted of the former mixture says nothing of this one.
+    trial = Adaptation(hmc, population.mixture, fallback=(state, population))
+    return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS, Doubt.RIDGE_GOES_ON)
 
 
 def _with_lost_modes(population: Population, anchors: Mixture, generator: Generator) -> Population:
