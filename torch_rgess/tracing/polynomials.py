@@ -1,37 +1,21 @@
-"""Folding the data of a regression.
-
-Along n observations, a linear predictor is c·B: a few coefficients for each row, times a basis that holds the data.
-So are its residuals. Their sum of squares is then |R c|², with R from a QR factorisation of B that is made once.
-That is as accurate as the sum itself, which the normal equations would not be. All of it is in float64.
-"""
+"""Folding the data of a regression: which tensors are linear along the observations, or products of two that are."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from . import linear
+from .groups import DATA_EACH, LEAST_DATA, Grouping, Indexed, is_column
+from .linear import Effect, Linear
 from .recording import Size, aten
 from .values import Shape, Value
 from .writer import Arithmetic, Writer
 
-LEAST_DATA, DATA_EACH = 64, 2  # observations for it to repay: in all, and for each coefficient
 MOST_ELEMENTS = 2**24  # of a basis
-MOST_TERMS = 4  # products in one sum
+MOST_TERMS = 4  # products in one sum, and effects in one predictor
 SMALL_RANK = 64  # up to which a matrix product costs no more than the elementwise passes that it replaces
-
-
-class Linear(NamedTuple):
-    coefficients: Value  # [rows, k]
-    basis: tuple[Tensor, ...]  # pieces of [k, n]
-    multiplied: bool = False  # the function itself made a part of it by a matrix product
-
-    @property
-    def rank(self) -> int:
-        return sum(map(len, self.basis))
-
-    def matrix(self) -> Tensor:
-        first = self.basis[0]
-        return torch.cat(self.basis, out=first.new_empty(self.rank, first.shape[1], dtype=torch.float64))
+FOLDED = (torch.float32, torch.float64)
 
 
 class Product(NamedTuple):
@@ -50,30 +34,35 @@ class Polynomial(NamedTuple):
 
 def follow(write: Writer, op: Any, args: tuple, step: Arithmetic | None, result: Value, as_written: bool) -> Value:
     """``result``, with its polynomial if it has one."""
-    if len(result.shape) != 2 or result.fixed or result.like.dtype not in (torch.float32, torch.float64):
+    if len(result.shape) != 2 or result.fixed or result.like.dtype not in FOLDED:
         return result
     form = _after(write, op, args, step, result.shape)
     if form is None or len(form.products) > MOST_TERMS:
         return result
     count = result.shape[not form.transposed]
     parts = [part for part in (form.linear, *(each for pair in form.products for each in pair[:2])) if part is not None]
-    if not isinstance(count, int) or any(part.rank > min(count / DATA_EACH, MOST_ELEMENTS / count) for part in parts):
+    if not isinstance(count, int) or not all(_repays(part, count) for part in parts):
         return result
-    linear, like = form.linear, result.like
-    if (
-        as_written
-        or step is None
-        or form.products
-        or linear is None
-        or not linear.multiplied
-        or linear.rank > SMALL_RANK
-    ):
+    part, like = form.linear, result.like
+    plain = part is not None and part.multiplied and part.rank <= SMALL_RANK and not (part.effects or form.products)
+    if as_written or step is None or not plain:
         return Value(result.shape, like, result.node, make=result.make, affine=result.affine, polynomial=form)
 
     def make() -> Value:  # an intercept, or a sign for each observation, goes into the one product
-        return write.times(write.cast(linear.coefficients, like.dtype), linear.matrix().to(like.dtype))
+        assert part is not None and part.coefficients is not None
+        return write.times(write.cast(part.coefficients, like.dtype), part.matrix().to(like.dtype))
 
     return Value(result.shape, like, None, make=make, polynomial=form)
+
+
+def of_effects(write: Writer, indexed: Indexed, weights: Tensor | None = None) -> Polynomial | None:
+    """The polynomial of ``effects[group] * weights``."""
+    effects, grouping = indexed
+    if effects.like.dtype not in FOLDED:
+        return None
+    weights = torch.ones_like(grouping.labels.like) if weights is None else weights
+    effect = Effect(write.cast(effects, torch.float64), weights.double())
+    return Polynomial(Linear(None, (), False, (effect,), grouping))
 
 
 def summed(write: Writer, value: Value, axes: list[int]) -> Value | None:
@@ -81,13 +70,10 @@ def summed(write: Writer, value: Value, axes: list[int]) -> Value | None:
     form: Polynomial | None = value.polynomial
     if form is None or form.transposed or axes != [1]:
         return None
-    terms = [_inner(write, *pair) for pair in form.products]
+    terms = [write.do("mul", linear.inner(write, one, other), scale) for one, other, scale in form.products]
     if form.linear is not None:
-        terms.append(write.times(form.linear.coefficients, form.linear.matrix().sum(1, keepdim=True)))
-    total = terms.pop()
-    for term in terms:
-        total = write.do("add", total, term)
-    return write.cast(total, value.like.dtype)
+        terms.append(linear.times(write, form.linear, value.like.new_ones(value.shape[1], 1, dtype=torch.float64)))  # type: ignore[call-overload]
+    return write.cast(linear.total(write, terms), value.like.dtype)
 
 
 def contracted(write: Writer, left: Value, right: Value) -> Value | None:
@@ -96,18 +82,21 @@ def contracted(write: Writer, left: Value, right: Value) -> Value | None:
     form: Polynomial | None = value.polynomial
     if not data.fixed or form is None or form.linear is None or form.products or form.transposed != left.fixed:
         return None
-    matrix = form.linear.matrix() @ (data.like.T if left.fixed else data.like).double()
-    product = write.cast(write.times(form.linear.coefficients, matrix), value.like.dtype)
+    product = linear.times(write, form.linear, (data.like.T if left.fixed else data.like).double())
+    product = write.cast(product, value.like.dtype)
     return write.transposed(product) if left.fixed else product
 
 
-def _inner(write: Writer, one: Linear, other: Linear, scale: Value) -> Value:
-    same = list(map(id, one.basis)) == list(map(id, other.basis))
-    basis = one.matrix() if same else torch.cat([one.matrix(), other.matrix()])
-    root = torch.linalg.qr(basis.T, mode="r").R.T
-    left = write.times(one.coefficients, root[: one.rank])
-    right = left if one is other else write.times(other.coefficients, root[-other.rank :])
-    return write.do("mul", write.summed(write.do("mul", left, right), [1]), scale)
+def summed_by_group(write: Writer, value: Value, grouping: Grouping) -> Value | None:
+    """The sums within each group, as in the gradient of their effects."""
+    form: Polynomial | None = value.polynomial
+    if form is None or form.linear is None or form.products or form.transposed or not form.linear.grouped_as(grouping):
+        return None
+    return write.cast(linear.group_totals(write, form.linear, grouping), value.like.dtype)
+
+
+def _repays(part: Linear, count: int) -> bool:
+    return part.rank <= min(count / DATA_EACH, MOST_ELEMENTS / count) and len(part.effects) <= MOST_TERMS
 
 
 def _after(write: Writer, op: Any, args: tuple, step: Arithmetic | None, shape: Shape) -> Polynomial | None:
@@ -118,27 +107,31 @@ def _after(write: Writer, op: Any, args: tuple, step: Arithmetic | None, shape: 
         return form._replace(transposed=not form.transposed)
     if not (isinstance(shape[0], Size) and isinstance(shape[1], int) and shape[1] >= LEAST_DATA):
         return None
+    if op is aten.xlogy.Tensor:
+        return _counts_times_log(write, *args)
     if form is not None and op is aten.pow.Tensor_Scalar and args[1] == 2:
         step = Arithmetic("mul", args[0], args[0])
-    if step is None or not all(each.polynomial or each.fixed or _is_column(each) for each in step[1:]):
+    if step is None or not all(each.polynomial or each.fixed or is_column(each) for each in step[1:]):
         return None
     kind, left, right = step
     if kind == "mul" and not (left.polynomial and right.polynomial):
-        left, right = (right, left) if right.polynomial or _is_column(left) else (left, right)
+        left, right = (right, left) if right.polynomial or is_column(left) else (left, right)
+    elif kind == "mul" and left.indexed:
+        left, right = right, left
     one = _of(write, left, shape)
     if one is None:
         return None
     if kind in ("mul", "div") and right.polynomial is None:
         return _scaled(write, one, kind, right)
+    if kind in ("mul", "div") and right.indexed and (by_group := _scaled_by_group(write, one, kind, right.indexed)):
+        return by_group
     other = _of(write, right, shape)
     if other is None or kind == "div":
         return None
     if kind == "mul":
-        if one.products or other.products or one.linear is None or other.linear is None:
-            return None
-        return Polynomial(None, (Product(one.linear, other.linear, Value.number(1, one.linear.coefficients.like)),))
+        return _product(one, other)
     other = other if kind == "add" else _scaled(write, other, "mul", Value.number(-1, right.like))
-    return other and Polynomial(_joined(write, one.linear, other.linear), one.products + other.products)
+    return other and _sum(write, one, other)
 
 
 def _predictor(write: Writer, left: Value, right: Value) -> Polynomial | None:
@@ -152,8 +145,16 @@ def _predictor(write: Writer, left: Value, right: Value) -> Polynomial | None:
     return Polynomial(Linear(coefficients, (basis,), multiplied=True), transposed=left.fixed)
 
 
-def _is_column(value: Value) -> bool:
-    return value.shape[-1:] in ((), (1,))
+def _counts_times_log(write: Writer, counts: Value, rates: Value) -> Polynomial | None:
+    """``xlogy``, as a Poisson density has it. A group whose counts are all 0 may have any rate."""
+    if rates.indexed is None or not counts.fixed or counts.like.numel() != rates.shape[1] or is_column(counts):
+        return None
+    (effects, grouping), weights = rates.indexed, counts.like.flatten()
+    if counts.like.dtype != effects.like.dtype or not weights.isfinite().all():
+        return None
+    some = Value.of(grouping.totals(weights.abs()) > 0)
+    inside = write.emit(aten.where.self, (some, effects, Value.number(1, weights)), {}, effects.shape, effects.like)
+    return of_effects(write, Indexed(write(aten.log.default, inside), grouping), weights)
 
 
 def _of(write: Writer, value: Value, shape: Shape) -> Polynomial | None:
@@ -171,25 +172,37 @@ def _of(write: Writer, value: Value, shape: Shape) -> Polynomial | None:
 
 
 def _scaled(write: Writer, form: Polynomial, kind: str, factor: Value) -> Polynomial | None:
-    linear, products = form[:2]
-    if _is_column(factor):
+    part, products = form[:2]
+    if is_column(factor):
         factor = write.cast(factor, torch.float64)
-        linear = linear and linear._replace(coefficients=write.do(kind, linear.coefficients, factor))
-        return Polynomial(linear, tuple(each._replace(scale=write.do(kind, each.scale, factor)) for each in products))
-    weights = factor.like.double() ** (1 if kind == "mul" else -1)
+        products = tuple(each._replace(scale=write.do(kind, each.scale, factor)) for each in products)
+        return Polynomial(part and linear.scaled(write, part, kind, factor), products)
+    weights = factor.like.double().flatten() ** (1 if kind == "mul" else -1)
     if not weights.isfinite().all():
         return None
-
-    def weighted(part: Linear) -> Linear:
-        return part._replace(basis=(part.matrix().mul_(weights),))
-
-    return Polynomial(linear and weighted(linear), tuple(each._replace(one=weighted(each.one)) for each in products))
+    products = tuple(each._replace(one=each.one.weighted(weights)) for each in products)
+    return Polynomial(part and part.weighted(weights), products)
 
 
-def _joined(write: Writer, one: Linear | None, other: Linear | None) -> Linear | None:
-    if one is None or other is None:
-        return one or other
-    parts = [one.coefficients, other.coefficients]
-    shape = parts[0].shape[0], one.rank + other.rank
-    coefficients = write.emit(aten.cat.default, (parts, 1), {}, shape, parts[0].like)
-    return Linear(coefficients, one.basis + other.basis, one.multiplied or other.multiplied)
+def _scaled_by_group(write: Writer, form: Polynomial, kind: str, factor: Indexed) -> Polynomial | None:
+    part, (effects, grouping) = form.linear, factor
+    if part is None or form.products or not part.grouped_as(grouping) or part.rank + len(part.effects) > MOST_TERMS:
+        return None
+    return Polynomial(linear.scaled_by_group(write, part, kind, write.cast(effects, torch.float64), grouping))
+
+
+def _product(one: Polynomial, other: Polynomial) -> Polynomial | None:
+    left, right = one.linear, other.linear
+    if one.products or other.products or left is None or right is None or not left.grouped_as(right.grouping):
+        return None
+    like = (left.coefficients or left.effects[0].values).like
+    return Polynomial(None, (Product(left, right, Value.number(1, like)),))
+
+
+def _sum(write: Writer, one: Polynomial, other: Polynomial) -> Polynomial | None:
+    left, right = one.linear, other.linear
+    if left is None or right is None:
+        return Polynomial(left or right, one.products + other.products)
+    if not left.grouped_as(right.grouping):
+        return None
+    return Polynomial(linear.joined(write, left, right), one.products + other.products)

@@ -1,5 +1,6 @@
 """Cheaper operations with the same result, up to rounding."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..support import devices
 from ..support.logs import log_total
 from . import affine, polynomials
+from .groups import Grouping, Indexed, common_grouping, is_column
 from .layouts import LONG
 from .recording import aten, leaves
 from .values import Shape, Value, broadcast, per_row
@@ -33,6 +35,8 @@ def regrouped(
             return write.reshaped(affine.summed(write, args[0], axes), shape)
     if op is aten.mm.default and (product := polynomials.contracted(write, *args)) is not None:
         return product
+    if (grouped := _by_group(write, op, args, kwargs, shape, like, as_written)) is not None:
+        return grouped
     step = arithmetic(op, args, kwargs, like)
     if step is None or (step.left.fixed and step.right.fixed):
         result = rewritten(write, op, args, kwargs, shape, like)
@@ -69,6 +73,38 @@ def rewritten(write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape
             or write.emit(op, args, kwargs, shape, like)
         )
     return write.emit(op, args, kwargs, shape, like)
+
+
+def _by_group(
+    write: Writer, op: Any, args: tuple, kwargs: dict[str, Any], shape: Shape, like: Tensor, as_written: bool
+) -> Value | None:
+    """``effects[group]``, its gradient, and what is made of it alone: each once for a group, not for an observation."""
+    if op is aten.index_put.default and args[3:] == (True,) and (grouping := Grouping.of(*args[:2])):
+        if (totals := polynomials.summed_by_group(write, args[2], grouping)) is None:
+            return None
+        if grouping.observed is None:
+            return regrouped(write, aten.add.Tensor, (args[0], totals), {}, shape, like, as_written)
+        return rewritten(write, op, (args[0], [None, grouping.observed], totals, True), {}, shape, like)
+    if op is aten.index.Tensor and (grouping := Grouping.of(*args)):
+        effects, small = args[0], (shape[0], grouping.count)
+        if grouping.observed is not None:  # another group's effect may be infinite, and must not enter a sum
+            effects = rewritten(write, op, (effects, [None, grouping.observed]), {}, small, like)
+    elif grouping := common_grouping(op, args, kwargs, shape):
+        small = (shape[0], grouping.count)
+        args = tuple(_for_groups(write, each, grouping.count) if isinstance(each, Value) else each for each in args)
+        effects = regrouped(write, op, args, kwargs, small, like, as_written)
+    else:
+        return None
+    result = rewritten(write, aten.index.Tensor, (effects, [None, grouping.labels]), {}, shape, like)
+    indexed = Indexed(effects, grouping)
+    return replace(result, indexed=indexed, polynomial=polynomials.of_effects(write, indexed))
+
+
+def _for_groups(write: Writer, value: Value, count: int) -> Value:
+    """The same with a column for each group, where it has one for each observation."""
+    if value.indexed is not None:
+        return value.indexed.effects
+    return value if is_column(value) else write.expanded(value.bare, (*value.shape[:-1], count))
 
 
 def _unchanged(kind: str, left: Value, right: Value) -> Value | None:

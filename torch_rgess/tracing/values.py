@@ -25,6 +25,7 @@ class Value:
     # Other ways to write it, from which a sum can be had without the elements:
     affine: Any = None
     polynomial: Any = None
+    indexed: Any = None
     plain: float | None = None  # the Python number that it was made from, which takes no host read
 
     @classmethod
