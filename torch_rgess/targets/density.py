@@ -318,7 +318,7 @@ class Density:
 
     @property
     def _fast_rows(self) -> int:
-        return max(self.chunk_rows, self._recorded_rows * (self.target.centring is None))
+        return max(self.chunk_rows, self._recorded_rows)
 
     def _fast(self, function: Callable[[Target, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A recording of ``function``, if one may stand in: it spares a model's Python, and suits a CUDA graph."""
@@ -335,7 +335,13 @@ class Density:
             # The value is checked against the reference, where the mass is. Nothing else would check the gradient.
             self.traces[key] = Traced(at, REWRITES not in target.dropped, function is _value_and_gradient)
         traced = self.traces[key]
-        return traced if centring is None else lambda z: traced(z, centring)
+
+        def centred(z: Tensor) -> Tensor:  # the chunks were sized for the recordings without a centring
+            program = traced.built(z, centring)
+            rows = max(self.chunk_rows, 0 if program is None else self._rows_for(program.width))
+            return map_chunks(lambda some: traced(some, centring), z, rows=rows)
+
+        return traced if centring is None else centred
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
         nan = log_p.isnan()

@@ -9,7 +9,7 @@ from . import linear
 from .groups import DATA_EACH, LEAST_DATA, Grouping, Indexed, is_column
 from .linear import Effect, Linear
 from .recording import Size, aten
-from .values import Shape, Value
+from .values import Shape, Value, per_row
 from .writer import Arithmetic, Writer
 
 MOST_ELEMENTS = 2**24  # of a basis
@@ -72,7 +72,8 @@ def summed(write: Writer, value: Value, axes: list[int]) -> Value | None:
         return None
     terms = [write.do("mul", linear.inner(write, one, other), scale) for one, other, scale in form.products]
     if form.linear is not None:
-        terms.append(linear.times(write, form.linear, value.like.new_ones(value.shape[1], 1, dtype=torch.float64)))  # type: ignore[call-overload]
+        ones = value.like.new_ones(per_row(value.shape), 1, dtype=torch.float64)
+        terms.append(linear.times(write, form.linear, ones))
     return write.cast(linear.total(write, terms), value.like.dtype)
 
 

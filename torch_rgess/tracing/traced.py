@@ -26,11 +26,15 @@ class Traced:
         self.refusal: Exception | None = None
 
     def __call__(self, rows: Tensor, *others: Tensor) -> Tensor:
+        if (built := self.built(rows, *others)) is None or not len(rows):
+            return self.function(rows, *others)
+        return built.run(rows.contiguous(), *others)
+
+    def built(self, rows: Tensor, *others: Tensor) -> Program | None:
+        """The recording, which is made at the first rows that are given."""
         if self.program is None and self.refusal is None and len(rows):
             self._build(rows, others)
-        if self.program is None or not len(rows):
-            return self.function(rows, *others)
-        return self.program.run(rows.contiguous(), *others)
+        return self.program
 
     def _build(self, rows: Tensor, others: tuple[Tensor, ...]) -> None:
         # From the far end, since the recording takes the first rows.
