@@ -12,7 +12,10 @@ from torch.distributions import StickBreakingTransform
 
 from tests.seeds import numpy_generator, torch_generator
 from tests.support import Z
+from torch_rgess.mixtures.grouping import group_modes
+from torch_rgess.mixtures.mixture import Mixture
 from torch_rgess.symmetry.chart import Chart, acted
+from torch_rgess.symmetry.copies import count_copies
 from torch_rgess.symmetry.fundamental_domain import FundamentalDomain
 from torch_rgess.symmetry.group import Group, sign_flips, whole
 
@@ -86,3 +89,11 @@ def test_a_chart_permutes_a_simplex_reflects_an_angle_and_keeps_volume(element):
     expected = {(3, 5): z[0, 3], (3, 11): -z[0, 3], (9, 11): z[0, 3] - 5 * z[0, 3].sign()}
     assert torch.allclose(moved[0, 3], expected[tuple(element[0, [3, 5]].tolist())])
     assert jacobian(lambda z: chart.moved(z[None], element)[0], z[0]).det().abs() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("peak", "copies"), [(2.0, 2), (0.1, 1)])
+def test_a_light_component_on_the_saddle_does_not_join_two_copies(peak, copies):
+    domain = FundamentalDomain.around(plain(1), torch.tensor([[1]]), torch.tensor([peak]), torch.tensor([0.3]))
+    means, sds = torch.tensor([[peak], [0.3]]), torch.tensor([0.3, 2.0])
+    mixture = Mixture.from_fields(torch.tensor([0.999, 0.001]), means, sds[:, None, None])
+    assert count_copies(mixture, domain, group_modes)[1].counts == [copies]

@@ -17,7 +17,7 @@ from ..kernels.catalog import make_kernel
 from ..kernels.hmc_schedule import hmc_tick
 from ..kernels.replay import Replay
 from ..kernels.schedules import Block, taped_tick
-from ..mixtures.grouping import group_modes
+from ..mixtures.grouping import Clustering, group_modes
 from ..mixtures.low_rank import LowRank
 from ..mixtures.mixture import Mixture
 from ..support.chunks import map_chunks
@@ -136,9 +136,13 @@ class Drawer:
     def _inspected(self, state: State, z: Tensor) -> State:
         """At the first kept draws: check the target there, and map the modes."""
         population, budget, density, group = state.population, self.plan.budget, self.density, self.group
+
+        def by_target(mixture: Mixture, *, together: Tensor | None = None) -> Tensor:
+            return group.decide(lambda: modes_of(mixture, density, together=together))
+
         try:
             with self.group.spending_together():
-                mode_map = self._mode_map(population, z, lambda each: group.decide(lambda: modes_of(each, density)))
+                mode_map = self._mode_map(population, z, by_target)
                 return replace(
                     state,
                     population=audited(
@@ -219,7 +223,7 @@ class Drawer:
         if density.graphs.enabled and self.replay.refusal is not None:
             density.graphs.refusals["compiled tick"] = self.replay.refusal
 
-    def _mode_map(self, population: Population, z: Tensor, modes_of: Callable[[Mixture], Tensor]) -> ModeMap:
+    def _mode_map(self, population: Population, z: Tensor, modes_of: Clustering) -> ModeMap:
         mixture, group = population.mixture, self.group
         if self.plan.route != "search" and not isinstance(mixture, LowRank):
             share = group.share_of(self.plan.budget.chains, 0)
@@ -237,7 +241,7 @@ class Drawer:
         return RunningStatistics.empty(origin, torch.where(counts > 0, sums / counts, origin), len(flat))
 
 
-def _mode_map_of(mixture: Mixture, domain: FundamentalDomain | None, modes_of: Callable[[Mixture], Tensor]) -> ModeMap:
+def _mode_map_of(mixture: Mixture, domain: FundamentalDomain | None, modes_of: Clustering) -> ModeMap:
     return (
         ModeMap(mixture, modes_of(mixture))
         if domain is None
@@ -245,5 +249,5 @@ def _mode_map_of(mixture: Mixture, domain: FundamentalDomain | None, modes_of: C
     )
 
 
-def _one_mode(mixture: Mixture) -> Tensor:
+def _one_mode(mixture: Mixture, *, together: Tensor | None = None) -> Tensor:
     return torch.zeros_like(mixture.weights, dtype=torch.long)

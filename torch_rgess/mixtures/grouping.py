@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -26,6 +27,12 @@ ALONG, BOWS = (4, 7, 9, 10, 11, 13, 16), (0.0, 0.25, 0.5, 0.75, 1.0)  # of a rid
 LogProb = Callable[[Tensor], Tensor]
 
 
+class Clustering(Protocol):
+    """``group_modes``, for some target."""
+
+    def __call__(self, mixture: Mixture, *, together: Tensor | None = None) -> Tensor: ...
+
+
 def lowest_between(log_prob: LogProb, first: Tensor, second: Tensor, *, shares: Sequence[float] = COARSE) -> Tensor:
     """The lowest log-density on the line between each two of ``[n, dim]`` points."""
     lines = torch.lerp(first, second, first.new_tensor(shares)[:, None, None])
@@ -43,14 +50,17 @@ def group_points(log_prob: LogProb, x: Tensor, log_p: Tensor, most: int, dip: fl
     return firsts
 
 
-def group_modes(mixture: Mixture, log_prob: LogProb | None = None, dip: float = DIP) -> Tensor:
+def group_modes(
+    mixture: Mixture, log_prob: LogProb | None = None, dip: float = DIP, together: Tensor | None = None
+) -> Tensor:
     """The mode of each component, ``[K]``, numbered from the heaviest.
 
     Components are joined where q has no deep dip between them. The target's ``log_prob``, if given, can join more:
     Gaussians along a thin curved ridge or a hard boundary have dips between them that the target has not.
+    Those with the same number in ``together`` are known to share a mode.
     """
     size = len(mixture)
-    labels = list(range(size))
+    labels = list(range(size)) if together is None else together.tolist()
     if size > 1:
         apart = mixture.distances(mixture.means)
         apart = apart.minimum(apart.T).fill_diagonal_(torch.inf)

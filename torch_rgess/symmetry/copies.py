@@ -5,13 +5,13 @@ group has elements. And what lies across it comes back into the fundamental doma
 like another mode.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..mixtures.grouping import Clustering
 from ..mixtures.mixture import Mixture, concatenate
 from ..support.trees import portable
 from .fundamental_domain import FundamentalDomain
@@ -33,9 +33,7 @@ class Copies:
     )  # [the fundamental domain's modes, order] the mode of the whole that each is under each element
 
 
-def count_copies(
-    mixture: Mixture, domain: FundamentalDomain, modes_of: Callable[[Mixture], Tensor]
-) -> tuple[Tensor, Copies]:
+def count_copies(mixture: Mixture, domain: FundamentalDomain, modes_of: Clustering) -> tuple[Tensor, Copies]:
     """The mode of each component, and its copies. ``modes_of`` must see past the domain's boundary."""
     modes = modes_of(mixture)
     links = _links(mixture, modes, domain, modes_of)
@@ -77,24 +75,27 @@ def _coset(element: np.ndarray, stabiliser: Group) -> bytes:
 
 
 def _links(
-    mixture: Mixture, modes: Tensor, domain: FundamentalDomain, modes_of: Callable[[Mixture], Tensor]
+    mixture: Mixture, modes: Tensor, domain: FundamentalDomain, modes_of: Clustering
 ) -> list[tuple[int, np.ndarray, int]]:
     """A mode, an element, and the mode that the first is part of under it; both ways."""
     # A wall need not belong to one level's choice, so a small group has all of its elements tried.
-    steps = domain.everything() if domain.order <= MAX_LISTED else domain.choices
-    steps = steps[(steps != domain.choices[0]).any(1)]
-    rows = torch.arange(len(mixture), device=modes.device).repeat_interleave(len(steps))
-    steps = steps.repeat(len(mixture), 1)
-    apart = mixture.distances(domain.chart.moved(mixture.means[rows], steps)).amin(0)
+    elements = domain.everything() if domain.order <= MAX_LISTED else domain.choices
+    elements = elements[(elements != domain.choices[0]).any(1)]
+    rows = torch.arange(len(mixture), device=modes.device).repeat_interleave(len(elements))
+    apart = mixture.distances(domain.chart.moved(mixture.means[rows], elements.repeat(len(mixture), 1))).amin(0)
     near = apart.argsort(stable=True)[: min(int((apart < NEAR**2 + mixture.dim).sum()), MAX_IMAGES)]
     if not len(near):
         return []
-    images = imaged(mixture.select(rows[near]), domain.chart, steps[near])
-    joined = modes_of(concatenate([mixture, images], [1.0, float(mixture.weights[rows[near]].sum())]))
-    own, theirs = joined[: len(mixture)], joined[len(mixture) :]
-    # Each image goes with the nearest component of its mode.
-    to = mixture.distances(images.means).masked_fill(own[:, None] != theirs, torch.inf).min(0)
-    found = to.values.isfinite()
-    pairs = zip(modes[rows[near]][found].tolist(), modes[to.indices][found].tolist(), strict=True)
-    links = [(a, element, b) for (a, b), element in zip(pairs, whole(steps[near][found].cpu().numpy()), strict=True)]
+    # The image of a mode is these components and its peak. Without that, one on a saddle would join two copies.
+    count, size = int(modes.max()) + 1, len(elements)
+    own = modes == torch.arange(count, device=modes.device)[:, None]
+    peaks = mixture.log_prob(mixture.means).where(own, -torch.inf).argmax(1)
+    near = torch.cat([near, peaks[modes[near // size]] * size + near % size]).unique()
+    rows, by = near // size, near % size
+    images, names = imaged(mixture.select(rows), domain.chart, elements[by]), modes[rows] * size + by
+    both = concatenate([mixture, images], [1.0, float(mixture.weights[rows].sum())])
+    joined = modes_of(both, together=torch.cat([modes, count + names]))
+    image, to = ((joined[len(mixture) :, None] == joined[peaks]) & (rows == peaks[modes[rows]])[:, None]).nonzero().T
+    pairs = zip(modes[rows[image]].tolist(), to.tolist(), strict=True)
+    links = [(a, element, b) for (a, b), element in zip(pairs, whole(elements[by[image]].cpu().numpy()), strict=True)]
     return [*links, *((b, np.argsort(element), a) for a, element, b in links)]

@@ -335,13 +335,15 @@ class Density:
             # The value is checked against the reference, where the mass is. Nothing else would check the gradient.
             self.traces[key] = Traced(at, REWRITES not in target.dropped, function is _value_and_gradient)
         traced = self.traces[key]
+        if centring is None:
+            return traced
 
         def centred(z: Tensor) -> Tensor:  # the chunks were sized for the recordings without a centring
             program = traced.built(z, centring)
             rows = max(self.chunk_rows, 0 if program is None else self._rows_for(program.width))
             return map_chunks(lambda some: traced(some, centring), z, rows=rows)
 
-        return traced if centring is None else centred
+        return centred
 
     def _cleaned(self, log_p: Tensor) -> Tensor:
         nan = log_p.isnan()

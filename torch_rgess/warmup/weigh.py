@@ -48,9 +48,9 @@ def truncated(weights: Tensor) -> Tensor:
     return weights / weights.mean()
 
 
-def modes_of(mixture: Mixture, density: Density, dip: float = DIP) -> Tensor:
+def modes_of(mixture: Mixture, density: Density, dip: float = DIP, together: Tensor | None = None) -> Tensor:
     """The mode that each component belongs to. A mode may reach across the fundamental domain's boundary."""
-    return group_modes(mixture, density.changed(within_domain=False).explore, dip)
+    return group_modes(mixture, density.changed(within_domain=False).explore, dip, together)
 
 
 def weigh(density: Density, mixture: Mixture, budget: Budget, generator: Generator) -> Weighed | None:
