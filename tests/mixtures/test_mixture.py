@@ -74,3 +74,26 @@ def test_the_repair_does_not_depend_on_units(power):
 def test_overlapping_components_make_one_mode():
     mixture = rg.Mixture([0.1, 0.2, 0.3, 0.4], [[0.0], [1.5], [3.0], [12.0]], torch.ones(4, 1, 1))
     assert group_modes(mixture).tolist() == [0, 0, 0, 1]
+
+
+def test_the_target_joins_a_gap_in_a_thin_winding_ridge():
+    def log_prob(x):
+        return -0.5 * ((x[:, 1] - x[:, 0].sin()) / 0.02) ** 2
+
+    along = torch.tensor([-0.7, 0.5])
+    tangents = torch.stack([torch.ones(2), along.cos()], 1)
+    covariances = 0.2**2 * tangents[:, :, None] * tangents[:, None] + torch.tensor([0, 0.02**2]).diag()
+    mixture = rg.Mixture([0.5, 0.5], torch.stack([along, along.sin()], 1), covariances, df=[4.0, 4.0])
+    assert group_modes(mixture).max() == 1 and group_modes(mixture, log_prob).max() == 0
+
+
+@given(st.integers(1, 5), st.floats(-2, 0), st.integers(0, 999))
+def test_the_target_does_not_join_two_gaussians_with_a_valley_between_them(dim, log_width, seed):
+    rng, width = numpy_generator(seed), 10**log_width
+    means = np.zeros((2, dim))
+    means[1, 0] = 2.8 * (1 + width)
+    shear = np.eye(dim) + np.tril(rng.normal(size=(dim, dim)), -1)
+    covariances = np.array([1, width**2])[:, None, None] * (shear @ shear.T)
+    weights = np.array([1, width**dim])  # of one height
+    mixture = rg.Mixture(weights / weights.sum(), means @ shear.T, covariances)
+    assert group_modes(mixture, mixture.log_prob).max() == 1

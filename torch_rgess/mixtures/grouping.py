@@ -22,7 +22,8 @@ PATH_WORK = 2**21  # paths · components · dim, beyond which fewer are tried
 
 # Where a line between two points is tried, as shares of the way. A narrow mode's valley is near its own end.
 COARSE, FINE = (0.1, 0.3, 0.5, 0.7, 0.9), tuple(1 / (1 + math.exp(0.8 * step)) for step in range(5, -6, -1))
-ALONG, BOWS = (4, 7, 9, 10, 11, 13, 16), (0.0, 0.25, 0.5, 0.75, 1.0)  # of a ridgeline: steps; and shares of its bow
+ALONG = (-2.4, -1.3, -0.6, 0.0, 0.6, 1.3, 2.4)  # the same for a curved path, as log-odds
+CLIMBS, ASIDE = 2, 3.0  # steps by which that path leaves the chord, and the most sds beyond the ridgeline
 
 LogProb = Callable[[Tensor], Tensor]
 
@@ -100,7 +101,7 @@ def _merge_by_target(
         ways = _ridgelines(mixture, links)[:, ::2]
         _merge(labels, links, log_prob(ways.flatten(0, 1)).view(len(links), -1).amin(1), heights, dip)
 
-    # Then between each two modes that are left. A curved ridge runs between their best ridgeline and its chord.
+    # Then between the best pair of each two modes that are left, by a path that may follow a thin curved ridge.
     best: dict[frozenset[int], int] = {}
     for row, (first, second) in enumerate(pairs.tolist()):
         if labels[first] != labels[second]:
@@ -108,14 +109,34 @@ def _merge_by_target(
     if not best:
         return
     rows = pairs.new_tensor(list(best.values()))
-    pairs, paths = pairs[rows], paths[rows][:, ALONG]
-    # Each point's place on the chord is as far from each end, by that end's own measure.
-    distances = mixture.distances(paths.flatten(0, 1)).sqrt().gather(0, pairs.T.repeat_interleave(len(ALONG), 1))
-    shares = (distances[0] / distances.sum(0).clamp_min(1e-300)).view(len(pairs), -1, 1)
-    chords = torch.lerp(mixture.means[pairs[:, :1]], mixture.means[pairs[:, 1:]], shares)
-    tries = torch.lerp(chords, paths, paths.new_tensor(BOWS)[:, None, None, None])
-    saddles = log_prob(tries.flatten(0, 2)).view(tries.shape[:3]).amin(2).amax(0)
+    pairs, saddles = pairs[rows], _saddles(mixture, pairs[rows], paths[rows], log_prob)
     _merge(labels, pairs, saddles + UNEVEN * (saddles > heights[pairs].amin(1) - dip), heights, dip)
+
+
+def _saddles(mixture: Mixture, pairs: Tensor, ridgelines: Tensor, log_prob: LogProb) -> Tensor:
+    """``[pairs]``: the lowest log-density on a path between two means, once its points have climbed sideways.
+
+    They start on the chord. Sideways is the way to the ridgeline, at right angles, so that none climbs toward an end.
+    """
+    first, second = mixture.means[pairs].unbind(1)
+    if isinstance(mixture, LowRank):
+        return lowest_between(log_prob, first, second, shares=FINE)
+    whiteners, chord, offsets = mixture.whiteners[pairs], (second - first)[:, None], ridgelines - first[:, None]
+    metric = whiteners.flatten(1, 2).mT / math.sqrt(2)  # the mean of the two precisions
+    white = chord @ metric
+    bows = offsets - (offsets @ metric @ white.mT) / (white @ white.mT).clamp_min(1e-300) * chord
+    bow, widest = (bows @ metric).norm(dim=2).max(1, keepdim=True)
+    side = bows.take_along_dim(widest[..., None], 1) / bow.clamp_min(1e-6)[..., None]
+    # A valley is about as many sds from each end, by that end's own measure.
+    lengths = (whiteners @ chord.mT[:, None]).norm(dim=2).clamp_min(1e-300).log()
+    x = first[:, None] + (chord.new_tensor(ALONG) + lengths[:, 1] - lengths[:, 0]).sigmoid()[..., None] * chord
+    best, at = torch.full_like(x[..., 0], -torch.inf), torch.zeros_like(x[..., 0])
+    for _ in range(CLIMBS):  # to the top of a parabola through three points
+        tries = x + torch.stack([at - 1, at, at + 1])[..., None] * side
+        left, middle, right = values = log_prob(tries.flatten(0, 2)).view(tries.shape[:3])
+        step = ((right - left) / (4 * middle - 2 * (left + right)).clamp_min(1e-3)).nan_to_num(0.0, 0.0, 0.0)
+        best, at = best.maximum(values.amax(0)), (at + step).clamp(-bow - ASIDE, bow + ASIDE)
+    return best.maximum(log_prob((x + at[..., None] * side).flatten(0, 1)).view_as(best)).amin(1)
 
 
 def _ridgelines(mixture: Mixture, pairs: Tensor) -> Tensor:
