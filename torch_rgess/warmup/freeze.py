@@ -89,7 +89,10 @@ def checked_against_reference(
         centres = mixture.means[component]
         offsets = mixture.draw(component, generator)[0] - centres
         # Widened by as much in the log-density, whatever the dimension.
-        others = [*(centres + offsets * math.sqrt(1 + more / target.dim) for more in (0, 4, 16)), *others]
+        around = [centres + offsets * math.sqrt(1 + more / target.dim) for more in (0, 4, 16)]
+        # And the whole, since a long tail is covered by several components that are each narrow.
+        beyond = torch.lerp(mixture.weights @ mixture.means, around[0], math.sqrt(1 + 16 / target.dim))
+        others = [*around, beyond, *others]
     points = torch.cat([population.x[:0], *others])
     if check_during_warm_up(density, population.x, points[points.isfinite().all(1)], group):
         return population
