@@ -38,6 +38,12 @@ def test_an_improper_target_is_reported(log_prob, options):
         assert not result.converged and says(result, "improper")
 
 
+@pytest.mark.parametrize(("wrap", "dim"), [(lambda f: f, 3), (lambda f: f, 200), (rg.NumpyTarget, 3)])
+def test_a_negative_log_density_is_named_at_once(wrap, dim):
+    with pytest.raises(rg.InputError, match="change its sign"):
+        sample(wrap(lambda x: ((x - 1) ** 2).sum(-1) / 2), dim)
+
+
 def test_chains_still_on_their_way_are_reported():
     start = 1.5 + torch.randn(1024, 1)
     result = sample(

@@ -130,6 +130,8 @@ def _optimised(
 ) -> tuple[Ends, bool]:
     """Optimise and cluster. Also returns whether some maximum had no room."""
     ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), budget, steps=steps), density.dim
+    each = torch.repeat_interleave(starts.finds)
+    density.check_bounded(ends.x[each], ends.log_p[each])
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
     maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
