@@ -7,6 +7,7 @@ import torch
 import yaml
 
 import torch_rgess as rg
+from tests.seeds import shifted
 from tests.support import assert_moments, rgess
 
 SHORT = ["num_chains=256", "num_samples=40", "hydra.run.dir=run", "plots=false", "tensorboard=false"]
@@ -43,6 +44,8 @@ def test_code_that_needs_float64_gets_it(tmp_path):
 
 def test_a_run_that_began_in_float64_goes_on_in_it(tmp_path):
     fit(tmp_path, "torch", SOURCES["torch"], [2.0], [0.5], "dtype=null")
-    result = fit(tmp_path, "torch", SOURCES["torch"], [2.0], [0.5], "resume=auto", "num_samples=50")
+    result = fit(
+        tmp_path, "torch", SOURCES["torch"], [2.0], [0.5], "resume=auto", "num_samples=50", f"seed={shifted()}"
+    )
     assert result.draws.shape[1] == 50 and not (tmp_path / "torch.float32").exists()
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["dtype"] is None

@@ -51,13 +51,11 @@ def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
     assert "hmc" in methods(result) and result.diagnostics["leaps_per_draw"] == 0 and result.mixture.tuning.hmc is None
 
 
-def test_few_calls_run_no_chains_unless_importance_draws_fail(monkeypatch):
-    monkeypatch.setattr("torch_rgess.warmup.adaptation.bent.fit_bending", lambda z: None)
-    monkeypatch.setattr("torch_rgess.warmup.budget.Budget.max_ridge_components", 0)
+def test_few_calls_run_no_chains_unless_importance_draws_fail():
     options = {"sampler": rg.Sampler(thrifty=True, gradients=False, components=1), "num_samples": 8}
     assert set(methods(sample(gumbel, 2, **options))) == {"importance"}
-    ridge = methods(sample(lambda x: -x[:, 0].square() / 18 - 50 * (x[:, 1] - x[:, 0].square()).square(), 2, **options))
-    assert ridge[0] == "importance" and ridge[-1] == "slice"
+    skewed = methods(sample(lambda x: -(x + (-8 * x).exp()).sum(1), 14, **options))
+    assert skewed[0] == "importance" and skewed[-1] == "slice"
 
 
 def test_other_coordinates_leave_the_density_and_its_target_as_they_were():
