@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.seeds import numpy_generator
+from tests.seeds import numpy_generator, torch_generator
 from tests.support import sample, spheres, standard_normal, unit_mixture
 from torch_rgess.diagnostics import chains, evidence
 
@@ -88,3 +88,14 @@ def test_the_fast_sort_orders_any_values(kind):
     ordered, order = chains._sort(values)
     assert torch.equal(ordered, values.sort().values) and torch.equal(values.gather(1, order), ordered)
     assert torch.equal(order.sort().values, torch.arange(1000).expand(3, -1))
+
+
+@pytest.mark.parametrize("count", [32, 1024])
+def test_a_chain_that_stuck_outside_the_sampled_ones_lowers_the_ess(count):
+    draws = torch.randn(2, count, 2**17 // count, generator=torch_generator())
+    draws[0, 1, : draws.shape[2] // 2] = 3 * (count / 32) ** 0.5
+    table = chains.of_all_chains(draws[:, ::2], draws.mean(2).T, draws.flatten(1).std(1))
+    whole = chains.describe(draws, torch.float64)["ess_mean"]
+    assert whole[0] < whole[1] / 5 and 0.5 < table["ess_mean"][0] / whole[0] < 2
+    assert table["ess_bulk"][0] <= table["ess_mean"][0]
+    assert table["ess_mean"][1] == 2 * chains.describe(draws[:, ::2], torch.float64)["ess_mean"][1]

@@ -15,6 +15,7 @@ from ..support import devices
 from ..support.chunks import map_chunks
 
 MIN_DRAWS = 4  # each half of a chain needs two for a variance
+HIGH_ESS = 1.3  # the factor by which the ESS of a few short chains may be too high
 CPU_VALUES, GPU_VALUES = 2**17, 2**22
 STATISTICS = ("q5", "median", "q95", "ess_bulk", "ess_tail", "ess_mean", "r_hat")
 
@@ -71,6 +72,21 @@ def describe(draws: Tensor, precise: torch.dtype) -> dict[str, Tensor]:
     together = max((GPU_VALUES if devices.is_accelerator(draws.device) else CPU_VALUES) // size, 1)
     rows = map_chunks(partial(_described, scores=scores), draws, halves, rows=together)
     return dict(zip(STATISTICS, rows.T, strict=True))
+
+
+def of_all_chains(sample: Tensor, means: Tensor, sd: Tensor) -> dict[str, Tensor]:
+    """``describe`` for a ``sample`` of the chains, with the ESS of all those whose ``means`` are ``[chains, columns]``.
+
+    A chain that stuck may be outside the sample. If the means scatter significantly more than the sample's ESS allows,
+    their scatter gives the ESS.
+    """
+    table, count = describe(sample, sd.dtype), len(means)
+    if count == sample.shape[1]:
+        return table
+    sizes = {name: table[name] * count / sample.shape[1] for name in ("ess_bulk", "ess_tail", "ess_mean")}
+    between = count * sd.square() / means.var(0)
+    scattered = sizes["ess_mean"] > between * (HIGH_ESS + 5 * math.sqrt(2 / (count - 1)))
+    return table | {name: size.minimum(between).where(scattered, size) for name, size in sizes.items()}
 
 
 def _described(whole: Tensor, halves: Tensor, scores: Tensor) -> Tensor:

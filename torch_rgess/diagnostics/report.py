@@ -50,9 +50,7 @@ def tabulate(running: RunningStatistics, target: Target) -> dict[str, Tensor]:
     variances = (squares - means.square()).clamp_min(0) * draws / max(draws - 1, 1)
     total = count * draws
     sd = ((squares.mean(0) - means.mean(0).square()).clamp_min(0) * total / max(total - 1, 1)).sqrt()
-    table = {"mean": running.origin + means.mean(0), "sd": sd, **chains.describe(running.sample, sd.dtype)}
-    for name in ("ess_bulk", "ess_tail", "ess_mean"):
-        table[name] = table[name] * count / running.sample.shape[1]
+    table = {"mean": running.origin + means.mean(0), "sd": sd, **chains.of_all_chains(running.sample, means, sd)}
     table["mcse_mean"] = sd / table.pop("ess_mean").sqrt()
     for name in ("mean", "q5", "median", "q95"):
         table[name] = torch.cat([target.wrap(table[name][:-1]), table[name][-1:]])

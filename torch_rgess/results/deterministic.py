@@ -31,15 +31,13 @@ def _statistics(draws: Draws, site: Site, each: int) -> dict[str, Tensor]:
     for block in draws.blocks(f"site/{site.name}"):
         count, values = len(block), block.reshape(*block.shape[:2], site.size).double()
         origin = origin if parts else values[0, 0].nan_to_num(0.0, 0.0, 0.0)
-        centred = (values - origin).flatten(0, 1)
-        sums = [sums[0] + centred.sum(0), sums[1] + centred.square_().sum(0)]
+        centred = values - origin
+        sums = [sums[0] + centred.sum(1), sums[1] + centred.square_().sum((0, 1))]
         parts.append(values[:: -(-count // max(each // len(draws), MIN_CHAINS))].permute(2, 0, 1).clone())
     sample, total = torch.cat(parts, 2), count * len(draws)
-    mean = sums[0] / total
+    mean = (means := sums[0] / len(draws)).mean(0)
     sd = ((sums[1] / total - mean.square()).clamp_min(0) * total / max(total - 1, 1)).sqrt()
-    table = {"mean": mean + origin, "sd": sd, **chains.describe(sample, torch.float64)}
-    for name in ("ess_bulk", "ess_tail", "ess_mean"):
-        table[name] = table[name] * count / sample.shape[1]
+    table = {"mean": mean + origin, "sd": sd, **chains.of_all_chains(sample, means, sd)}
     table["mcse_mean"], table["nested_r_hat"] = sd / table["ess_mean"].sqrt(), torch.full_like(sd, torch.nan)
     if min(sample.shape[1:]) > 1:
         superchains = min(SUPERCHAINS, sample.shape[1])
