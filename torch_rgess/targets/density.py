@@ -243,16 +243,6 @@ class Density:
                 "Remove the singularity or exclude it with bounds; if the values are huge, the target is improper."
             )
 
-    def check_bounded(self, z: Tensor, log_p: Tensor) -> None:
-        """Raise if most of these points have risen to where not even float64 can resolve a log-density."""
-        if 2 * (log_p > 1 / torch.finfo(torch.float64).eps).sum() > log_p.isfinite().sum():
-            height, best = log_p.max(0)
-            raise InputError(
-                f"The log-density rises without limit, to {float(height):.2g} at {self.show(z[best][None])}. "
-                "If you return a loss or a negative log-likelihood, change its sign. Otherwise the target is improper: "
-                "give every parameter a proper prior or bounds."
-            )
-
     def show(self, z: Tensor) -> str:
         z = self.untransformed(z)[1]
         return self.target.columns.shown(self.target.wrap(self.target.constrain(z))[0])

@@ -8,6 +8,7 @@ They give themselves away: they change by whole units when the point moves by a 
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from .base import Target
 from .density import Density
 
@@ -42,6 +43,17 @@ def within_limits(z: Tensor, log_p: Tensor, safe_limits: Tensor, dtype: torch.dt
     """Reject points beyond the limits, and overflows anywhere: it may break down away from the lines tried."""
     log_p = log_p.masked_fill(_overflows(log_p, dtype), torch.nan)
     return log_p.masked_fill(((z < safe_limits[0]) | (z > safe_limits[1])).any(1), -torch.inf)
+
+
+def check_bounded(density: Density, z: Tensor, log_p: Tensor) -> None:
+    """Raise if most of these points have risen to where not even float64 can resolve a log-density."""
+    if 2 * _overflows(log_p, torch.float64).sum() > log_p.isfinite().sum():
+        height, best = log_p.max(0)
+        raise InputError(
+            f"The log-density rises without limit, to {float(height):.2g} at {density.show(z[best][None])}. "
+            "If you return a loss or a negative log-likelihood, change its sign. Otherwise the target is improper: "
+            "give every parameter a proper prior or bounds."
+        )
 
 
 def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:

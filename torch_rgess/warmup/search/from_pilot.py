@@ -10,6 +10,7 @@ from ...mixtures.grouping import DIP, group_points
 from ...support.randomness import normal
 from ...support.sums import sum_by
 from ...targets.density import Density
+from ...targets.support_check import check_bounded
 from ..budget import Budget
 from ..hmc.groups import MIXING, Groups, chains_each, first_alike
 from ..hmc.initial_adaptation import in_typical_set, log_density_sd, trajectories
@@ -131,7 +132,7 @@ def _optimised(
     """Optimise and cluster. Also returns whether some maximum had no room."""
     ends, dim = maximise(density, starts.x, LBFGS(pilot.fit, len(starts.x)), budget, steps=steps), density.dim
     each = torch.repeat_interleave(starts.finds)
-    density.check_bounded(ends.x[each], ends.log_p[each])
+    check_bounded(density, ends.x[each], ends.log_p[each])
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
     maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)

@@ -9,6 +9,7 @@ from ...findings import Caution, Doubt
 from ...support.sums import sum_by
 from ...targets.agreement import check_during_warm_up, without_float32
 from ...targets.density import Density
+from ...targets.support_check import check_bounded
 from ..budget import Budget
 from ..population import Metrics, Population
 from .exchanges import exchanged_starts
@@ -44,7 +45,7 @@ def optimisation_round(
     if search.rounds == 0:  # before any maximum can be dropped as an artefact of rounding
         best = ends.log_p.argsort(descending=True, stable=True)[: max(len(ends.x) // 4, 1)]
         check_during_warm_up(density, ends.x[best[ends.log_p[best].isfinite()]])
-        density.check_bounded(ends.x, ends.log_p)
+        check_bounded(density, ends.x, ends.log_p)
     known = search.maxima and len(search.maxima)
     if budget.seeks_symmetry and not search.refuted:
         search, population, ends = with_symmetry(search, population, ends, region, density, generator)
