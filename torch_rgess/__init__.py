@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .sampling import sample
     from .targets.black_box import NumpyTarget
     from .targets.function import GaussianPriorTarget
+    from .targets.mapped import ModelTarget
 
 __all__ = [
     "RGESS",
@@ -32,6 +33,7 @@ __all__ = [
     "InputError",
     "JaxTarget",
     "Mixture",
+    "ModelTarget",
     "NumpyTarget",
     "Output",
     "PyMCTarget",
@@ -53,6 +55,7 @@ _HOMES = {
     "InputError": "errors",
     "JaxTarget": "integrations.jax",
     "Mixture": "mixtures.mixture",
+    "ModelTarget": "targets.mapped",
     "NumpyTarget": "targets.black_box",
     "Output": "options",
     "PyMCTarget": "integrations.pymc",
