@@ -71,7 +71,8 @@ class Coverage:
         """Look for under-covered regions by walks from these points, and measure them."""
         generator, known = self.generator, len(self.mixture)
         # By the square of the weight, since the rim of a region has few chains, and evenly within it.
-        rows = resample(2 * self.log_weight(x, log_p).clamp(-DEEP, THIN), self.budget.population // 2, generator)
+        log_odds = 2 * self.log_weight(x, log_p).clamp(-DEEP, THIN) + _log_outlyingness(x)
+        rows = resample(log_odds, self.budget.population // 2, generator)
         visited = tilted_walks(self.density, self.mixture, x[rows], log_p[rows], self.log_weight, generator)
         if not len(visited):
             return Undercoverage()
@@ -105,6 +106,15 @@ class Coverage:
         whole = 1 + mean  # the deep part is missing from the evidence that the shares are measured against
         chosen = components.select(kept) if mass >= SLIGHT and kept.any() else None
         return Undercoverage(chosen, min(mass / whole, 1.0), mean / whole, error / whole, draws, shares)
+
+
+def _log_outlyingness(x: Tensor) -> Tensor:
+    """Favour the points that are furthest out in some coordinate, by a power of their rank.
+
+    A mixture fits its own draws well up to the last of them, so no weight shows where a ridge goes on beyond those.
+    """
+    scores = ((x - x.mean(0)) / x.std(0, correction=0)).nan_to_num(0.0).abs().amax(1)
+    return -1.5 * (scores.argsort(descending=True, stable=True).argsort() + 8).to(x).log()
 
 
 def _excess_over(log_weights: Tensor, level: float) -> Tensor:
