@@ -13,6 +13,7 @@ from ...support.randomness import log_uniform, rough_normal, uniform
 from .basins import least_surprise, recovery
 from .maxima import HEAVY
 from .proposals import RoundInputs, Starts, rank_within
+from .random_starts import points_among, points_anywhere
 
 MOST_COPIES = 4  # that are counted on, since a mode may be some of its own
 EVENING = 4  # maxima get points by this root of their mass, so that light ones get some too
@@ -102,26 +103,11 @@ def _in_own_shape(inputs: RoundInputs, widths: Tensor) -> Tensor:
 
 
 def _anywhere(inputs: RoundInputs, count: int) -> Tensor:
-    """Points at 0.3 to 5 times the start's scale."""
-    region, generator = inputs.region, inputs.generator
-    scales = region.limited(region.scale * log_uniform(0.3, 5, (count, 1), region.scale, generator))
-    return region.centre + scales * rough_normal(scales.shape, scales, generator)
+    return points_anywhere(inputs.region, count, inputs.generator)
 
 
 def _among(inputs: RoundInputs, count: int) -> Tensor:
-    """Points as far out as the known maxima lie, or twice that: a narrow mode's basin opens away from the others."""
-    region, generator, shares = inputs.region, inputs.generator, _shares(inputs)
-    offsets = inputs.known.mixture.means - region.centre
-    by_axis = (shares @ offsets.square()).sqrt()
-    as_a_whole = (by_axis / region.scale).square().mean().sqrt() * region.scale
-    u = uniform((count, 2), shares, generator)
-    # A few maxima say little about each axis, so three in four take the start's shape.
-    scales = torch.where(u[:, :1] < 0.25, by_axis, as_a_whole) * log_uniform(0.8, 2, (count, 1), shares, generator)
-    # Mostly about the start's centre; but maxima that lie together, far from it, have their own.
-    middles = region.centre + u[:, 1:].square() * (shares @ offsets)
-    apart = (shares @ (offsets - shares @ offsets).square()).sqrt()
-    scales = torch.lerp(scales, apart.maximum(0.1 * scales), u[:, 1:] ** 8)
-    return middles + region.limited(scales) * rough_normal(scales.shape, scales, generator)
+    return points_among(inputs.region, inputs.known.mixture.means, _shares(inputs), count, inputs.generator)
 
 
 def _shares(inputs: RoundInputs) -> Tensor:

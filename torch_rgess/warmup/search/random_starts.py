@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from ...support.randomness import normal, permutation
+from ...support.randomness import log_uniform, normal, permutation, rough_normal, uniform
 from ..budget import Budget
 from ..population import Population
 from .proposals import Region, RoundInputs, Starts
@@ -45,3 +45,24 @@ def random_points(
     special = own.x[torch.cat([own.log_p.topk(best).indices, away.topk(few).indices])].unique(dim=0)
     special = special[~(special[:, None] == x[rows]).all(2).any(1)]
     return torch.cat([x, special]), torch.cat([scales, region.scale.expand(len(special), -1)])
+
+
+def points_anywhere(region: Region, count: int, generator: Generator) -> Tensor:
+    """Points at 0.3 to 5 times the start's scale."""
+    scales = region.limited(region.scale * log_uniform(0.3, 5, (count, 1), region.scale, generator))
+    return region.centre + scales * rough_normal(scales.shape, scales, generator)
+
+
+def points_among(region: Region, maxima: Tensor, shares: Tensor, count: int, generator: Generator) -> Tensor:
+    """Points as far out as the ``maxima`` lie, or twice that: a narrow mode's basin opens away from the others."""
+    offsets = maxima - region.centre
+    by_axis = (shares @ offsets.square()).sqrt()
+    as_a_whole = (by_axis / region.scale).square().mean().sqrt() * region.scale
+    u = uniform((count, 2), shares, generator)
+    # A few maxima say little about each axis, so three in four take the start's shape.
+    scales = torch.where(u[:, :1] < 0.25, by_axis, as_a_whole) * log_uniform(0.8, 2, (count, 1), shares, generator)
+    # Mostly about the start's centre; but maxima that lie together, far from it, have their own.
+    middles = region.centre + u[:, 1:].square() * (shares @ offsets)
+    apart = (shares @ (offsets - shares @ offsets).square()).sqrt()
+    scales = torch.lerp(scales, apart.maximum(0.1 * scales), u[:, 1:] ** 8)
+    return middles + region.limited(scales) * rough_normal(scales.shape, scales, generator)
