@@ -13,8 +13,7 @@ from ..support.randomness import normal
 from .linalg import identity
 from .low_rank import LowRank
 
-FULL_RANK = 512  # the dimension up to which every direction may be fitted
-MOST_DIRECTIONS = 48  # beyond it: so many of the widest, and as many of the stiffest
+MOST_DIRECTIONS = 48  # where the rows are too few to fit all: so many of the widest, and as many of the stiffest
 HELD_OUT = 1 / 3
 # The least change of variance that earns a direction its cost. With all of them, jumps may come to work, and for that
 # small errors add up. With a few, only the length of a trajectory is at stake.
@@ -31,7 +30,7 @@ def fit_fisher(offsets: Tensor, slopes: Tensor, before: LowRank, generator: Gene
     scales = torch.where(scales.isfinite() & (scales > 0), scales, before.scales)
     x, g = offsets / scales[:, None], slopes * scales[:, None]
     cut, dim = round((1 - HELD_OUT) * x.shape[1]), x.shape[2]
-    full = dim <= FULL_RANK and cut > 1.2 * dim
+    full = cut > 1.2 * dim
     if full:
         directions = _principal_axes(x[:, :cut], g[:, :cut])
     else:
