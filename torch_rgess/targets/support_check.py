@@ -56,6 +56,21 @@ def check_bounded(density: Density, z: Tensor, log_p: Tensor) -> None:
         )
 
 
+def check_proper(density: Density, z: Tensor, log_p: Tensor) -> None:
+    """Raise if most of these chains have drifted to infinity, in their log-density or in a parameter."""
+    check_bounded(density, z, log_p)
+    # Flat in a positive parameter means growing in its log, until the overflow looks like a wall.
+    target = density.target
+    size = target.constrain(density.untransformed(z[:: max(len(z) // 64, 1)])[1]).abs()
+    lost = (size > min(torch.finfo(target.dtype).max ** 0.8, 1e100)) | size.isnan()
+    if lost.any(1).sum() > len(lost) / 2:
+        name = target.columns.labels()[int(lost.sum(0).argmax())]
+        raise InputError(
+            f"The target looks improper: its chains drift to infinity in {name}. Give every parameter a proper prior "
+            "or bounds."
+        )
+
+
 def _overflows(log_p: Tensor, dtype: torch.dtype) -> Tensor:
     return log_p > 1 / torch.finfo(dtype).eps
 

@@ -14,6 +14,7 @@ from ...mixtures.transport import linearised
 from ...mixtures.tuning import WORKING
 from ...support.trees import portable
 from ...targets.density import Density
+from ...targets.support_check import check_proper
 from ..budget import Budget
 from ..coverage import uncovered
 from ..population import Metrics, Population
@@ -73,6 +74,8 @@ def adaptation_round(
     """Draw and refit, transform, restore lost modes, search for under-covered regions, and choose the next method."""
     rows, left = density.usage.rows, None if budget.warmup_steps is None else budget.warmup_steps - state.draws
     last = state.method.round(population, left, density, budget, generator)
+    if last.draws:
+        check_proper(density, last.population.x, last.population.log_p)
     budget = replace(budget, spent=budget.spent + density.usage.rows - rows)
     state = replace(
         state,

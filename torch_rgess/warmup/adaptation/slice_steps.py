@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Generator, Tensor
 
-from ...errors import InputError
 from ...findings import Doubt
 from ...kernels.exact import RegionalSlice
 from ...mixtures.em import fit_em
@@ -16,7 +15,6 @@ from ...mixtures.size import Choice, choose, floored
 from ...support.randomness import permutation, resample
 from ...support.sums import sum_by
 from ...support.trees import portable
-from ...targets.base import Target
 from ...targets.density import Density
 from ...transforms.transform import carried
 from ..budget import Budget
@@ -83,7 +81,6 @@ class SliceSteps(Method):
         mixture = population.mixture.replace(df=None) if budget.sampler.family == "gaussian" else population.mixture
         draws = self._length(len(mixture), left, budget)
         block = move(density, RegionalSlice(mixture, max_tries=12), population.x, population.log_p, draws, generator)
-        _check_proper(density.target, density.untransformed(block.x[-1])[1])
         assert block.offers is not None
         acceptance, rejections = (float(each.double().mean()) for each in (block.jumped, block.rejections))
         # The first draws still show where the chains were put, or the last mixture's faults.
@@ -191,15 +188,3 @@ def _flattened(
     block = move(density, kernel, weighed.x[rows], weighed.log_p[rows], 8, generator, density.far)
     mixture = fit_em(block.x[2:].flatten(0, 1), flattened, Fit(iterations=5, shrink=True, max_df=budget.max_df))
     return replace(population, x=block.x[-1], log_p=block.log_p[-1], mixture=mixture)
-
-
-def _check_proper(target: Target, z: Tensor) -> None:
-    # Flat in a positive parameter means growing in its log, until the overflow looks like a wall.
-    size = target.constrain(z[:: max(len(z) // 64, 1)]).abs()
-    lost = (size > min(torch.finfo(target.dtype).max ** 0.8, 1e100)) | size.isnan()
-    if lost.any(1).sum() > len(lost) / 2:
-        name = target.columns.labels()[int(lost.sum(0).argmax())]
-        raise InputError(
-            f"The target looks improper: its chains drift to infinity in {name}. Give every parameter a proper prior "
-            "or bounds."
-        )

@@ -11,6 +11,7 @@ from ...mixtures.mixture import Mixture
 from ...mixtures.moments import Fit
 from ...mixtures.starts import overall
 from ...targets.density import Density
+from ...targets.support_check import check_bounded
 from ..budget import Budget
 from ..population import Metrics, Population
 from ..symmetry.confining import brought_in
@@ -59,6 +60,7 @@ def tempering_step(
     assert search.particles is not None
     # The particles move freely and are brought into the fundamental domain after each step, so that it gets all.
     particles = search.particles.cooled(density.changed(within_domain=False), budget, generator)
+    check_bounded(density, particles.x[-1], particles.log_p[-1])
     x, uneven = brought_in(density, particles.x.flatten(0, 1), particles.log_p.flatten(), search.top(particles.log_p))
     population = population.noting(Doubt.ASYMMETRIC()) if uneven else population
     metrics = {
