@@ -157,8 +157,12 @@ class Budget:
         return round(most * min(max(modes / 128, 1 / 8), 1)) if modes else most
 
     def further_starts(self, made: int, calls_each: float) -> int:
-        """The random starts that bring those ``made`` up to an unthrifty first round, as far as the caps allow."""
-        lacking = max(self._most_starts, 16) * self.exploration - made
+        """The random starts that scattered ends call for beyond those ``made``, as far as the caps allow.
+
+        A basin of one start in a hundred escapes 256 starts once in 13 times, and 768 once in 2,000.
+        """
+        rounds = 1 if self.few_calls or not self.differentiable else max(3 * self.share, 1)
+        lacking = rounds * max(self._most_starts, 16) * self.exploration - made
         return int(max(min(lacking, self.room(self.search_part) / 4 / max(calls_each, 1)), 0))
 
     def rows_for(self, work: float, own: int) -> int:
