@@ -14,8 +14,7 @@ from torch_rgess.targets.binding import bind
 from torch_rgess.targets.density import Density
 from torch_rgess.targets.outside.calls import Differentiated
 from torch_rgess.targets.outside.journal import Journal
-from torch_rgess.warmup.adaptation import rounds
-from torch_rgess.warmup.adaptation.hamiltonian import Hamiltonian
+from torch_rgess.warmup.adaptation import next_method, rounds
 from torch_rgess.warmup.adaptation.importance import Importance
 
 HMC = rg.Sampler(gradients=True)
@@ -141,13 +140,13 @@ def test_a_saved_call_without_its_gradient_is_made_again_for_that():
 
 
 def test_importance_draws_that_lack_mass_give_way_to_hmc(monkeypatch):
-    covered, trials, instead_of = rounds._covered, [], Hamiltonian.instead_of
+    covered, trials, started = rounds._covered, [], next_method.hmc_from_mixture
 
     def lacking(*arguments):
         state, population = covered(*arguments)
         return state, replace(population, uncovered=0.05) if isinstance(state.method, Importance) else population
 
-    monkeypatch.setattr(Hamiltonian, "instead_of", lambda *arguments: trials.append(1) or instead_of(*arguments))
+    monkeypatch.setattr(next_method, "hmc_from_mixture", lambda *arguments: trials.append(1) or started(*arguments))
     target = rg.NumpyTarget(lambda x: (-x @ x / 2, -x), gradient=True)
     assert sample(target, 2).converged and not trials
     monkeypatch.setattr(rounds, "_covered", lacking)

@@ -9,6 +9,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 import torch_rgess as rg
 from tests.seeds import torch_generator
 from torch_rgess.targets.density import Density
+from torch_rgess.targets.measuring import measure
 from torch_rgess.tracing import recording
 from torch_rgess.tracing.traced import Traced
 
@@ -118,7 +119,7 @@ def test_a_pyro_model_is_run_a_few_times_only():
 
     target = rg.PyroTarget(model).bind_model(None, None)
     density, z = Density(target), 30 * torch.randn(50, 1)
-    density.measure(z.tanh())
+    measure(density, z.tanh())
     density(z), calls.clear()
     values, (same, slopes) = density(z), density.value_and_gradient(z)
     assert not calls

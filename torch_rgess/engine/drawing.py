@@ -28,6 +28,7 @@ from ..symmetry.copies import Copies, count_copies
 from ..symmetry.fundamental_domain import FundamentalDomain
 from ..targets.base import Calls
 from ..targets.density import Density
+from ..targets.measuring import chunk_for
 from ..targets.sites import split_sites
 from ..warmup import paper
 from ..warmup.moves import move, move_frozen
@@ -197,7 +198,7 @@ class Drawer:
     def _in_chunks(self, function: Callable[[Tensor], Any], rows: Tensor, multiple: int) -> Any:
         """Apply a map of the target in large chunks. A model need not run its likelihood for these."""
         if function not in self.chunks:
-            self.chunks[function] = multiple * self.density.chunk_for(function, rows)
+            self.chunks[function] = multiple * chunk_for(self.density, function, rows)
         return map_chunks(function, rows, rows=self.chunks[function])
 
     def _frozen(self, population: Population) -> Kernel:

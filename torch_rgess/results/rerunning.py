@@ -15,6 +15,7 @@ from ..support.randomness import make_generator
 from ..support.threads import exclusively
 from ..targets.density import Density
 from ..targets.fingerprint import Fingerprint
+from ..targets.measuring import measure
 from .subsampling import FEWER
 
 COPIES = 2  # of what is computed, since whatever uses it copies it at least once
@@ -59,7 +60,7 @@ def at_every_draw(
 
         first = at(flat[:1]).values()
         check_memory(COPIES * len(flat) * sum(each.nbytes for each in first), f"{option} at {len(flat):,} draws", FEWER)
-        density.measure(target.unconstrain(flat[:1]))
+        measure(density, target.unconstrain(flat[:1]))
         rows = min(density.chunk_rows, max(CHUNK_VALUES // max(sum(each.numel() for each in first), 1), 1))
         values = map_chunks(at, flat, rows=rows)
     return {name: value.unflatten(0, draws.shape[:2]) for name, value in values.items()}

@@ -46,8 +46,8 @@ class Density:
     def __init__(self, target: Target, chunk_rows: int | None = None) -> None:
         self.target, self.coordinates = target, Coordinates(target.space.branch_cuts, centring=target.centring)
         self.chunk_rows = chunk_rows or (FIRST_ROWS if target.uniform else Meter.ROWS)
-        self._chunk_is_fixed = chunk_rows is not None
-        self._recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
+        self.chunk_is_fixed = chunk_rows is not None
+        self.recorded_rows = 0  # in a chunk of the recordings, which may have folded the largest tensors away
         self.usage, self.graphs, self.cost = target.usage, Graphs(target.usage), Meter()
         self.few_calls = False  # evaluations are the only cost that counts
         self.compacts = True  # chains that have finished a block are left out of its later batches
@@ -247,78 +247,16 @@ class Density:
         z = self.untransformed(z)[1]
         return self.target.columns.shown(self.target.wrap(self.target.constrain(z))[0])
 
-    def measure(self, z: Tensor) -> None:
-        """Size the chunks, and see whether autograd works, from rows at which the target is finite."""
-        z = z[torch.arange(Meter.ROWS, device=z.device) % len(z)]
-        if self.target.traceable:
-            # Under vmap the meter sees each row's own sizes, and a large model's eager temporaries take much memory.
-            metered = z[:1] if self.target.uniform else z
-            self.usage.charge(len(metered))
-            with NanForFailure(), self.cost:
-                self.target.log_prob(metered)
-            self.cost.work, self.cost.width = (each * self.target.fan_out for each in (self.cost.work, self.cost.width))
-            self.target.opaque, self.graphs.work = self.cost.blind, self.cost.work
-            singles, self.cost.singles = self.cost.singles.values(), {}
-            if self.target.dtype == torch.float64:
-                dense = [each for each in singles if each.layout == torch.strided and each.numel() and not each.is_meta]
-                sizes = [each.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().to(z.device) for each in dense]
-                self.target.singles = torch.stack(sizes).unique().tolist() if sizes else []
-            on_short_axes = not devices.is_accelerator(z.device) and 2 * self.cost.on_short_axes > self.cost.work
-            if on_short_axes and self.target.by_column is not None:
-                self._try_by_column(z)
-        if not self._chunk_is_fixed:
-            # Nothing is known of an opaque function's memory, so it gets no more than a default population.
-            self.chunk_rows = 1024 if self.target.opaque else self._rows_for(self.cost.width)
-        # glibc returns freed blocks to the system, to be faulted in again for the next chunk, until it has seen a
-        # larger one freed. This one is never touched, and makes a float64 logistic regression twice as fast.
-        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-        if self.differentiable:
-            try:
-                self.differentiable = self._has_gradient(*self.with_gradient(z))
-            except (RuntimeError, NotImplementedError, TypeError):
-                if self.target.gives_gradient:
-                    raise
-                self.differentiable = False  # it detaches, calls NumPy, or uses a function with no derivative
-        programs = [trace.program for trace in self.traces.values()]
-        if len(programs) == 2 and all(programs) and not self._chunk_is_fixed:  # the value's and the gradient's
-            self._recorded_rows = self._rows_for(max(each.width for each in programs if each))
-
-    def _has_gradient(self, log_p: Tensor, gradient: Tensor) -> bool:
-        lost = gradient[log_p.isfinite()].isnan()
-        if lost.any(1).all() and len(lost):
-            label = self.target.space.labels()[int(lost.sum(0).argmax())]
-            self.target.cautions.append(
-                f"The gradient is NaN in {label} at every start, so the run did without gradients, which is far slower "
-                "in many dimensions. Look for a root, a log or a division at zero, as in (b * 0) ** 0.5, in the branch "
-                "that a torch.where drops too."
-            )
-        return bool(gradient.isfinite().all(1).any())
-
-    def chunk_for(self, function: Callable[[Tensor], object], rows: Tensor) -> int:
-        """The rows to give at once to a function that runs a part of the target."""
-        if self._chunk_is_fixed or not self.target.uniform:
-            return self.chunk_rows
-        with Meter() as cost:
-            function(rows[:1].expand(Meter.ROWS, -1))
-        return max(self._rows_for(cost.width), self.chunk_rows)
-
-    def _rows_for(self, width: int) -> int:
+    def rows_for(self, width: int) -> int:
+        """The rows of a chunk, if the largest intermediate has that many elements for each."""
         if devices.is_accelerator(self.target.device):
             return max(GPU_ELEMENTS // width, MIN_ROWS)
         elements = min(max(CPU_ELEMENTS, ELEMENTS_PER_CALL * self.calls), 8 * CPU_ELEMENTS)
         return max(min(elements // width, CPU_ROWS), min(8 * CPU_ELEMENTS // width, MIN_ROWS), 1)
 
-    def _try_by_column(self, z: Tensor) -> None:
-        """Store the function's batch by column, if it can take that. A mixture of three then runs twice as fast."""
-        self.target.by_column = True
-        try:
-            self(z)
-        except RuntimeError:  # such as from a view that needs the usual order
-            self.target.by_column = False
-
     @property
     def _fast_rows(self) -> int:
-        return max(self.chunk_rows, self._recorded_rows)
+        return max(self.chunk_rows, self.recorded_rows)
 
     def _fast(self, function: Callable[[Target, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A recording of ``function``, if one may stand in: it spares a model's Python, and suits a CUDA graph."""
@@ -340,7 +278,7 @@ class Density:
 
         def centred(z: Tensor) -> Tensor:  # the chunks were sized for the recordings without a centring
             program = traced.built(z, centring)
-            rows = max(self.chunk_rows, 0 if program is None else self._rows_for(program.width))
+            rows = max(self.chunk_rows, 0 if program is None else self.rows_for(program.width))
             return map_chunks(lambda some: traced(some, centring), z, rows=rows)
 
         return centred

@@ -15,6 +15,7 @@ from .density import Density
 from .function import FunctionTarget
 from .gradient_check import check_gradient
 from .interceptors import Meter
+from .measuring import measure
 
 POINTS = 5  # for a black box that is called point by point
 NOISE = 0.05  # in the log-density. Less than this, as an adaptive solver may leave, changes densities by under 5%
@@ -40,7 +41,7 @@ def vet(density: Density, z: Tensor) -> None:
     check_steady(density, z, together, slack=1e-3 * span)
     if not (target.pointwise and target.opaque):
         _check_rows(density, z, together, span)
-    density.measure(z[finite] if finite.any() else z)
+    measure(density, z[finite] if finite.any() else z)
     if target.gives_gradient and density.differentiable:
         check_gradient(density, z[finite] if finite.any() else z)
 

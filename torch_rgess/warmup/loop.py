@@ -14,8 +14,9 @@ from ..targets.density import Density
 from . import freeze, paper
 from .adaptation.hamiltonian import Hamiltonian
 from .adaptation.importance import Importance
-from .adaptation.rounds import Adaptation, adaptation_round
+from .adaptation.rounds import adaptation_round
 from .adaptation.slice_steps import SliceSteps
+from .adaptation.state import Adaptation
 from .budget import MOST_WORK, Budget
 from .hmc.pilot import Pilot, pilot_round
 from .population import Metrics, Population

@@ -8,20 +8,16 @@ from torch import Generator, Tensor
 
 from ...findings import Doubt
 from ...kernels.leapfrog import GradientPoints
-from ...kernels.split_hmc import TOLERATED_DIVERGENCES
-from ...mixtures.low_rank import LowRank
 from ...mixtures.mixture import Mixture
 from ...mixtures.tuning import WORKING, HMCSettings
-from ...support.randomness import resample, uniform
+from ...support.randomness import resample
 from ...support.trees import portable
 from ...targets.density import Density
 from ...transforms.transform import Transform, carried, carried_gradients
 from ..budget import MOST_WORK, Budget
-from ..coverage import uncovered
-from ..hmc.groups import MIXING, Groups, chains_each
-from ..hmc.initial_adaptation import in_typical_set, log_density_sd
+from ..hmc.groups import MIXING, Groups
+from ..hmc.initial_adaptation import log_density_sd
 from ..population import Population
-from ..weigh import log_mean, modes_of
 from .annealing import tuned_annealing
 from .hmc_draws import HMCDraws, Statistics, drawn
 from .hmc_fits import Pool, better_transform, fitted
@@ -32,14 +28,13 @@ from .trajectory_length import SLOW, TrajectoryLength, autocorrelation_time, pri
 DRAWS, FEWEST_DRAWS, ROUND_STEPS = 10, 4, 1024  # in a round, which has fewer draws beyond that many leapfrog steps
 MOST_DRAWS, ROUND_ELEMENTS = 20, 2**19  # under a transform, whose refit needs draws from the tails
 CLOSER_DRAWS, CLOSER_ROUNDS = 40, 4  # in a round, and such rounds, where only a closer fit lets chains jump
-MOST_GROUPS, MOST_SPLITS = 16, 3
+MOST_SPLITS = 3
 POOL_ELEMENTS = 2**23  # of the draws that a fit is made on
 STUCK = 0.95  # the slowest coordinate's correlation across a trajectory, above which there is no hope
 CHEAP = 12  # leapfrog steps, up to which a transform could not repay its own time unless the chains are slow
 WORSE = 1.7  # a rise in the price of a draw that undoes a change of transform
 # Until chains have run for this many autocorrelation times, no gain shows. Slower ones are given as long as these.
 WINDOW, SLOWEST = 3, 0.9
-MEASURING_DRAWS = 4096
 BRIDGEABLE = 0.005  # the acceptance down to which plain jumps give the evidence, since there are so many more of them
 BETTER = 0.08  # the gain in a round, in the jumps' acceptance or twice as much in the log step size, that earns another
 LEAST_WEIGHT = 1e-3  # of a component, so that jumps go on checking a light mode
@@ -70,30 +65,6 @@ class Hamiltonian(Method):
         assert groups.steps is not None
         step_sizes = groups.by_group(groups.steps).quantile(0.5, 1).clamp_max(1)
         return cls(replace(groups, steps=None), step_sizes, splits=MOST_SPLITS * may_split)
-
-    @classmethod
-    def instead_of(
-        cls, population: Population, density: Density, budget: Budget, generator: Generator
-    ) -> "Hamiltonian | None":
-        """From the chains of a mixture that is not enough; None if it has too many modes."""
-        mixture, x = population.mixture, population.x
-        assert mixture is not None
-        # The heaviest component of each mode; then any that these leave uncovered, such as the slab under a spike.
-        modes = modes_of(mixture, density)
-        chosen = (mixture.weights * (modes == modes.unique()[:, None])).argmax(1)
-        if len(chosen) > MOST_GROUPS and not budget.sampler.gradients:
-            return None
-        for _ in range(MOST_GROUPS // 2 - len(chosen)):
-            if not (left := uncovered(mixture.select(chosen), mixture, generator)).any():
-                break
-            chosen = torch.cat([chosen, (mixture.weights * left).argmax()[None]])
-        mixture, each = mixture.select(chosen), chains_each(x.device, len(chosen))
-        own = mixture.assign(x) == torch.arange(len(mixture), device=x.device)[:, None]
-        order = (own + uniform(own.shape, x, generator)).argsort(1, descending=True)
-        rows = order.gather(1, torch.arange(each, device=x.device) % own.sum(1, keepdim=True).clamp_min(1))
-        starts = x[rows].where(own.any(1)[:, None, None], mixture.means[:, None]).flatten(0, 1)
-        fit = LowRank.diagonal(mixture.means, mixture.factors.norm(dim=2))
-        return cls.of(in_typical_set(Groups.at(density, starts, fit, torch.ones_like(chosen)), density, generator))
 
     def round(
         self, population: Population, left: int | None, density: Density, budget: Budget, generator: Generator
@@ -186,12 +157,6 @@ class Hamiltonian(Method):
     def stuck(self) -> bool:
         return self.last is not None and self.last.correlation > STUCK
 
-    def fails(self, population: Population) -> bool:
-        """Whether it would end in a doubt, with the population that it ``finalised``."""
-        assert self.last is not None
-        cut_off = population.findings != population.without(Doubt.MASSES_UNCHECKED).findings
-        return self.stuck or cut_off or float(self.last.divergent.mean()) > TOLERATED_DIVERGENCES
-
     @property
     def _needs_closer_fits(self) -> bool:
         """Whether jumps between modes fail while the fits rest on few draws. More cost far less than annealing does."""
@@ -206,17 +171,6 @@ class Hamiltonian(Method):
         best, log_masses = self.last.log_masses.argmax(), self.last.log_masses
         others = self.last.most_log_masses.index_fill(0, best, -torch.inf).logsumexp(0)
         return bool((others - log_masses[best]).sigmoid() > LARGE_LACK)
-
-    def lost_share(self, other: Population, density: Density, generator: Generator) -> float:
-        """The share of the mass where π/q is far above any at these draws, by importance draws from another mixture."""
-        assert self.last is not None and other.mixture is not None
-        x = other.mixture.sample(MEASURING_DRAWS, generator)
-        log_p = density.under(other.coordinates).explore(x)
-        y, change = carried(x, other.coordinates.transform, density.coordinates.transform)
-        fit = self.groups.fit.reweighted(torch.ones_like(self.step_sizes))
-        reached = log_p + change - fit.log_prob(y) < self.last.largest_log_r + math.log(len(fit)) + 3
-        lost = log_mean((log_p - other.mixture.log_prob(x)).masked_fill(reached, -torch.inf))
-        return float((lost - self.last.log_masses.logsumexp(0)).sigmoid())
 
     def _retuned(
         self, groups: Groups, sizes: Tensor, draws: HMCDraws, last: Statistics, steps: int, generator: Generator

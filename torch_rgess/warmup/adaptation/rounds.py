@@ -1,9 +1,6 @@
-"""One round of adaptation, and the rule that ends them.
+"""One round of adaptation: draw and refit, transform, restore lost modes, and cover what the mixture misses."""
 
-Rounds draw by the cheapest method that works: importance draws alone, then chains of slice steps, then HMC.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torch import Generator
 
@@ -11,61 +8,22 @@ from ...findings import Doubt
 from ...mixtures.mixture import Mixture, concatenate
 from ...mixtures.size import floored
 from ...mixtures.transport import linearised
-from ...mixtures.tuning import WORKING
-from ...support.trees import portable
 from ...targets.density import Density
 from ...targets.support_check import check_proper
 from ..budget import Budget
 from ..coverage import uncovered
 from ..population import Metrics, Population
 from ..undercoverage import Coverage
-from .hamiltonian import Hamiltonian
-from .importance import Importance
-from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, SLIGHT_LACK, Method, Round
-from .slice_steps import SliceSteps
+from .method import GOOD_ACCEPTANCE, LARGE_LACK, SLIGHT_LACK, Round
+from .next_method import with_next_method
+from .state import NOTICEABLE, Adaptation
 
-MAX_ROUNDS = 24  # of one method
-RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
-# A trial of HMC costs as much as refits of this much ``SliceSteps.work``, and more for each element of the target's.
-TRIAL_WORK, TRIAL_WORK_EACH = 2**27, 2**14
-TRIAL_ROUNDS = 5
-AS_GOOD = 0.8  # the share of a mixture's acceptance with which one Gaussian for each mode will do in its place
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
 MOST_RESTORED = 0.05  # the weight of the search's components that come back
-FULL, NOTICEABLE = 0.7, 0.05  # shares: of the room for components beyond the search's, and of a variance
+FULL = 0.7  # the share of the room for components, beyond the search's, at which there is no more
 WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
-
-
-@portable
-@dataclass(frozen=True)
-class Adaptation:
-    method: Method
-    anchors: Mixture | None = None  # the search's components, each of which comes back if a refit leaves it uncovered
-    draws: int = 0  # made by each chain so far
-    rounds: int = 0  # of this method
-    quiet: int = 0  # rounds in a row that did not repay
-    calm: int | None = None  # rounds since the chains last lacked mass that the walks found, if they ever did
-    doublings: int = 0  # rounds in a row in which they lacked most of it
-    acceptance: float = 0.0  # of jumps, in the last round
-    outlying: float = 0.0  # the shares of a variance that the walks have found while the mixture had no room to grow
-    finished: bool = False
-    # While HMC is on trial, what to go back to. It is tried once.
-    fallback: "tuple[Adaptation, Population] | None" = None
-    tried_hmc: bool = False
-    # The rounds of this method after which a transform is next sought. They double while none is found.
-    next_transform: int = 1
-
-    def has_converged(self, last: Round, budget: Budget) -> bool:
-        """Whether the last rounds gained less than they cost and found no mass, or no more are allowed."""
-        if budget.near_cap or last.last:
-            return True
-        if budget.warmup_steps is not None:
-            return self.draws >= budget.warmup_steps and last.draws > 0
-        calm = self.calm is None or self.calm >= (2 if last.draws else 1)  # chains that were moved need a round to mix
-        settled = calm and self.quiet >= self.method.patience(last.acceptance)
-        return settled or self.doublings >= RUNAWAY or self.rounds >= MAX_ROUNDS * max(budget.exploration, 1)
 
 
 def adaptation_round(
@@ -110,7 +68,7 @@ def adaptation_round(
         "uncovered_mass": population.uncovered,
         **last.metrics,
     }
-    return *_with_next_method(state, population, last, density, budget, generator), metrics
+    return *with_next_method(state, population, last, density, budget, generator), metrics
 
 
 def _transformed(
@@ -128,61 +86,6 @@ def _transformed(
         state, method=better.method, anchors=anchors, quiet=0, outlying=0.0, next_transform=state.rounds + 1
     )
     return state, better._replace(recent=None, population=better.population.without(Doubt.RIDGE_GOES_ON))
-
-
-def _with_next_method(
-    state: Adaptation, population: Population, last: Round, density: Density, budget: Budget, generator: Generator
-) -> tuple[Adaptation, Population]:
-    """Go on to chains where importance draws fail, and to HMC where jumps do. HMC stays only if it does better."""
-    method, insists = state.method, budget.sampler.gradients
-    if isinstance(method, Hamiltonian) and state.fallback is not None:
-        (before, chains), optional = state.fallback, not (insists or budget.near_cap)
-        # Where the mixture works, HMC is only tried for speed, and gets few rounds to show it.
-        judged = state.finished or (state.rounds >= TRIAL_ROUNDS and last.acceptance < WORKING)
-        if (
-            optional
-            and judged
-            and before.acceptance >= POOR_ACCEPTANCE
-            and last.acceptance < AS_GOOD * before.acceptance
-        ):
-            return before, chains
-        if not state.finished:
-            return state, population
-        lost = method.lost_share(chains, density, generator)
-        lacked = 0.0 if before.draws else chains.uncovered  # and no chain has gone there since
-        if optional and (method.fails(population) or lost > max(LARGE_LACK, lacked)):
-            return before, chains
-        return state, population.noting(Doubt.HMC_LOSES_MASS(mass=lost)) if lost > LARGE_LACK else population
-    if budget.near_cap:
-        return state, population
-    poor = state.finished and not last.acceptance >= POOR_ACCEPTANCE
-    if isinstance(method, Importance):
-        # These draws follow a funnel only as far as each walk goes. Where HMC can take over, they get no second try.
-        lacks = population.uncovered > LARGE_LACK
-        tries = budget.may_use_hmc and (lacks or state.outlying > NOTICEABLE)
-        if poor or tries or (lacks and state.finished):
-            state = Adaptation(SliceSteps(), state.anchors, acceptance=state.acceptance)
-            population = replace(population, batches=None)
-    elif isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
-        spent = method.rounds > 1 and method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
-        slow = last.acceptance < (GOOD_ACCEPTANCE if spent else WORKING) and not state.finished
-        tries = insists or poor or slow
-    else:
-        tries = False
-    if not tries:
-        return state, population
-    return _on_trial(replace(state, tried_hmc=True), population, density, budget, generator)
-
-
-def _on_trial(
-    state: Adaptation, population: Population, density: Density, budget: Budget, generator: Generator
-) -> tuple[Adaptation, Population]:
-    """Begin HMC, with these to go back to, unless the modes are too many for it."""
-    if (hmc := Hamiltonian.instead_of(population, density, budget, generator)) is None:
-        return state, population
-    # What was doubted of the former mixture says nothing of this one.
-    trial = Adaptation(hmc, population.mixture, fallback=(state, population))
-    return trial, population.without(Doubt.UNSETTLED, Doubt.STILL_FINDING_MASS, Doubt.RIDGE_GOES_ON)
 
 
 def _with_lost_modes(population: Population, anchors: Mixture, generator: Generator) -> Population:

@@ -51,9 +51,9 @@ def optimised_ends(
     """The distinct maxima, and the ends of the pilot's own chains. Also returns whether some maximum had no room."""
     run, count = (density, budget, generator), max(round(RANDOM_STARTS * budget.exploration), 8)
     region = Region.of(population, density.target, budget)
-    top = pilot.x.mean(0, keepdim=True), pilot.log_p.median()[None] + density.dim / 2
+    centre, top = pilot.x.mean(0, keepdim=True), pilot.log_p.median()[None] + density.dim / 2
     x = [pilot.x[:OWN_STARTS], random_points(region, population, count, budget, generator)[0]]
-    x += [_translated(pilot.x, region), _sloping_away(*top, FIRST_POINTS, region, *run)]
+    x += [_translated(pilot.x, region), _sloping_away(centre, top, FIRST_POINTS, region, *run)]
     ends, crowded = _optimised(Ends.starts(torch.cat(x), OWN_STARTS), False, pilot, *run)
     if not (ends.maximum | ends.own).all() or ends.own.sum() > 1:  # a dip may be only a bend in one ridge
         ends = _optimised(ends, True, pilot, *run)[0]
