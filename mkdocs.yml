@@ -60,6 +60,7 @@ nav:
       - calibration.md
       - speed.md
       - speed-calls.md
+      - speed-gpu.md
       - scaling.md
   - Reference:
       - api.md

@@ -44,6 +44,11 @@ def test_a_negative_log_density_is_named_at_once(wrap, dim):
         sample(wrap(lambda x: ((x - 1) ** 2).sum(-1) / 2), dim)
 
 
+def test_a_log_density_that_rises_too_slowly_for_the_optimisations_is_named_by_tempering():
+    with pytest.raises(rg.InputError, match="rises without limit"):
+        sample(lambda x: x.abs().sum(1), 2, exploration=0.25)
+
+
 def test_chains_still_on_their_way_are_reported():
     start = 1.5 + torch.randn(1024, 1)
     result = sample(

@@ -84,16 +84,17 @@ def test_an_optimisation_ends_once_its_gain_is_lost_to_rounding(monkeypatch):
     assert_moments(result.draws, 0.0, 1.0)
 
 
-def test_starts_that_mostly_end_far_down_buy_more_of_them_and_tempering():
+@pytest.mark.parametrize(("sampler", "starts"), [(THRIFTY, 256), (None, 768)])
+def test_starts_that_mostly_end_far_down_buy_more_of_them_and_tempering(sampler, starts):
     """There are 24 basins of about one size, and each maximum is 30 below the one before."""
     means = torch.cat([torch.eye(12), -torch.eye(12)]) / 4 @ torch.linalg.qr(torch.randn(12, 12))[0]
 
     def log_prob(x):
         return (standard_normal((x[:, None] - means) / 0.002) - 30 * torch.arange(24)).amax(1)
 
-    result = sample(log_prob, bounds=[(-1, 1)] * 12, sampler=THRIFTY, num_samples=20)
+    result = sample(log_prob, bounds=[(-1, 1)] * 12, sampler=sampler, num_samples=20)
     assert_moments((result.draws - means[0]) / 0.002, 0.0, 1.0)
-    assert result.diagnostics["searches"] >= 256 and "temper" in [entry["stage"] for entry in result.history]
+    assert result.diagnostics["searches"] >= starts and "temper" in [entry["stage"] for entry in result.history]
 
 
 def narrow_beside_wide(centre, sd, dtype, **options):

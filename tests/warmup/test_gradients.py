@@ -8,7 +8,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rgess as rg
-from tests.support import Z, assert_mean, assert_moments, sample, spheres, standard_normal
+from tests.support import Z, assert_mean, assert_moments, assert_weighs, sample, spheres, standard_normal
 from torch_rgess.warmup.adaptation import annealing, regrouping
 
 DIM = 80
@@ -136,3 +136,10 @@ def test_gradients_can_be_asked_for_but_not_from_a_black_box():
     assert len(result.draws) == 1024 and result.diagnostics["leaps_per_draw"] > 0
     with pytest.raises(rg.InputError, match="autograd does not work"):
         sample(rg.NumpyTarget(lambda x: -(x**2).sum(1), vectorize=True), 3, sampler=rg.Sampler(gradients=True))
+
+
+@pytest.mark.parametrize("dim", [50, 51])
+def test_a_narrower_mode_that_random_starts_miss_is_found_with_or_without_covariances(dim):
+    """Its basin opens away from the three wide modes, well outside the start."""
+    target = spheres([0.1, 0.2, 0.3, 0.4], 30 * torch.eye(4, dim), [1, 1, 1, 0.8])
+    assert_weighs(sample(target.log_prob, dim, num_chains=256, num_samples=40), target)

@@ -44,6 +44,23 @@ def test_tilted_walks_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_o
     assert abs(undercoverage.deep - truth / (1 + truth)) < Z * undercoverage.deep_error < truth
 
 
+def test_few_walks_find_where_a_thin_ridge_goes_on_beyond_the_last_draw():
+    """The Gaussians fit the ridge up to 2.2 sds, so no draw of theirs has a large weight."""
+
+    def log_prob(x):
+        return standard_normal(torch.stack([x[:, 0], 100 * (x[:, 1] - x[:, 0] ** 2)], 1)) + math.log(50 / math.pi)
+
+    along = torch.linspace(-2.2, 2.2, 89, dtype=torch.float64)
+    factors = torch.diag(along.new_tensor([0.04, 0.01])).repeat(len(along), 1, 1)
+    factors[:, 1, 0] = 0.08 * along
+    means = torch.stack([along, along**2], 1)
+    mixture = rg.Mixture((-(along**2) / 2).softmax(0), means, factors @ factors.mT)
+    (density, budget, generator), _ = started(log_prob)
+    coverage = Coverage(density, dataclasses.replace(budget, few_calls=True), generator, mixture, torch.tensor(0.0))
+    found = [coverage.search(x := mixture.sample(2048), log_prob(x)).deep for _ in range(10)]
+    assert sum(mass > 0.002 for mass in found) >= 8  # of about 0.02
+
+
 @pytest.mark.parametrize("mass", [0.2, 0.001])
 def test_an_outstanding_weight_is_replaced_by_the_mass_that_is_there(mass):
     target = spheres([1 - mass, mass], [[0.0, 0.0], [7.0, 0.0]], [1.0, 0.5])
