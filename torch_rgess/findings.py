@@ -45,6 +45,10 @@ class Doubt(Kind):
         "The search is incomplete: it was still finding modes when it ended, with {mass:.0%} of the mass in its second "
         "half. Raise exploration (now {exploration:g}), or give an init that covers them."
     )
+    SCATTERED = (
+        "The search is incomplete: most of its optimisations ended at maxima far below the best, so a better one may "
+        "have a basin that none entered. Give an init or bounds that hold only the plausible values."
+    )
     MODES_DROPPED = (
         "There are more modes than the {room:,} that there is room for, and those left out hold {mass:.0%} of the "
         "mass. Raise exploration (now {exploration:g}), which makes more room, or break the model's symmetries."

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample
+from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample, standard_normal
+from torch_rgess.warmup import loop
 from torch_rgess.warmup.adaptation import bent
 from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import connected
@@ -87,6 +88,27 @@ def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
     assert_moments(result.draws, 0.0, float(each(grid).softmax(0) @ grid.square()))
     truth = result.draws.shape[2] * float(each(grid).logsumexp(0) + math.log(16 / 4000))
     assert abs(result.log_evidence - truth) < Z * result.log_evidence_error
+
+
+def staircase(x):
+    """A maximum at each whole x₀ from -15 to 40, each 500 above the one before. Next to no start is near the best."""
+    nearest = x[:, 0].detach().round().clamp(-15, 40)
+    return 500 * (nearest - 40) - ((x[:, 0] - nearest) / 0.02).square() / 2 + standard_normal(x[:, 1:])
+
+
+@pytest.mark.parametrize("dim", [3, DIM], ids=["from Laplace fits", "from the pilot"])
+def test_chains_do_not_stand_in_for_maxima_that_are_mostly_far_down(dim, monkeypatch):
+    monkeypatch.setattr(connected, "MANY_WORK", 1)
+    result = sample(staircase, dim, sampler=rg.Sampler(symmetry=False), num_chains=256, num_samples=20)
+    stages = [entry["stage"] for entry in result.history]
+    assert stages[: stages.index("adapt")].count("optimise") > 1 and result.converged
+    assert_moments(result.draws[..., 0], 40.0, 0.02**2)
+
+
+def test_such_maxima_are_a_doubt_where_no_larger_search_is_affordable(monkeypatch):
+    monkeypatch.setattr(loop, "MOST_WORK", 0)
+    result = sample(staircase, DIM, num_chains=64, num_samples=20, warmup_steps=6)
+    assert any("ended at maxima far below the best" in each for each in result.warnings)
 
 
 def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path, monkeypatch):

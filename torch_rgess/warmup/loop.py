@@ -18,6 +18,7 @@ from .adaptation.rounds import adaptation_round
 from .adaptation.slice_steps import SliceSteps
 from .adaptation.state import Adaptation
 from .budget import MOST_WORK, Budget
+from .hmc.groups import Groups
 from .hmc.pilot import Pilot, pilot_round
 from .population import Metrics, Population
 from .search.connected import are_too_many, from_maxima
@@ -156,9 +157,14 @@ def _temper(state: Warmup, density: Density, budget: Budget, generator: Generato
 def _weigh(state: Warmup, density: Density, budget: Budget, generator: Generator) -> Warmup:
     """Weigh what the search found, and begin to adapt unless it goes on."""
     assert state.search is not None
-    if state.search.groups is not None:  # only the chains themselves can weigh these
-        method = Hamiltonian.of(state.search.groups, may_split=not state.search.connected)
-        return state.after("weigh", state.population, {}, adaptation=Adaptation(method))
+    if (groups := state.search.groups) is not None:  # only the chains themselves can weigh these
+        population = state.population
+        if state.search.scattered and state.search.rugged:  # they would show only that the best so far is one mode
+            if again := _searching_again(state.search, groups, density, budget):
+                return again
+            population = population.noting(Doubt.SCATTERED())
+        method = Hamiltonian.of(groups, may_split=not state.search.connected)
+        return state.after("weigh", population, {}, adaptation=Adaptation(method))
     search, population, found = weigh_finds(state.search, state.population, density, budget, generator)
     if found is None:
         return state.after("weigh", population, {}, search=search)
@@ -177,15 +183,22 @@ def _review(state: Warmup, density: Density, budget: Budget, generator: Generato
     assert state.search is not None and state.adaptation is not None
     search, population, method = state.search, state.population, state.adaptation.method
     if search.groups is not None and isinstance(method, Hamiltonian):
-        assert population.mixture is not None and search.starts is not None and method.last is not None
+        assert population.mixture is not None and method.last is not None
         missing = missing_mass_of_groups(
             search, method.groups.finds, population.mixture.weights, method.last.correlation
         )
-        if (method.stuck or missing.in_doubt) and budget.affords_covariances(MOST_WORK) and not budget.near_cap:
-            again = search.resumed(density.untransformed(method.groups.x)[1])
-            return Warmup(search.starts, search=again, stage="review")
+        if (method.stuck or missing.in_doubt) and (again := _searching_again(search, method.groups, density, budget)):
+            return again
         population = missing.noted(population, budget)
     return Warmup(population, anchors=state.adaptation.anchors or population.mixture, stage="review")
+
+
+def _searching_again(search: Search, groups: Groups, density: Density, budget: Budget) -> Warmup | None:
+    """The state in which Laplace fits take over from these chains, if the budget has room for them."""
+    assert search.starts is not None
+    if budget.near_cap or not budget.affords_covariances(MOST_WORK):
+        return None
+    return Warmup(search.starts, search=search.resumed(density.untransformed(groups.x)[1]), stage="review")
 
 
 def _freeze(state: Warmup, density: Density, budget: Budget, generator: Generator, group: Group) -> Warmup:

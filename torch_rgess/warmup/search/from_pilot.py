@@ -34,7 +34,7 @@ def search_from_pilot(
     pilot, others, sizes = _largest_cluster(pilot, density)
     # A few chains far out would spoil the fit. They are treated as maxima are: as places that may be other modes.
     strays, pilot = pilot.x[outlying := _outliers(pilot.x)].unique(dim=0), pilot.without(outlying, generator)
-    ends, crowded = optimised_ends(pilot, population, density, budget, generator)
+    ends, crowded, heights = optimised_ends(pilot, population, density, budget, generator)
     # Even the pilot's own maximum may be a spike. If it has several, its chains are of several modes, and no yardstick.
     if (ends.maximum & ends.own).sum() > 1:
         pilot = pilot.copied(pilot.log_p.argmax().expand(len(pilot.x)))
@@ -45,7 +45,7 @@ def search_from_pilot(
     mine, slabs = sizes[:1] + (ends.finds * ~new).sum(), _slabs(pilot.x, density)
     places = torch.cat([slabs, others, ends.x[new], strays])
     finds = torch.cat([mine, mine.expand(len(slabs)), sizes[1:], ends.finds[new], sizes.new_ones(len(strays))])
-    search = replace(search, searches=int(sizes.sum() + ends.finds.sum()))
+    search = replace(search, searches=int(sizes.sum() + ends.finds.sum()), heights=heights)
     if crowded or len(places) > 2 * MOST_MODES or int(sizes.sum()) < len(pilot.x):
         places = torch.cat([places, search.groups.x])  # type: ignore[union-attr]
         return in_one_group(search, places, pilot.fit, density, generator), population, {"components": 1}

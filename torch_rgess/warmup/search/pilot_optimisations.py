@@ -45,18 +45,24 @@ class Ends(NamedTuple):
         return cls(x, x.new_full((len(x),), -torch.inf), torch.ones_like(is_own).long(), is_own, is_own)
 
 
+class Optimised(NamedTuple):
+    ends: Ends
+    crowded: bool  # some maximum had no room
+    heights: Tensor  # of every optimisation that arrived at a maximum, however low, or rose above the pilot
+
+
 def optimised_ends(
     pilot: Groups, population: Population, density: Density, budget: Budget, generator: Generator
-) -> tuple[Ends, bool]:
-    """The distinct maxima, and the ends of the pilot's own chains. Also returns whether some maximum had no room."""
+) -> Optimised:
+    """The distinct maxima, and the ends of the pilot's own chains."""
     run, count = (density, budget, generator), max(round(RANDOM_STARTS * budget.exploration), 8)
     region = Region.of(population, density.target, budget)
     centre, top = pilot.x.mean(0, keepdim=True), pilot.log_p.median()[None] + density.dim / 2
     x = [pilot.x[:OWN_STARTS], random_points(region, population, count, budget, generator)[0]]
     x += [_translated(pilot.x, region), _sloping_away(centre, top, FIRST_POINTS, region, *run)]
-    ends, crowded = _optimised(Ends.starts(torch.cat(x), OWN_STARTS), False, pilot, *run)
+    ends, crowded, heights = _optimised(Ends.starts(torch.cat(x), OWN_STARTS), False, pilot, *run)
     if not (ends.maximum | ends.own).all() or ends.own.sum() > 1:  # a dip may be only a bend in one ridge
-        ends = _optimised(ends, True, pilot, *run)[0]
+        ends = _optimised(ends, True, pilot, *run).ends
     # Several maxima are a sign of more. Rounds go on while they find a new one, or again one that is not yet settled.
     known = 0
     for _ in range(MOST_MODES):
@@ -65,10 +71,10 @@ def optimised_ends(
             break
         known, settled = int(finds.sum()), finds == finds.max()
         starts = Ends.starts(_sloping_away(ends.x[settled], ends.log_p[settled], LATER_POINTS, region, *run))
-        new = _optimised(starts, False, pilot, *run)[0]
-        ends, crowded = _optimised(Ends(*map(torch.cat, zip(ends, new, strict=True))), True, pilot, *run)
+        new = _optimised(starts, False, pilot, *run).ends
+        ends, crowded, _ = _optimised(Ends(*map(torch.cat, zip(ends, new, strict=True))), True, pilot, *run)
     # An optimisation that goes on without end is in a funnel's neck, where there is no mass, and has found nothing.
-    return Ends(*(field[ends.maximum | ends.own] for field in ends)), crowded
+    return Optimised(Ends(*(field[ends.maximum | ends.own] for field in ends)), crowded, heights)
 
 
 def _sloping_away(
@@ -104,15 +110,16 @@ def _translated(x: Tensor, region: Region) -> Tensor:
 
 def _optimised(
     starts: Ends, patient: bool, pilot: Groups, density: Density, budget: Budget, generator: Generator
-) -> tuple[Ends, bool]:
-    """Optimise and cluster. Also returns whether some maximum had no room."""
+) -> Optimised:
+    """Optimise and cluster."""
     inverse, dim = LBFGS(pilot.fit, len(starts.x)), density.dim
     ends = maximise(density, starts.x, inverse, budget, steps=LONG_STEPS if patient else STEPS)
     each = torch.repeat_interleave(starts.finds)
     check_bounded(density, ends.x[each], ends.log_p[each])
     level, steepness = pilot.log_p.median(), Groups.at(density, ends.x, pilot.fit, pilot.finds).steepness(pilot.fit)
+    arrived = ends.arrived & (steepness < STEEP)
     # A maximum this far below the pilot's holds no mass unless it is e² times as wide on every axis.
-    maximum = ends.arrived & (steepness < STEEP) & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
+    maximum = arrived & (ends.log_p > level + dim / 2 - 30 - 2 * dim)
     if patient:
         # One that is still rising, above the pilot but no stiffer, is on a long ridge that chains climb faster.
         stiffness = _stiffness(torch.cat([pilot.x[:OWN_STARTS], ends.x]), pilot, density, generator)
@@ -129,7 +136,9 @@ def _optimised(
         sum_by(firsts + 1, each[order].long(), len(order) + 1)[heads + 1] for each in (starts.finds, starts.own)
     )
     rows = order[heads]
-    return Ends(ends.x[rows], ends.log_p[rows], finds, own > 0, maximum[rows]), bool(maximum[order][firsts < 0].any())
+    distinct = Ends(ends.x[rows], ends.log_p[rows], finds, own > 0, maximum[rows])
+    heights = ends.log_p[arrived | (ends.log_p > pilot.log_p.max())]
+    return Optimised(distinct, bool(maximum[order][firsts < 0].any()), heights)
 
 
 def _stiffness(x: Tensor, pilot: Groups, density: Density, generator: Generator) -> Tensor:

@@ -73,7 +73,7 @@ class Search:
         searches, connected = self.searches * (self.maxima is not None), None if self.connected is None else False
         return replace(
             self, work=MOST_WORK, optimising=True, searches=searches, leads=chains[:: len(chains) // LEADS],
-            groups=None, connected=connected, starts=None,
+            groups=None, connected=connected, starts=None, heights=None if self.maxima is None else self.heights,
         )  # fmt: skip
 
     def top(self, log_p: Tensor) -> Tensor:
@@ -86,8 +86,9 @@ class Search:
 
     @property
     def rugged(self) -> bool:
-        maxima = self.maxima
-        return maxima is not None and int(maxima.ridges_among(maxima.level & (maxima.finds < 2))) >= RUGGED
+        if (maxima := self.maxima) is None:  # only their heights tell them apart
+            return self.heights is not None and len(self.heights.round().unique()) >= RUGGED
+        return int(maxima.ridges_among(maxima.level & (maxima.finds < 2))) >= RUGGED
 
     @property
     def stalled(self) -> bool:
@@ -98,10 +99,15 @@ class Search:
     @property
     def scattered(self) -> bool:
         """Whether most random starts have ended far down. A better maximum may then have as small a basin as these."""
-        if (maxima := self.maxima) is None or self.heights is None:
+        if self.groups is not None and not self.optimising:
+            top, dim = self.groups.log_p.max(), self.groups.fit.dim
+        elif (maxima := self.maxima) is not None:
+            top, dim = maxima.log_p[maxima.log_mass.argmax()], maxima.mixture.dim
+        else:
             return False
-        floor = maxima.log_p[maxima.log_mass.argmax()] - unconverged_fall(maxima.mixture.dim)
-        return 2 * int((self.heights > floor).sum()) < len(self.heights)
+        return self.heights is not None and 2 * int((self.heights > top - unconverged_fall(dim)).sum()) < len(
+            self.heights
+        )
 
     def lacking_starts(self, budget: Budget) -> int:
         """The further random starts that scattered ends call for."""
