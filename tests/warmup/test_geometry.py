@@ -12,6 +12,7 @@ from torch_rgess.warmup import loop
 from torch_rgess.warmup.adaptation import bent
 from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import connected
+from torch_rgess.warmup.search.state import Search
 
 DIM = 52
 
@@ -99,6 +100,7 @@ def staircase(x):
 @pytest.mark.parametrize("dim", [3, DIM], ids=["from Laplace fits", "from the pilot"])
 def test_chains_do_not_stand_in_for_maxima_that_are_mostly_far_down(dim, monkeypatch):
     monkeypatch.setattr(connected, "MANY_WORK", 1)
+    monkeypatch.setattr(Search, "rugged", True)
     result = sample(staircase, dim, sampler=rg.Sampler(symmetry=False), num_chains=256, num_samples=20)
     stages = [entry["stage"] for entry in result.history]
     assert stages[: stages.index("adapt")].count("optimise") > 1 and result.converged
