@@ -71,7 +71,8 @@ class Coverage:
         """Look for under-covered regions by walks from these points, and measure them."""
         generator, known = self.generator, len(self.mixture)
         # By the square of the weight, since the rim of a region has few chains, and evenly within it.
-        log_odds = 2 * self.log_weight(x, log_p).clamp(-DEEP, THIN) + _log_outlyingness(x)
+        log_odds = (2 * self.log_weight(x, log_p).clamp(-DEEP, THIN)).log_softmax(0)
+        log_odds = log_odds.logaddexp((log_odds + _log_outlyingness(x)).log_softmax(0))  # for half of the walks
         rows = resample(log_odds, self.budget.population // 2, generator)
         visited = tilted_walks(self.density, self.mixture, x[rows], log_p[rows], self.log_weight, generator)
         if not len(visited):
