@@ -78,6 +78,7 @@ def test_a_ridge_that_outruns_the_components_is_in_doubt(room, monkeypatch):
 @pytest.mark.parametrize("depth", [0.6, 12.0], ids=["ripples", "separate modes"])
 def test_chains_stand_in_for_many_maxima_only_if_they_mix(depth, monkeypatch):
     monkeypatch.setattr(connected, "MANY_WORK", 1)
+    monkeypatch.setattr(Search, "scattered", False)  # or the search would go on before the chains were tried
     grid = torch.linspace(-8, 8, 4001)
 
     def each(x):

@@ -21,7 +21,7 @@ from torch_rgess.mixtures.grouping import DIP, group_points
 from torch_rgess.targets.coordinates import Coordinates
 from torch_rgess.targets.density import Density
 from torch_rgess.transforms.transform import IDENTITY
-from torch_rgess.warmup.adaptation.hamiltonian import Hamiltonian
+from torch_rgess.warmup.adaptation import next_method
 from torch_rgess.warmup.adaptation.history import History
 from torch_rgess.warmup.population import Population
 from torch_rgess.warmup.weigh import truncated
@@ -46,7 +46,7 @@ def test_hmc_is_tried_where_jumps_are_poor_in_few_dimensions():
 
 def test_a_trial_of_hmc_that_fails_leaves_the_slice_steps_answer(monkeypatch):
     options = {"sampler": rg.Sampler(family="gaussian", components=1), "exploration": 0.1, "num_samples": 8}
-    monkeypatch.setattr(Hamiltonian, "fails", lambda *_: True)
+    monkeypatch.setattr(next_method, "TOLERATED_DIVERGENCES", -1)
     result = sample(gumbel, 24, **options)
     assert "hmc" in methods(result) and result.diagnostics["leaps_per_draw"] == 0 and result.mixture.tuning.hmc is None
 
