@@ -16,6 +16,7 @@ from tests.seeds import numpy_generator, torch_generator
 from tests.support import assert_evidence, assert_mean, assert_moments, sample, standard_normal, unit_mixture
 from torch_rgess.mixtures.mixture import concatenate
 from torch_rgess.warmup.adaptation import bent
+from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import optimisation, rounds
 from torch_rgess.warmup.search.inverse_hessian import BFGS
 from torch_rgess.warmup.search.maxima import Maxima
@@ -58,6 +59,29 @@ def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parame
     result = sample(rg.NumpyTarget(log_likelihood, vectorize=True), prior=priors, init=init, sampler=THRIFTY)
     assert_mean(result.draws[..., 0] < 0.5, 0.5)
     assert len(result.modes) == 2
+
+
+def test_a_ridge_that_the_optimisations_miss_is_covered_by_the_images_of_another(monkeypatch):
+    """Here no optimisation may end on the second ridge, and there is no tempering."""
+
+    def log_prob(x):
+        near, far = (
+            torch.stack([(a - 3) / 0.3, (b - 1 - (a - 3) ** 2) / 0.01], -1).square().sum(-1) / 2
+            for a, b in (x.unbind(-1), x.flip(-1).unbind(-1))
+        )
+        return torch.logaddexp(-near, -far)
+
+    def in_the_first(density, x, *others, **options):
+        swapped = density.target.unconstrain(density.target.constrain(x).sort(descending=True).values)
+        ends = optimisation.maximise(density, swapped.where(swapped.isfinite(), x), *others, **options)
+        first = density.target.constrain(ends.x).diff()[:, 0] < 0
+        return ends._replace(log_p=ends.log_p.masked_fill(~first, -torch.inf))
+
+    monkeypatch.setattr(rounds, "maximise", in_the_first)
+    monkeypatch.setattr(Budget, "tempers", lambda *_: False)
+    result = sample(log_prob, 2, bounds=[(0, 8), (0, 9)], sampler=rg.Sampler(symmetry=False), num_samples=20)
+    assert_mean(result.draws[..., 0] > result.draws[..., 1], 0.5)
+    assert_evidence(result, math.log(4 * math.pi * 0.003))
 
 
 def test_optimisations_that_are_cut_off_are_no_finds_and_tempering_checks_them(monkeypatch):

@@ -8,8 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from ...support.randomness import log_uniform, uniform
+from .laplace import Fits
+from .maxima import Maxima
 from .optimisation import unconverged_fall
-from .proposals import RoundInputs, Starts
+from .proposals import SLIGHT, RoundInputs, Starts
+from .ridges import appended
 
 WORK = 2**26  # elements for one round's candidates
 DRAWN, LEAST = 4096, 256  # exchanges that are drawn; and the distinct ones that are evaluated, however costly
@@ -21,30 +24,64 @@ STEP = 0.01  # of an axis, for the differences that carry a parent's shape along
 
 def exchanged_starts(inputs: RoundInputs, count: int) -> Starts:
     """Up to ``count`` images that are about as high as their parents, and that no settled maximum explains."""
-    maxima, generator, like = inputs.maxima, inputs.generator, inputs.maxima.log_p
-    points = _points(inputs, maxima.mixture.means)
-    picker = maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0))
-    orders = _likeliest(_exchanges(min(DRAWN, 4 * points.shape[1] ** 4), points.shape[1], like, generator))
-    if not len(orders := orders[: max(inputs.rows_for(WORK), LEAST)]):
+    maxima, (orders, parents) = inputs.maxima, _near_symmetries(inputs)
+    if not len(orders):
         return _none(inputs)
-    parents = picker.pick(PARENTS * len(orders), generator).view(PARENTS, -1)
-    parents[0] = maxima.log_mass.argmax()
-    z = _images(inputs, points[parents], orders)
-    first, columns = z.isfinite().all(2).byte().argmax(0), torch.arange(len(orders), device=like.device)
-    if not len(rows := _holding(inputs, z[first, columns], parents[first, columns])[0]):
-        return _none(inputs)
-
-    orders, parents = orders[rows[:HOLDING]], parents[first, columns][rows[:HOLDING]]
-    parents = torch.cat([parents, picker.pick(HOLDING * len(orders), generator)])
+    parents = torch.cat([parents, _picked(inputs, HOLDING * len(orders))])
     pairs = torch.cat([parents[:, None], orders.repeat(HOLDING + 1, 1)], 1).unique(dim=0)
-    z = _images(inputs, points[pairs[:, 0]], pairs[:, 1:])
+    z = _images(inputs, _points(inputs, maxima.mixture.means)[pairs[:, 0]], pairs[:, 1:])
     rows, log_p = _holding(inputs, z, pairs[:, 0])
     owner = maxima.owners(z[rows], log_p)
     same = (owner >= 0) & (maxima.ridge[owner] == maxima.ridge[pairs[rows, 0]])
-    if not len(rows := rows[~same & ~torch.isin(owner, inputs.settled)][:count]):
+    wanted = ~same & ~torch.isin(owner, inputs.settled)
+    # A new place comes before one that would only be found again.
+    if not len(rows := rows[wanted][(owner[wanted] >= 0).argsort(stable=True)][:count]):
         return _none(inputs)
     parents, orders = pairs[rows, 0], pairs[rows, 1:]
     return Starts(z[rows], _axes(inputs, z[rows], parents, orders), parents)
+
+
+def with_exchanged_ridges(inputs: RoundInputs) -> Maxima:
+    """Add the images of the ridges' Gaussians that nothing covers.
+
+    A ridge is lost at a sharp turn in one copy and followed round it in another, and an optimisation from there would
+    only climb back to what is known.
+    """
+    maxima = inputs.maxima
+    parents = (maxima.traced & (maxima.shares > SLIGHT)).nonzero()[:, 0]
+    room = inputs.budget.max_ridge_components - int(maxima.traced.sum())
+    if room <= 0 or not len(parents) or not len(orders := _near_symmetries(inputs)[0]):
+        return maxima
+    parents, orders = parents.repeat_interleave(len(orders)), orders.repeat(len(parents), 1)
+    z = _images(inputs, _points(inputs, maxima.mixture.means)[parents], orders)
+    rows, log_p = _holding(inputs, z, parents)
+    new = (maxima.owners(z[rows], log_p) < 0).nonzero()[:, 0]
+    new = new[maxima.log_mass[parents[rows[new]]].argsort(descending=True, stable=True)[:room]]
+    if not len(rows := rows[new]):
+        return maxima
+    axes = _axes(inputs, z[rows], parents[rows], orders[rows])
+    fits = Fits(inputs.density.coordinates.into_branch(z[rows]), log_p[new], axes, torch.zeros_like(rows) > 0)
+    return appended(maxima, fits.as_maxima(inputs.density, traced=True), parents[rows])[0]
+
+
+def _near_symmetries(inputs: RoundInputs) -> tuple[Tensor, Tensor]:
+    """The exchanges under which some maximum's image is about as high, and that maximum for each."""
+    maxima, like = inputs.maxima, inputs.maxima.log_p
+    points = _points(inputs, maxima.mixture.means)
+    orders = _likeliest(_exchanges(min(DRAWN, 4 * points.shape[1] ** 4), points.shape[1], like, inputs.generator))
+    if not len(orders := orders[: max(inputs.rows_for(WORK), LEAST)]):
+        return orders, maxima.ridge[:0]
+    parents = _picked(inputs, PARENTS * len(orders)).view(PARENTS, -1)
+    parents[0] = maxima.log_mass.argmax()
+    z = _images(inputs, points[parents], orders)
+    first, columns = z.isfinite().all(2).byte().argmax(0), torch.arange(len(orders), device=like.device)
+    rows = _holding(inputs, z[first, columns], parents[first, columns])[0][:HOLDING]
+    return orders[rows], parents[first, columns][rows]
+
+
+def _picked(inputs: RoundInputs, count: int) -> Tensor:
+    maxima = inputs.maxima
+    return maxima.mixture.reweighted((maxima.log_mass / EVENING).softmax(0)).pick(count, inputs.generator)
 
 
 def _none(inputs: RoundInputs) -> Starts:

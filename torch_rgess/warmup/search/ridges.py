@@ -50,7 +50,7 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
             parents, x, log_p = (field[known < 0] for field in (parents, x, log_p))
         if len(x):
             new = Fits(x, log_p, quadratic(density, x, log_p, fits.axes[parents])[0], torch.zeros_like(log_p) > 0)
-            maxima, own, added = _appended(maxima, new.as_maxima(density, traced=True), rows[parents])
+            maxima, own, added = appended(maxima, new.as_maxima(density, traced=True), rows[parents])
             masses = torch.cat([queue[2], log_mass[parents[added]]])
             queue = queue[0].plus(new.only(added)), torch.cat([queue[1], own]), masses
         fits, rows, before = queue
@@ -88,7 +88,7 @@ def _corrected(x: Tensor, across: Tensor, density: Density, budget: Budget) -> t
     return maximise(density, x, BFGS(across), budget, steps=CORRECTIONS)[:2]
 
 
-def _appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Tensor, Tensor]:
+def appended(maxima: Maxima, new: Maxima, parents: Tensor) -> tuple[Maxima, Tensor, Tensor]:
     """Add those ``new`` Gaussians that are distinct. Also returns their rows, among all and among the ``new``."""
     rows = new.is_finite.nonzero()[:, 0]
     if not len(rows):

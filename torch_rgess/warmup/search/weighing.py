@@ -12,8 +12,10 @@ from ..budget import Budget
 from ..population import Population
 from ..weigh import weigh
 from .branch_cuts import with_cuts_moved
+from .exchanges import with_exchanged_ridges
 from .failures import doubts_about
 from .missing_mass import Origins, missing_mass
+from .proposals import Region, RoundInputs
 from .state import CONTENT, PLAIN_ROUNDS, Search
 from .widening import widened
 
@@ -24,7 +26,7 @@ def weigh_finds(
     search: Search, population: Population, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Search, Population, Mixture | None]:
     """Also returns the components by mass, or None if the search goes on."""
-    mixture, origins = _pooled(search, density, budget)
+    mixture, origins = _pooled(_with_images(search, population, density, budget, generator), density, budget)
     weighed = weigh(density, mixture, budget, generator)
     if weighed is not None and population.coordinates.branch_cuts is not None:
         population = with_cuts_moved(population, weighed)
@@ -51,6 +53,20 @@ def weigh_finds(
     if search.maxima is not None and search.hidden:
         population = population.noting(*doubts_about(density, search.maxima, *search.hidden))
     return search, population, weighed.mixture
+
+
+def _with_images(
+    search: Search, population: Population, density: Density, budget: Budget, generator: Generator
+) -> Search:
+    """For weighing only. Later rounds must not take the images as known, or they would follow no ridge beyond them."""
+    if search.maxima is None or not search.maxima.traced.any() or budget.near_cap:
+        return search
+    density, region = (
+        density.changed(within_cuts=False, within_domain=False),
+        Region.of(population, density.target, budget),
+    )
+    inputs = RoundInputs(density, budget, generator, region, search.maxima, search.rugged)
+    return replace(search, maxima=with_exchanged_ridges(inputs))
 
 
 def _pooled(search: Search, density: Density, budget: Budget) -> tuple[Mixture, Origins]:
