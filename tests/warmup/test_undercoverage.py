@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.seeds import shifted
+from tests.seeds import shifted, torch_generator
 from tests.support import Z, sample, spheres, standard_normal, unit_mixture
 from torch_rgess.diagnostics.evidence import Weights, estimate
 from torch_rgess.diagnostics.running import Tally
@@ -18,7 +18,9 @@ from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.targets.binding import bind
 from torch_rgess.warmup.adaptation import rounds
+from torch_rgess.warmup.coverage import uncovered
 from torch_rgess.warmup.moves import move
+from torch_rgess.warmup.tilted_walks import DEEP
 from torch_rgess.warmup.undercoverage import Coverage
 
 
@@ -44,21 +46,54 @@ def test_tilted_walks_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_o
     assert abs(undercoverage.deep - truth / (1 + truth)) < Z * undercoverage.deep_error < truth
 
 
-def test_few_walks_find_where_a_thin_ridge_goes_on_beyond_the_last_draw():
-    """The Gaussians fit the ridge up to 2.2 sds, so no draw of theirs has a large weight."""
+def parabola(x):
+    return standard_normal(torch.stack([x[:, 0], 100 * (x[:, 1] - x[:, 0] ** 2)], 1)) + math.log(50 / math.pi)
 
-    def log_prob(x):
-        return standard_normal(torch.stack([x[:, 0], 100 * (x[:, 1] - x[:, 0] ** 2)], 1)) + math.log(50 / math.pi)
 
-    along = torch.linspace(-2.2, 2.2, 89, dtype=torch.float64)
+def along_parabola(end):
+    """Gaussians that fit it up to that many sds, so that no draw of theirs has a large weight."""
+    along = torch.linspace(-end, end, round(40 * end) + 1, dtype=torch.float64)
     factors = torch.diag(along.new_tensor([0.04, 0.01])).repeat(len(along), 1, 1)
     factors[:, 1, 0] = 0.08 * along
-    means = torch.stack([along, along**2], 1)
-    mixture = rg.Mixture((-(along**2) / 2).softmax(0), means, factors @ factors.mT)
-    (density, budget, generator), _ = started(log_prob)
+    return rg.Mixture((-(along**2) / 2).softmax(0), torch.stack([along, along**2], 1), factors @ factors.mT)
+
+
+def test_few_walks_find_where_a_thin_ridge_goes_on_beyond_the_last_draw():
+    (density, budget, generator), _ = started(parabola)
+    mixture = along_parabola(2.2)
     coverage = Coverage(density, dataclasses.replace(budget, few_calls=True), generator, mixture, torch.tensor(0.0))
-    found = [coverage.search(x := mixture.sample(2048), log_prob(x)).deep for _ in range(10)]
+    found = [coverage.search(x := mixture.sample(2048), parabola(x)).deep for _ in range(10)]
     assert sum(mass > 0.002 for mass in found) >= 8  # of about 0.02
+
+
+def test_walks_from_the_regions_of_the_last_follow_a_ridge_that_one_search_does_not():
+    run, _ = started(parabola)
+    mixture, t = along_parabola(2.0), torch.randn(100_000, 2, dtype=torch.float64)
+    mixture = mixture.replace(df=torch.full_like(mixture.weights, 30.0))
+    exact, x = torch.stack([t[:, 0], t[:, 0] ** 2 + t[:, 1] / 100], 1), mixture.sample(2048)
+    coverage = Coverage(*run, mixture, torch.tensor(math.log(0.955)))
+    first = coverage.search(x, parabola(x))
+    once, followed = (
+        float((parabola(exact) - regions.added_to(mixture, 1000).log_prob(exact) > DEEP).double().mean())
+        for regions in (first, coverage.followed(first, x, parabola(x)))
+    )
+    assert followed < once / 2
+
+
+def test_walks_set_out_from_a_component_that_is_too_light_to_have_a_draw():
+    target = spheres([0.99, 0.01], [[0.0, 0.0], [20.0, 0.0]], [1.0, 1.0])
+    run, chains = started(target.log_prob)
+    mixture = rg.Mixture([1 - 1e-6, 1e-6], [[0.0, 0.0], [17.0, 0.0]], torch.eye(2).repeat(2, 1, 1))
+    regions = Coverage(*run, mixture, torch.tensor(math.log(0.99))).search(chains.x, chains.log_p)
+    assert abs(regions.deep - 0.01) < Z * regions.deep_error + 2e-4  # a weight of 100 is passed only near its centre
+
+
+def test_a_light_component_is_missed_only_while_a_chain_is_in_it():
+    found = rg.Mixture([1 - 1e-7, 1e-7], [[0.0, 0.0], [20.0, 0.0]], torch.eye(2).repeat(2, 1, 1))
+    chains = torch.randn(8, 2, dtype=torch.float64)
+    assert not uncovered(unit_mixture(2), found, torch_generator(), chains).any()
+    chains[3, 0] += 20
+    assert uncovered(unit_mixture(2), found, torch_generator(), chains).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("mass", [0.2, 0.001])

@@ -46,7 +46,7 @@ def probed(
 
     def measure(start: tuple, recent: tuple, log_evidence: Tensor, density: Density) -> tuple[float, ...]:
         coverage = Coverage(density, budget, generator, mixture, log_evidence)
-        regions = coverage.search(*start)
+        regions = coverage.walked(*(each.repeat_interleave(budget.walks(density.rows), 0) for each in start))
         return regions.deep, regions.deep_error, *unreached(coverage, regions, recent[0], recent[1], hmc)
 
     log_r = offers.log_r.nan_to_num(-torch.inf, neginf=-torch.inf)

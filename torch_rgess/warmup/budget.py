@@ -192,7 +192,8 @@ class Budget:
             return max(self._first_points * self.effort * more * part, 64)
         # 32 hits on a basin 2.3 times as narrow as its neighbour, or as much narrower again as the narrowest known.
         needed = max(32 * 2.3 ** min(self.dim, 40), min(32 * math.exp(min(2 * volume_range, 40)), 2**19)) * self.effort
-        cheap = min(self.rows_for(2**25, own), 2**15 * self.effort)
+        # Where points are cheap, some ten hits on one of a ten-thousandth the volume; in the plane, of a thousandth.
+        cheap = min(self.rows_for(2**25, own), (2**15 if self.dim < 3 else 2**18 * part) * self.effort)
         return max(min(needed, self.rows_for(2**29, own) * part), cheap, 2**10)
 
     @property
@@ -283,6 +284,10 @@ class Budget:
     def max_components(self) -> int:
         """Those that a fit may add to the modes' own. A tick costs K·d² for each chain."""
         return round(min(max(2**14 // self.dim**2, 8), 128) * max(self.exploration, 1))
+
+    def walks(self, calls: int) -> int:
+        """The tilted walks of a run that has made that many calls. Each takes up to 50 more."""
+        return max(self.population // 2, min(calls // 500, 256) * self.few_calls)
 
     @property
     def covering(self) -> tuple[int, int]:

@@ -7,16 +7,16 @@ those says how much mass there is.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from ..mixtures.em import fit_em
-from ..mixtures.mixture import Mixture
+from ..mixtures.mixture import Mixture, concatenate
 from ..mixtures.moments import Fit
-from ..mixtures.size import with_births
+from ..mixtures.size import floored, with_births
 from ..support.randomness import resample
 from ..targets.density import Density
 from .budget import Budget
@@ -27,6 +27,11 @@ RECENT = 4  # draws of each chain, from which the walks start
 SLIGHT = 1e-4  # a region with less mass gets no component
 OUTLYING, FARTHEST = 3.0, 5.0  # sds. Beyond the last a point counts no more, or a heavy tail would be all the variance
 COVERING_DF, MOST_COVERING = 8.0, 32  # heavy tails, since a walk has seen only a part of its region; and components
+# New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
+# draw must not take the weight from all that is known.
+GENEROSITY, MOST_WEIGHT = 4.0, 0.5
+MOST_SEARCHES = 6  # in a row, each from the regions of the last
+WALKED, CALLS_EACH = 0.88, 150  # the share of a cap by which they must be done; and the most calls for each walk
 
 
 class Undercoverage(NamedTuple):
@@ -38,6 +43,33 @@ class Undercoverage(NamedTuple):
     deep_error: float = 0.0  # its standard error
     draws: Sequence[tuple[Mixture, Tensor, Tensor]] = ()  # each round's proposal, points and log-densities
     shares: Tensor | None = None  # those points' parts of ``deep``
+
+    def deep_draws(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The draws that fell in the deep part, with their log-densities and their shares of it."""
+        assert self.shares is not None
+        (_, x, log_p), deep = zip(*self.draws, strict=True), self.shares > 0
+        return torch.cat(x)[deep], torch.cat(log_p)[deep], self.shares[deep]
+
+    def added_to(self, mixture: Mixture, most: int) -> Mixture:
+        """The mixture with the heaviest of these components, up to ``most`` in all."""
+        if (new := self.components) is None or len(mixture) >= most:
+            return mixture
+        new = new.select(new.weights.argsort(descending=True, stable=True)[: most - len(mixture)])
+        return floored(joined(mixture, new, min(GENEROSITY * self.mass, MOST_WEIGHT)))
+
+    def plus(self, further: "Undercoverage") -> "Undercoverage":
+        """These regions, and those that were under-covered even with their components."""
+        if self.components is None or self.shares is None or further.components is None or further.shares is None:
+            return self
+        count = len(self.shares) + len(further.shares)
+        return Undercoverage(
+            concatenate([self.components, further.components], [self.mass, further.mass]),
+            min(self.mass + further.mass, 1.0),
+            min(self.deep + further.deep, 1.0),
+            math.hypot(self.deep_error, further.deep_error),
+            [*self.draws, *further.draws],
+            torch.cat([each * count / len(each) for each in (self.shares, further.shares)]),
+        )
 
     def variance_share(self, x: Tensor) -> float:
         """The most that the deep part's outlying points would add to a variance of ``[n, dim]`` draws, as a share."""
@@ -68,13 +100,22 @@ class Coverage:
         return float(_excess_over(self.log_weight(x, log_p), DEEP).mean())
 
     def search(self, x: Tensor, log_p: Tensor) -> Undercoverage:
-        """Look for under-covered regions by walks from these points, and measure them."""
-        generator, known = self.generator, len(self.mixture)
+        """Look for under-covered regions by walks from these draws and from the components, and measure them."""
+        generator, means, count = self.generator, self.mixture.means, self.budget.walks(self.density.rows)
         # By the square of the weight, since the rim of a region has few chains, and evenly within it.
         log_odds = (2 * self.log_weight(x, log_p).clamp(-DEEP, THIN)).log_softmax(0)
         log_odds = log_odds.logaddexp((log_odds + _log_outlyingness(x)).log_softmax(0))  # for half of the walks
-        rows = resample(log_odds, self.budget.population // 2, generator)
-        visited = tilted_walks(self.density, self.mixture, x[rows], log_p[rows], self.log_weight, generator)
+        # A component that is too light to have a draw may be the near end of a region that is not.
+        means = means[resample(torch.zeros_like(means[:, 0]), count // 4, generator)] if len(means) > 1 else means[:0]
+        heights = self.density.explore(means) if len(means) else log_p[:0]
+        inside = heights.isfinite()
+        rows = resample(log_odds, count - int(inside.sum()), generator)
+        return self.walked(torch.cat([x[rows], means[inside]]), torch.cat([log_p[rows], heights[inside]]))
+
+    def walked(self, x: Tensor, log_p: Tensor) -> Undercoverage:
+        """Make a walk from each point, and measure the regions that they reach."""
+        generator, known = self.generator, len(self.mixture)
+        visited = tilted_walks(self.density, self.mixture, x, log_p, self.log_weight, generator)
         if not len(visited):
             return Undercoverage()
         count = min(max(known // 2, self.budget.covering[0]), MOST_COVERING)
@@ -82,6 +123,29 @@ class Coverage:
         new = grown.select(torch.arange(known, len(grown), device=x.device)).replace(df=None)
         new = fit_em(visited, new, Fit(iterations=3, shrink=True, graphs=self.density.graphs))
         return self.measured(new.replace(df=torch.full_like(new.weights, COVERING_DF)))
+
+    def followed(self, regions: Undercoverage, x: Tensor, log_p: Tensor) -> Undercoverage:
+        """Cover ``regions`` and search on from them, until less than an effective draw's mass is found.
+
+        A walk's steps have a known component's shape, so it sees only the near end of a region that is thin and curved.
+        """
+        last, budget = regions, self.budget
+        affordable = budget.room(WALKED) / (CALLS_EACH * budget.walks(self.density.rows)) - 1
+        for _ in range(int(max(min(MOST_SEARCHES - 1, affordable), 0))):
+            if last.components is None or last.deep * budget.ess < 1:
+                break
+            covered = replace(self, mixture=regions.added_to(self.mixture, budget.mixture_room))
+            points, values = covered._starts_in(last, regions, len(x) // 2 + 1)
+            last = covered.search(torch.cat([x, points]), torch.cat([log_p, values]))
+            regions = regions.plus(last)
+        return regions
+
+    def _starts_in(self, last: Undercoverage, regions: Undercoverage, count: int) -> tuple[Tensor, Tensor]:
+        """Half from the ``last`` regions by mass, and half from the rim of all: walks may leave one end for another."""
+        (new, new_log_p, shares), (old, old_log_p, _) = last.deep_draws(), regions.deep_draws()
+        on_rim = self.log_weight(old, old_log_p).clamp_max(THIN) + _log_outlyingness(old)
+        rows = resample(torch.cat([shares.log().log_softmax(0), on_rim.log_softmax(0)]), count, self.generator)
+        return torch.cat([new, old])[rows], torch.cat([new_log_p, old_log_p])[rows]
 
     def measured(self, components: Mixture) -> Undercoverage:
         """Measure the mass under ``components`` by two rounds of importance sampling, each of which refits them."""
@@ -107,6 +171,11 @@ class Coverage:
         whole = 1 + mean  # the deep part is missing from the evidence that the shares are measured against
         chosen = components.select(kept) if mass >= SLIGHT and kept.any() else None
         return Undercoverage(chosen, min(mass / whole, 1.0), mean / whole, error / whole, draws, shares)
+
+
+def joined(mixture: Mixture, more: Mixture, share: float) -> Mixture:
+    """The mixture with ``more`` components of its own family, which get that share of the weight."""
+    return concatenate([mixture, more.replace(df=None) if mixture.df is None else more], [1 - share, share])
 
 
 def _log_outlyingness(x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Generator
 
 from ...findings import Doubt
-from ...mixtures.mixture import Mixture, concatenate
+from ...mixtures.mixture import Mixture
 from ...mixtures.size import floored
 from ...mixtures.transport import linearised
 from ...targets.density import Density
@@ -13,17 +13,14 @@ from ...targets.support_check import check_proper
 from ..budget import Budget
 from ..coverage import uncovered
 from ..population import Metrics, Population
-from ..undercoverage import Coverage
+from ..undercoverage import WALKED, Coverage, joined
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, SLIGHT_LACK, Round
 from .next_method import with_next_method
 from .state import NOTICEABLE, Adaptation
 
-# New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
-# draw must not take the weight from all that is known.
-GENEROSITY, MOST_WEIGHT = 4.0, 0.5
 MOST_RESTORED = 0.05  # the weight of the search's components that come back
 FULL = 0.7  # the share of the room for components, beyond the search's, at which there is no more
-WALKED, WALK_CALLS = 0.88, 1500  # the share of a cap by which the walks must be done, and the calls that they may take
+WALK_CALLS = 1500  # the least room in a cap for which walks are begun
 
 
 def adaptation_round(
@@ -92,8 +89,8 @@ def _with_lost_modes(population: Population, anchors: Mixture, generator: Genera
     """Put back anchors that a refit has left uncovered, which happens to a mode with no draw in it."""
     mixture = population.mixture
     assert mixture is not None
-    if (lost := uncovered(mixture, anchors, generator)).any():
-        mixture = _joined(mixture, anchors.select(lost), min(float(anchors.weights[lost].sum()), MOST_RESTORED))
+    if (lost := uncovered(mixture, anchors, generator, population.x)).any():
+        mixture = joined(mixture, anchors.select(lost), min(float(anchors.weights[lost].sum()), MOST_RESTORED))
     return replace(population, mixture=floored(mixture))
 
 
@@ -112,19 +109,19 @@ def _covered(
     if budget.near_cap or budget.room(WALKED) < WALK_CALLS:
         return state, population.noting(Doubt.CUT_SHORT())
     coverage = Coverage(density, budget, generator, mixture, last.log_evidence)
-    regions = coverage.search(*last.recent)
-    lacking = regions.deep - (coverage.deep_share(*last.recent) if last.draws else 0.0)
-    population = replace(population, uncovered=regions.deep)
+    regions, held = coverage.search(*last.recent), coverage.deep_share(*last.recent) if last.draws else 0.0
+    # Without chains, nothing else would go back to a region that is only somewhat too thin.
+    found = regions.deep - held > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
+    has_room = len(mixture) < budget.mixture_room
+    if has_room and replace(state, calm=0 if found else state.calm).has_converged(last, budget):  # no refit follows
+        regions = coverage.followed(regions, *last.recent)
+        found |= regions.deep - held > LARGE_LACK
+    lacking, population = regions.deep - held, replace(population, uncovered=regions.deep)
     state = replace(state, doublings=state.doublings + 1 if lacking > 0.5 else 0)
     if len(fitted) - len(state.anchors or ()) >= FULL * budget.max_components and last.acceptance < GOOD_ACCEPTANCE:
         state = replace(state, outlying=state.outlying + regions.variance_share(last.recent[0]))
-    if (room := budget.mixture_room - len(mixture)) > 0:
-        # Without chains, nothing else would go back to a region that is only somewhat too thin.
-        found = lacking > SLIGHT_LACK or (regions.mass > LARGE_LACK and not last.draws)
-        mixture = fitted if found and not last.last else mixture
-        if (new := regions.components) is not None:
-            new = new.select(new.weights.argsort(descending=True, stable=True)[:room])
-            mixture = floored(_joined(mixture, new, min(GENEROSITY * regions.mass, MOST_WEIGHT)))
+    if has_room:
+        mixture = regions.added_to(fitted if found and not last.last else mixture, budget.mixture_room)
         method, population = state.method.covering(
             regions, lacking * found, replace(population, mixture=mixture), generator
         )
@@ -135,7 +132,3 @@ def _covered(
     if state.outlying > NOTICEABLE and state.has_converged(last, budget):
         population = population.noting(Doubt.RIDGE_GOES_ON())
     return state, population
-
-
-def _joined(mixture: Mixture, more: Mixture, share: float) -> Mixture:
-    return concatenate([mixture, more.replace(df=None) if mixture.df is None else more], [1 - share, share])

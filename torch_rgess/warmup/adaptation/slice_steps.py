@@ -119,8 +119,8 @@ class SliceSteps(Method):
         method = replace(self, undercovered=self.undercovered or lacking > 0)
         x, log_p, count = population.x, population.log_p, round(min(lacking, MOST_MOVED) * len(population.x))
         if count > 0 and regions.shares is not None:
-            points, values = (torch.cat([draws[field] for draws in regions.draws]) for field in (1, 2))  # type: ignore[misc]
-            rows, sources = permutation(len(x), generator)[:count], resample(regions.shares.log(), count, generator)
+            points, values, shares = regions.deep_draws()
+            rows, sources = permutation(len(x), generator)[:count], resample(shares.log(), count, generator)
             x, log_p = x.index_copy(0, rows, points[sources]), log_p.index_copy(0, rows, values[sources])
         return method, replace(population, x=x, log_p=log_p, mixture=method._heavier(population.mixture))
 
