@@ -23,6 +23,7 @@ Basis = Callable[[SimpleNamespace], Callable]
 ROUNDS, SPLITS = 60, 1500  # in a round, that many cells are split for their bound, and as many for their estimate
 RESOLVED = 1.0  # the movement of the residuals over a cell, in units of the noise, below which it is not split
 NEGLIGIBLE = 1e-9  # of the evidence, in one cell
+SLACK = 4.0  # times the curvature along the sides. At 2, a part of one order of three decays can be left out
 DEFENSIVE = 0.2  # the share of the draws that follow the cells' bounds
 DRAWS, WANTED_ESS, MOST_BATCHES = 250_000, 200_000, 8
 CHUNK = 2048
@@ -152,7 +153,7 @@ class Regression:
         lowest = squares.amin(1).clamp_max(len(self.y) / 2)
         estimate, bound = (
             size + log_volumes.amax(1) - (least.norm(dim=1) - slack).clamp_min(0).square().maximum(lowest) / 2
-            for slack in (0.0, 2 * curvature.sum(1))
+            for slack in (0.0, SLACK * curvature.sum(1))
         )
         seen = size + (log_volumes - squares / 2).logsumexp(1) - math.log(2 * sides + 1)
         change = (log_volumes[:, 1:] - log_volumes[:, :1]).abs().view(count, 2, sides).amax(1)
