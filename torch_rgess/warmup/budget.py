@@ -192,8 +192,9 @@ class Budget:
             return max(self._first_points * self.effort * more * part, 64)
         # 32 hits on a basin 2.3 times as narrow as its neighbour, or as much narrower again as the narrowest known.
         needed = max(32 * 2.3 ** min(self.dim, 40), min(32 * math.exp(min(2 * volume_range, 40)), 2**19)) * self.effort
-        # Where points are cheap, some ten hits on one of a ten-thousandth the volume; in the plane, of a thousandth.
-        cheap = min(self.rows_for(2**25, own), (2**15 if self.dim < 3 else 2**18 * part) * self.effort)
+        # Where points are cheap, some ten hits on one that is 30 times as narrow, or has a ten-thousandth the volume.
+        narrow = min(max(160 * 30 ** min(self.dim, 3), 2**15), 2**18 * part)
+        cheap = min(self.rows_for(2**25, own), narrow * self.effort)
         return max(min(needed, self.rows_for(2**29, own) * part), cheap, 2**10)
 
     @property
