@@ -7,9 +7,12 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample, standard_normal
+from tests.seeds import torch_generator
+from tests.support import Z, assert_evidence, assert_mean, assert_moments, sample, standard_normal, unit_mixture
+from torch_rgess.transforms.transform import Transform
 from torch_rgess.warmup import loop
-from torch_rgess.warmup.adaptation import bent
+from torch_rgess.warmup.adaptation import bent, importance
+from torch_rgess.warmup.adaptation.history import History
 from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import connected
 from torch_rgess.warmup.search.state import Search
@@ -112,6 +115,16 @@ def test_such_maxima_are_a_doubt_where_no_larger_search_is_affordable(monkeypatc
     monkeypatch.setattr(loop, "MOST_WORK", 0)
     result = sample(staircase, DIM, num_chains=64, num_samples=20, warmup_steps=6)
     assert any("ended at maxima far below the best" in each for each in result.warnings)
+
+
+def test_copies_of_a_few_importance_draws_are_no_evidence_of_a_bend(monkeypatch):
+    proposal, bendings = unit_mixture(8, 0.55), []
+    monkeypatch.setattr(importance, "bent", lambda last, train, *_: bendings.append(bent.fit_bending(train)))
+    for _ in range(10):
+        x = proposal.sample(4000)
+        history = History.empty(x, Transform()).plus(proposal, x, standard_normal(x))
+        importance.Importance(history).transformed(None, None, None, torch_generator())
+    assert len(bendings) == 10 and sum(each is not None for each in bendings) <= 1
 
 
 def test_a_bent_run_of_few_calls_resumes_to_the_same_draws(tmp_path, monkeypatch):

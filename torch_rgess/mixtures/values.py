@@ -28,6 +28,11 @@ class Values(NamedTuple):
     log_g: Tensor  # [n]
     weights: Tensor  # [n] w, with a mean of one over all points
 
+    @property
+    def effective_size(self) -> Tensor:
+        """Kish's, and at least one."""
+        return (self.weights.sum().square() / self.weights.square().sum()).nan_to_num(1.0).clamp_min(1.0)
+
     def ratios(self, mixture: Mixture) -> tuple[Tensor, Tensor]:
         """r, and log R = log w/r."""
         log_r = mixture.log_prob(self.x) - self.log_g

@@ -84,7 +84,11 @@ class Importance(Method):
     def transformed(self, last: Round, density: Density, budget: Budget, generator: Generator) -> Round | None:
         if (history := self.history) is None:
             return None
-        train, held_out = (part.x[resample(part.weights.log(), len(part.x), generator)] for part in history.split())
+        # The fit gets as many draws as the weights are worth, or it would take their copies for evidence of a curve.
+        counts = round(float((parts := history.split())[0].effective_size)), len(parts[1].x)
+        train, held_out = (
+            part.x[resample(part.weights.log(), count, generator)] for part, count in zip(parts, counts, strict=True)
+        )
         if (population := bent(last, train, held_out, budget, generator)) is None:
             return None
         return last._replace(
