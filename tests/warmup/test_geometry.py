@@ -118,7 +118,7 @@ def test_such_maxima_are_a_doubt_where_no_larger_search_is_affordable(monkeypatc
 
 
 def test_copies_of_a_few_importance_draws_are_no_evidence_of_a_bend(monkeypatch):
-    proposal, bendings = unit_mixture(8, 0.55), []
+    proposal, bendings = unit_mixture(16, 0.5), []
     monkeypatch.setattr(importance, "bent", lambda last, train, *_: bendings.append(bent.fit_bending(train)))
     for _ in range(10):
         x = proposal.sample(4000)
