@@ -14,11 +14,13 @@ from scipy.sparse.csgraph import connected_components
 import torch_rgess as rg
 from tests.seeds import numpy_generator, torch_generator
 from tests.support import assert_evidence, assert_mean, assert_moments, sample, standard_normal, unit_mixture
+from tests.warmup.started import started
 from torch_rgess.mixtures.mixture import concatenate
 from torch_rgess.warmup.adaptation import bent
 from torch_rgess.warmup.budget import Budget
-from torch_rgess.warmup.search import optimisation, rounds
+from torch_rgess.warmup.search import optimisation, ridges, rounds
 from torch_rgess.warmup.search.inverse_hessian import BFGS
+from torch_rgess.warmup.search.laplace import Fits
 from torch_rgess.warmup.search.maxima import Maxima
 
 THRIFTY = rg.Sampler(thrifty=True, gradients=False)
@@ -44,6 +46,14 @@ def test_a_winding_ridge_is_followed_to_its_ends_and_is_one_mode(sampler, monkey
     assert_evidence(result, 1.5 * math.log(2 * math.pi) + math.log(0.06))
     assert len(result.modes) == 1
     assert result.diagnostics["rarest_mode_finds"] <= result.diagnostics["searches"]
+
+
+@pytest.mark.parametrize("width, step", [(1.0, 2.0), (2.5, 2.5)], ids=["as predicted", "far steeper"])
+def test_a_step_along_a_ridge_is_halved_where_it_falls_too_far(width, step):
+    (density, budget, _), _ = started(standard_normal)
+    x, traced = torch.zeros(1, 2), torch.tensor([True])
+    fits = Fits(x, standard_normal(x), torch.tensor([width, 1.0]).diag()[None], ~traced)
+    assert ridges._continued(fits, traced, density, budget)[1][:, 0].tolist() == pytest.approx([step, -step])
 
 
 def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parameter():

@@ -7,31 +7,19 @@ import pytest
 import torch
 
 import torch_rgess as rg
-from tests.seeds import shifted, torch_generator
+from tests.seeds import torch_generator
 from tests.support import Z, sample, spheres, standard_normal, unit_mixture
+from tests.warmup.started import started
 from torch_rgess.diagnostics.evidence import Weights, estimate
 from torch_rgess.diagnostics.running import Tally
 from torch_rgess.engine.outliers import probed
-from torch_rgess.engine.plan import make_plan
-from torch_rgess.engine.request import Request
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
-from torch_rgess.targets.binding import bind
 from torch_rgess.warmup.adaptation import rounds
 from torch_rgess.warmup.coverage import uncovered
 from torch_rgess.warmup.moves import move
 from torch_rgess.warmup.tilted_walks import DEEP
 from torch_rgess.warmup.undercoverage import Coverage
-
-
-def started(log_prob):
-    """A density, a budget and a generator; and chains at standard normal draws under the mixture that fits those."""
-    given = {field.name: None for field in dataclasses.fields(Request) if field.name != "may_keep_fewer"}
-    given |= {"init": torch.randn(1024, 2), "mixture": unit_mixture(2), "exploration": 1, "seed": shifted()}
-    plan, density, generator, state = make_plan(
-        Request.checked(kernel=None, **given), bind(log_prob, 2, *[None] * 6), ALONE
-    )
-    return (density, plan.budget, generator), state.population
 
 
 def test_tilted_walks_find_nothing_under_a_perfect_fit_and_a_tail_under_a_thin_one():

@@ -78,7 +78,8 @@ def _continued(fits: Fits, traced: Tensor, density: Density, budget: Budget) -> 
     # Where the ridge turns sharply, no correction reaches it again. After half the step one does.
     if len(rows := ((axis == 0) & (top - end_log_p > FLAT)).nonzero()[:, 0]):
         half_x, half_log_p = _corrected((x[rows] + fits.x[parents[rows]]) / 2, across[rows], density, budget)
-        turned = top[rows] - half_log_p < (top - end_log_p)[rows] / TURN
+        whole, half = (top - end_log_p)[rows], top[rows] - half_log_p
+        turned = half < whole.where(whole > BENT, whole / TURN)  # so steep a fall is no sign of the ridge's end
         rows = rows[turned]
         end_x[rows], end_log_p[rows] = half_x[turned], half_log_p[turned]
     return parents[kept], density.coordinates.into_branch(end_x[kept]), end_log_p[kept]
