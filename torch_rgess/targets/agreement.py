@@ -127,7 +127,8 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
     if paths.refusal is not None:
         raise paths.refusal
     check_steady(density, comparison.z, density(comparison.z))
-    _check_rows(density, comparison, paths.values(paths.plainest))
+    # The few compared rows may be too alike to show it as a batch of their own.
+    _check_rows(density, comparison, paths.values(paths.plainest) if paths.left else fast[rows])
     return False, None
 
 
