@@ -9,6 +9,7 @@ import torch_rgess as rg
 from tests.seeds import torch_generator
 from tests.support import assert_mean, sample, spheres
 from torch_rgess.warmup import freeze, loop
+from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search.state import Search
 
 both_moves = pytest.mark.parametrize("gradients", [False, True])
@@ -74,8 +75,10 @@ def test_a_component_that_is_taken_out(monkeypatch, gradients, dim):
 def test_a_tail_that_is_cut_short(monkeypatch, gradients):
     spoil(monkeypatch, only_the_bulk, step_sizes=torch.tensor([0.1]), leapfrog_steps=1)  # or HMC would reach it
     monkeypatch.setattr("torch_rgess.warmup.coverage.uncovered", lambda mixture, found, _: found.weights < 0)
+    monkeypatch.setattr(Budget, "mixture_room", 1)  # or the last check would cover it
     result = run(with_a_tail(), 2, gradients, num_samples=50)
     assert (result.draws[..., 0] > 3).double().mean() < 0.03  # of 0.05
+    assert result.diagnostics["uncovered_mass"] < 0.1
     assert doubts(result, "the chains lack much of it")
 
 

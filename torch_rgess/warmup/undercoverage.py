@@ -132,7 +132,8 @@ class Coverage:
         last, budget = regions, self.budget
         affordable = budget.room(WALKED) / (CALLS_EACH * budget.walks(self.density.rows)) - 1
         for _ in range(int(max(min(MOST_SEARCHES - 1, affordable), 0))):
-            if last.components is None or last.deep * budget.ess < 1:
+            full = len(self.mixture) + len(regions.components or ()) > budget.mixture_room  # they would be found twice
+            if full or last.components is None or last.deep * budget.ess < 1:
                 break
             covered = replace(self, mixture=regions.added_to(self.mixture, budget.mixture_room))
             points, values = covered._starts_in(last, regions, len(x) // 2 + 1)
