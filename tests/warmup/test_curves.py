@@ -18,7 +18,7 @@ from tests.warmup.started import started
 from torch_rgess.mixtures.mixture import concatenate
 from torch_rgess.warmup.adaptation import bent
 from torch_rgess.warmup.budget import Budget
-from torch_rgess.warmup.search import optimisation, ridges, rounds
+from torch_rgess.warmup.search import exchanges, optimisation, ridges, rounds, weighing
 from torch_rgess.warmup.search.inverse_hessian import BFGS
 from torch_rgess.warmup.search.laplace import Fits
 from torch_rgess.warmup.search.maxima import Maxima
@@ -71,8 +71,8 @@ def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parame
     assert len(result.modes) == 2
 
 
-def test_a_ridge_that_the_optimisations_miss_is_covered_by_the_images_of_another(monkeypatch):
-    """Here no optimisation may end on the second ridge, and there is no tempering."""
+def sampled_from_one_of_two_ridges(monkeypatch):
+    """No optimisation may end on the second ridge, and there is no tempering."""
 
     def log_prob(x):
         near, far = (
@@ -89,9 +89,24 @@ def test_a_ridge_that_the_optimisations_miss_is_covered_by_the_images_of_another
 
     monkeypatch.setattr(rounds, "maximise", in_the_first)
     monkeypatch.setattr(Budget, "tempers", lambda *_: False)
-    result = sample(log_prob, 2, bounds=[(0, 8), (0, 9)], sampler=rg.Sampler(symmetry=False), num_samples=20)
+    return sample(log_prob, 2, bounds=[(0, 8), (0, 9)], sampler=rg.Sampler(symmetry=False), num_samples=20)
+
+
+def test_a_ridge_that_the_optimisations_miss_is_covered_by_the_images_of_another(monkeypatch):
+    result = sampled_from_one_of_two_ridges(monkeypatch)
     assert_mean(result.draws[..., 0] > result.draws[..., 1], 0.5)
     assert_evidence(result, math.log(4 * math.pi * 0.003))
+
+
+def test_images_of_a_ridge_that_find_no_room_reach_the_verdict(monkeypatch):
+    def without_room(inputs):
+        with monkeypatch.context() as patch:
+            patch.setattr(Budget, "max_ridge_components", 0)
+            return exchanges.with_exchanged_ridges(inputs)
+
+    monkeypatch.setattr(weighing, "with_exchanged_ridges", without_room)
+    result = sampled_from_one_of_two_ridges(monkeypatch)
+    assert not result.converged and any("end of a thin ridge" in warning for warning in result.warnings)
 
 
 def test_optimisations_that_are_cut_off_are_no_finds_and_tempering_checks_them(monkeypatch):

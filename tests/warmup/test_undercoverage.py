@@ -13,10 +13,11 @@ from tests.warmup.started import started
 from torch_rgess.diagnostics.evidence import Weights, estimate
 from torch_rgess.diagnostics.running import Tally
 from torch_rgess.engine.outliers import probed
+from torch_rgess.findings import Doubt
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.warmup.adaptation import rounds
-from torch_rgess.warmup.coverage import uncovered
+from torch_rgess.warmup.coverage import checked, uncovered
 from torch_rgess.warmup.moves import move
 from torch_rgess.warmup.tilted_walks import DEEP
 from torch_rgess.warmup.undercoverage import Coverage
@@ -66,6 +67,18 @@ def test_walks_from_the_regions_of_the_last_follow_a_ridge_that_one_search_does_
         for regions in (first, coverage.followed(first, x, parabola(x)))
     )
     assert followed < once / 2
+
+
+@pytest.mark.parametrize("end, searches", [(2.5, 1), (4.5, 1), (2.5, 20)])
+def test_a_cap_on_the_searches_reaches_the_verdict_only_while_they_find_outlying_mass(end, searches, monkeypatch):
+    """A ridge that is covered to 2.5 sds lacks about 1% of its mass, which is too little for a doubt in itself."""
+    monkeypatch.setattr("torch_rgess.warmup.undercoverage.MOST_SEARCHES", searches)
+    (density, budget, generator), chains = started(parabola)
+    mixture = along_parabola(end)
+    chains = dataclasses.replace(chains, mixture=mixture, x=(x := mixture.sample(1024)), log_p=density(x))
+    block = move(density, RegionalSlice(mixture), chains.x, chains.log_p, 4, generator)
+    findings = checked(chains, block, mixture, density, budget, generator, ALONE).findings
+    assert [each.kind for each in findings] == [Doubt.RIDGE_GOES_ON.name] * (end < 3 and searches == 1)
 
 
 def test_walks_set_out_from_a_component_that_is_too_light_to_have_a_draw():

@@ -127,8 +127,8 @@ def _remedy(density: Density, typical: Tensor, others: Tensor | None) -> tuple[b
     if paths.refusal is not None:
         raise paths.refusal
     check_steady(density, comparison.z, density(comparison.z))
-    # The few compared rows may be too alike to show it as a batch of their own.
-    _check_rows(density, comparison, paths.values(paths.plainest) if paths.left else fast[rows])
+    if target.takes_batches:  # the few compared rows may be too alike to show it as a batch of their own
+        _check_rows(density, comparison, paths.plainly(z, max(density.chunk_rows // 2, FEW_SCREENED))[rows])
     return False, None
 
 
@@ -166,6 +166,12 @@ class _Paths:
                 pass
         return self._values[dropped]
 
+    def plainly(self, z: Tensor, chunk_rows: int) -> Tensor:
+        """A function's values without any shortcut; infinite if it cannot run that way."""
+        with suppress(Exception):
+            return _unrestricted(self.target.without(self.plainest), None, chunk_rows)(z)
+        return self.comparison.added.new_full(z.shape[:1], torch.inf)
+
     def _evaluated(self, target: Target) -> Tensor:
         comparison, centred = self.comparison, target.space.effects is not None
         density = _unrestricted(target, comparison.centring if centred else None, self.chunk_rows * target.uniform)
@@ -179,7 +185,7 @@ def _unrestricted(target: Target, centring: Tensor | None, chunk_rows: int) -> D
 def _check_rows(density: Density, comparison: Comparison, batched: Tensor) -> None:
     """Raise if a function gives other values in a batch than alone. It has no slower path to step down to."""
     differs = unsteady(batched, comparison.reference, density.target.value_dtype)
-    if density.target.takes_batches and differs.sum() > comparison.reference.isfinite().sum() / 3:
+    if differs.sum() > comparison.reference.isfinite().sum() / 3:
         raise InputError(
             f"The log-density gave two values at {density.show(comparison.z[differs][:1])}, in a batch and alone. "
             "Each row's value must depend on that row alone: look for a sum or mean with no axis, for a try block "

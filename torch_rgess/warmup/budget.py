@@ -288,7 +288,8 @@ class Budget:
 
     def walks(self, calls: int) -> int:
         """The tilted walks of a run that has made that many calls. Each takes up to 50 more."""
-        return max(self.population // 2, min(calls // 500, 256) * self.few_calls)
+        least = self.population // 2
+        return max(least, min(calls // 500, 256)) if self.few_calls else least
 
     @property
     def covering(self) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from ..targets.density import Density
 from ..targets.sharing import on_first_rank
 from .budget import Budget
 from .population import Population
-from .undercoverage import RECENT, Coverage, Undercoverage
+from .undercoverage import NOTICEABLE, RECENT, Coverage, Undercoverage
 from .weigh import log_mean
 
 TOLERATED = 0.02  # the mass that the chains may be shown to lack under a clean verdict
@@ -58,7 +58,9 @@ def checked(
             regions = coverage.followed(regions, *draws)
             covering = regions.added_to(mixture, budget.mixture_room)
         more, least = unreached(coverage, regions, x, log_p, hmc is not None)
-        return max(mass, more), [Doubt.LOST_TAIL(mass=regions.deep)] * (least > TOLERATED), covering
+        if least > TOLERATED:
+            return max(mass, more), [Doubt.LOST_TAIL(mass=regions.deep)], covering
+        return max(mass, more), [Doubt.RIDGE_GOES_ON()] * (regions.unfollowed > NOTICEABLE), covering
 
     mass, findings, covering = on_first_rank(group, density, check) if log_evidence.isfinite() else (0.0, [], None)
     uncovered_mass = max(population.uncovered, mass)

@@ -30,6 +30,7 @@ COVERING_DF, MOST_COVERING = 8.0, 32  # heavy tails, since a walk has seen only 
 # New components get this many times their regions' mass, since a chain that enters one sticks there. But one lucky
 # draw must not take the weight from all that is known.
 GENEROSITY, MOST_WEIGHT = 4.0, 0.5
+NOTICEABLE = 0.05  # the share of a variance, in regions that may go on, which puts the answer in doubt
 MOST_SEARCHES = 6  # in a row, each from the regions of the last
 WALKED, CALLS_EACH = 0.88, 150  # the share of a cap by which they must be done; and the most calls for each walk
 
@@ -43,6 +44,7 @@ class Undercoverage(NamedTuple):
     deep_error: float = 0.0  # its standard error
     draws: Sequence[tuple[Mixture, Tensor, Tensor]] = ()  # each round's proposal, points and log-densities
     shares: Tensor | None = None  # those points' parts of ``deep``
+    unfollowed: float = 0.0  # the ``variance_share`` of the last finds, if a cap kept walks from going on from them
 
     def deep_draws(self) -> tuple[Tensor, Tensor, Tensor]:
         """The draws that fell in the deep part, with their log-densities and their shares of it."""
@@ -131,14 +133,15 @@ class Coverage:
         """
         last, budget = regions, self.budget
         affordable = budget.room(WALKED) / (CALLS_EACH * budget.walks(self.density.rows)) - 1
-        for _ in range(int(max(min(MOST_SEARCHES - 1, affordable), 0))):
+        left = min(MOST_SEARCHES - 1, affordable)
+        while last.components is not None and last.deep * budget.ess >= 1:
             full = len(self.mixture) + len(regions.components or ()) > budget.mixture_room  # they would be found twice
-            if full or last.components is None or last.deep * budget.ess < 1:
-                break
+            if full or left < 1:
+                return regions._replace(unfollowed=last.variance_share(x))
             covered = replace(self, mixture=regions.added_to(self.mixture, budget.mixture_room))
             points, values = covered._starts_in(last, regions, len(x) // 2 + 1)
             last = covered.search(torch.cat([x, points]), torch.cat([log_p, values]))
-            regions = regions.plus(last)
+            regions, left = regions.plus(last), left - 1
         return regions
 
     def _starts_in(self, last: Undercoverage, regions: Undercoverage, count: int) -> tuple[Tensor, Tensor]:

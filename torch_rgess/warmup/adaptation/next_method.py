@@ -21,12 +21,13 @@ from ..coverage import uncovered
 from ..hmc.groups import Groups, chains_each
 from ..hmc.initial_adaptation import in_typical_set
 from ..population import Population
+from ..undercoverage import NOTICEABLE
 from ..weigh import log_mean, modes_of
 from .hamiltonian import Hamiltonian
 from .importance import Importance
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, POOR_ACCEPTANCE, Round
 from .slice_steps import SliceSteps
-from .state import NOTICEABLE, Adaptation
+from .state import Adaptation
 
 # A trial of HMC costs as much as refits of this much ``SliceSteps.work``, and more for each element of the target's.
 TRIAL_WORK, TRIAL_WORK_EACH = 2**27, 2**14

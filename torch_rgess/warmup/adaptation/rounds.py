@@ -13,10 +13,10 @@ from ...targets.support_check import check_proper
 from ..budget import Budget
 from ..coverage import uncovered
 from ..population import Metrics, Population
-from ..undercoverage import WALKED, Coverage, joined
+from ..undercoverage import NOTICEABLE, WALKED, Coverage, joined
 from .method import GOOD_ACCEPTANCE, LARGE_LACK, SLIGHT_LACK, Round
 from .next_method import with_next_method
-from .state import NOTICEABLE, Adaptation
+from .state import Adaptation
 
 MOST_RESTORED = 0.05  # the weight of the search's components that come back
 FULL = 0.7  # the share of the room for components, beyond the search's, at which there is no more
@@ -128,7 +128,7 @@ def _covered(
         state = replace(state, method=method, calm=0 if found else state.calm)
     if lacking > LARGE_LACK and last.draws and state.has_converged(last, budget):
         population = population.noting(Doubt.STILL_FINDING_MASS(mass=lacking))
-    # Walks see only the near end of a thin ridge, and a mixture with no room left follows it no further.
-    if state.outlying > NOTICEABLE and state.has_converged(last, budget):
+    # Walks see only the near end of a thin ridge, and one cap or another has kept them from following it further.
+    if max(state.outlying, regions.unfollowed) > NOTICEABLE and state.has_converged(last, budget):
         population = population.noting(Doubt.RIDGE_GOES_ON())
     return state, population

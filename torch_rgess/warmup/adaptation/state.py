@@ -10,7 +10,6 @@ from .method import Method, Round
 
 MAX_ROUNDS = 24  # of one method
 RUNAWAY = 6  # rounds in a row that more than double the known mass: it will not end
-NOTICEABLE = 0.05  # of a variance; see Adaptation.outlying
 
 
 @portable

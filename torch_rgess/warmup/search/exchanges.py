@@ -4,12 +4,15 @@ Unequal bounds or priors make such a symmetry inexact, so that no fundamental do
 likelihood is still the same there, and so the exchanges are made on the user's coordinates.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Generator, Tensor
 
 from ...support.randomness import log_uniform, uniform
 from .laplace import Fits
 from .maxima import Maxima
+from .missing_mass import TOLERATED
 from .optimisation import unconverged_fall
 from .proposals import SLIGHT, RoundInputs, Starts
 from .ridges import appended
@@ -24,12 +27,13 @@ STEP = 0.01  # of an axis, for the differences that carry a parent's shape along
 
 def exchanged_starts(inputs: RoundInputs, count: int) -> Starts:
     """Up to ``count`` images that are about as high as their parents, and that no settled maximum explains."""
-    maxima, (orders, parents) = inputs.maxima, _near_symmetries(inputs)
+    maxima, points = inputs.maxima, _points(inputs, inputs.maxima.mixture.means)
+    orders, parents = _near_symmetries(inputs, points)
     if not len(orders):
         return _none(inputs)
     parents = torch.cat([parents, _picked(inputs, HOLDING * len(orders))])
     pairs = torch.cat([parents[:, None], orders.repeat(HOLDING + 1, 1)], 1).unique(dim=0)
-    z = _images(inputs, _points(inputs, maxima.mixture.means)[pairs[:, 0]], pairs[:, 1:])
+    z = _images(inputs, points[pairs[:, 0]], pairs[:, 1:])
     rows, log_p = _holding(inputs, z, pairs[:, 0])
     owner = maxima.owners(z[rows], log_p)
     same = (owner >= 0) & (maxima.ridge[owner] == maxima.ridge[pairs[rows, 0]])
@@ -45,18 +49,23 @@ def with_exchanged_ridges(inputs: RoundInputs) -> Maxima:
     """Add the images of the ridges' Gaussians that nothing covers.
 
     A ridge is lost at a sharp turn in one copy and followed round it in another, and an optimisation from there would
-    only climb back to what is known.
+    only climb back to what is known. If images with mass find no room, the ridges are ``unfinished``.
     """
-    maxima = inputs.maxima
+    maxima, points = inputs.maxima, _points(inputs, inputs.maxima.mixture.means)
     parents = (maxima.traced & (maxima.shares > SLIGHT)).nonzero()[:, 0]
-    room = inputs.budget.max_ridge_components - int(maxima.traced.sum())
-    if room <= 0 or not len(parents) or not len(orders := _near_symmetries(inputs)[0]):
+    if maxima.unfinished or not len(parents) or not len(orders := _near_symmetries(inputs, points)[0]):
         return maxima
     parents, orders = parents.repeat_interleave(len(orders)), orders.repeat(len(parents), 1)
-    z = _images(inputs, _points(inputs, maxima.mixture.means)[parents], orders)
+    z = _images(inputs, points[parents], orders)
+    lacking = maxima.owners(z.nan_to_num(0.0, 0.0, 0.0), maxima.log_p[parents]) < 0  # the others need no evaluation
+    z, parents, orders = z[lacking], parents[lacking], orders[lacking]
     rows, log_p = _holding(inputs, z, parents)
+    if not len(rows):
+        return maxima
     new = (maxima.owners(z[rows], log_p) < 0).nonzero()[:, 0]
-    new = new[maxima.log_mass[parents[rows[new]]].argsort(descending=True, stable=True)[:room]]
+    new = new[maxima.log_mass[parents[rows[new]]].argsort(descending=True, stable=True)]
+    new, dropped = new.tensor_split([max(inputs.budget.max_ridge_components - int(maxima.traced.sum()), 0)])
+    maxima = replace(maxima, unfinished=float(maxima.shares[parents[rows[dropped]]].sum()) > TOLERATED)
     if not len(rows := rows[new]):
         return maxima
     axes = _axes(inputs, z[rows], parents[rows], orders[rows])
@@ -64,10 +73,9 @@ def with_exchanged_ridges(inputs: RoundInputs) -> Maxima:
     return appended(maxima, fits.as_maxima(inputs.density, traced=True), parents[rows])[0]
 
 
-def _near_symmetries(inputs: RoundInputs) -> tuple[Tensor, Tensor]:
-    """The exchanges under which some maximum's image is about as high, and that maximum for each."""
+def _near_symmetries(inputs: RoundInputs, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The exchanges of the maxima's ``points`` under which an image is about as high, and that maximum for each."""
     maxima, like = inputs.maxima, inputs.maxima.log_p
-    points = _points(inputs, maxima.mixture.means)
     orders = _likeliest(_exchanges(min(DRAWN, 4 * points.shape[1] ** 4), points.shape[1], like, inputs.generator))
     if not len(orders := orders[: max(inputs.rows_for(WORK), LEAST)]):
         return orders, maxima.ridge[:0]

@@ -26,7 +26,8 @@ def weigh_finds(
     search: Search, population: Population, density: Density, budget: Budget, generator: Generator
 ) -> tuple[Search, Population, Mixture | None]:
     """Also returns the components by mass, or None if the search goes on."""
-    mixture, origins = _pooled(_with_images(search, population, density, budget, generator), density, budget)
+    with_images = _with_images(search, population, density, budget, generator)
+    mixture, origins = _pooled(with_images, density, budget)
     weighed = weigh(density, mixture, budget, generator)
     if weighed is not None and population.coordinates.branch_cuts is not None:
         population = with_cuts_moved(population, weighed)
@@ -48,7 +49,7 @@ def weigh_finds(
             None,
         )
     population = missing.noted(population, budget)
-    if search.maxima is not None and search.maxima.unfinished:
+    if with_images.maxima is not None and with_images.maxima.unfinished:
         population = population.noting(Doubt.RIDGE_GOES_ON())
     if search.maxima is not None and search.hidden:
         population = population.noting(*doubts_about(density, search.maxima, *search.hidden))
