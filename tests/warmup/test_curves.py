@@ -76,7 +76,7 @@ def sampled_from_one_of_two_ridges(monkeypatch):
 
     def log_prob(x):
         near, far = (
-            torch.stack([(a - 3) / 0.3, (b - 1 - (a - 3) ** 2) / 0.01], -1).square().sum(-1) / 2
+            torch.stack([(a - 7) / 0.3, (b - 1 - (a - 7) ** 2) / 0.01], -1).square().sum(-1) / 2
             for a, b in (x.unbind(-1), x.flip(-1).unbind(-1))
         )
         return torch.logaddexp(-near, -far)
@@ -89,7 +89,7 @@ def sampled_from_one_of_two_ridges(monkeypatch):
 
     monkeypatch.setattr(rounds, "maximise", in_the_first)
     monkeypatch.setattr(Budget, "tempers", lambda *_: False)
-    return sample(log_prob, 2, bounds=[(0, 8), (0, 9)], sampler=rg.Sampler(symmetry=False), num_samples=20)
+    return sample(log_prob, 2, bounds=[(0, 12), (0, 13)], sampler=rg.Sampler(symmetry=False), num_samples=20)
 
 
 def test_a_ridge_that_the_optimisations_miss_is_covered_by_the_images_of_another(monkeypatch):

@@ -36,8 +36,8 @@ def test_a_spike_and_the_slab_under_it(offset):
     assert_shares(sample(target.log_prob, 12, num_samples=32), target)
 
 
-def test_a_mode_with_a_five_thousandth_of_the_volume_of_the_only_other():
-    target = spheres([0.5, 0.5], [[-6.0, 6.0, 6.0], [6.0, -6.0, 0.0]], [1.0, 0.06])
+def test_a_mode_with_a_fifteen_thousandth_of_the_volume_of_the_only_other():
+    target = spheres([0.5, 0.5], [[-6.0, 6.0, 6.0], [6.0, -6.0, 0.0]], [1.0, 0.04])
     assert_shares(sample(target.log_prob, 3, num_samples=32), target)
 
 
