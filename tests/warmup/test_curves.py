@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 import torch_rgess as rg
 from tests.seeds import numpy_generator, torch_generator
-from tests.support import assert_evidence, assert_mean, assert_moments, sample, standard_normal, unit_mixture
+from tests.support import assert_evidence, assert_mean, assert_moments, sample, spheres, standard_normal, unit_mixture
 from tests.warmup.started import started
 from torch_rgess.mixtures.mixture import concatenate
 from torch_rgess.warmup.adaptation import bent
@@ -22,6 +22,7 @@ from torch_rgess.warmup.search import exchanges, optimisation, ridges, rounds, w
 from torch_rgess.warmup.search.inverse_hessian import BFGS
 from torch_rgess.warmup.search.laplace import Fits
 from torch_rgess.warmup.search.maxima import Maxima
+from torch_rgess.warmup.search.proposals import Region, RoundInputs
 
 THRIFTY = rg.Sampler(thrifty=True, gradients=False)
 
@@ -69,6 +70,18 @@ def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parame
     result = sample(rg.NumpyTarget(log_likelihood, vectorize=True), prior=priors, init=init, sampler=THRIFTY)
     assert_mean(result.draws[..., 0] < 0.5, 0.5)
     assert len(result.modes) == 2
+
+
+def test_exchanges_that_move_nothing_do_not_crowd_out_one_that_does():
+    """Ten parameters are alike and can be swapped at will. The two parts' other order is a little lower."""
+    first = torch.tensor([1.0, 5.0, 9.0, 13.0] + [0.0] * 10)
+    second = first[[2, 3, 0, 1, *range(4, 14)]]
+    target = spheres([0.7, 0.3], torch.stack([first, second]), [0.1, 0.1])
+    (density, budget, generator), chains = started(target.log_prob, 14)
+    fits = Fits(first[None], density(first[None]), torch.eye(14)[None] / 10, torch.tensor([True]))
+    region = Region.of(chains, density.target, budget)
+    inputs = RoundInputs(density, budget, generator, region, fits.as_maxima(density), False)
+    assert exchanges.exchanged_starts(inputs, 1).x.tolist() == [second.tolist()]
 
 
 def sampled_from_one_of_two_ridges(monkeypatch):

@@ -22,6 +22,7 @@ DRAWN, LEAST = 4096, 256  # exchanges that are drawn; and the distinct ones that
 PARENTS = 4  # that are offered to each exchange, since the bounds may exclude the image of some
 EVENING = 2  # parents are picked by this root of their mass
 HOLDING = 16  # exchanges that almost hold, which are then applied to as many more maxima
+PARTIAL = 0.3  # the share of the exchanges that allow for many other parameters, before the parts or after them
 STEP = 0.01  # of an axis, for the differences that carry a parent's shape along
 
 
@@ -83,8 +84,14 @@ def _near_symmetries(inputs: RoundInputs, points: Tensor) -> tuple[Tensor, Tenso
     parents[0] = maxima.log_mass.argmax()
     z = _images(inputs, points[parents], orders)
     first, columns = z.isfinite().all(2).byte().argmax(0), torch.arange(len(orders), device=like.device)
-    rows = _holding(inputs, z[first, columns], parents[first, columns])[0][:HOLDING]
-    return orders[rows], parents[first, columns][rows]
+    z, parents = z[first, columns], parents[first, columns]
+    rows, log_p = _holding(inputs, z, parents)
+    if not len(rows):
+        return orders[rows], rows
+    # One that leaves its maximum where it was holds as a matter of course, and must not take the place of a true one.
+    unmoved = maxima.owners(z[rows], log_p) == parents[rows]
+    rows = rows[unmoved.argsort(stable=True)[:HOLDING]]
+    return orders[rows], parents[rows]
 
 
 def _picked(inputs: RoundInputs, count: int) -> Tensor:
@@ -141,17 +148,20 @@ def _exchanges(rows: int, size: int, like: Tensor, generator: Generator) -> Tens
     """``[rows, size]`` permutations, each of which exchanges two of some parts that have the same few parameters.
 
     The parameters lie in one block or in two. A block holds them either part by part or parameter by parameter.
+    The blocks take up most of a span, which is all the coordinates or, in some rows, the first or last few.
     """
-    parts = log_uniform(2, size + 1, (rows, 1), like, generator).long().clamp_min(2)
-    u = uniform((8, rows, 1), like, generator)
+    u = uniform((10, rows, 1), like, generator)
+    span = log_uniform(2, size + 1, (rows, 1), like, generator).long().clamp(2, size).where(u[8] < PARTIAL, size)
+    parts = (2 * ((span + 1) / 2) ** u[9]).long().clamp_min(2)
     one = (u[0] * parts).long()
     other = (one + 1 + (u[1] * (parts - 1)).long()) % parts
-    fields = 1 + (u[2].sqrt() * (size // parts)).long()  # parts tend to take up most of the coordinates
-    spare = size - parts * fields
+    fields = 1 + (u[2].sqrt() * (span // parts)).long()
+    spare = span - parts * fields
     begin = (u[3] * (spare + 1)).long()
     early = torch.where(u[4] < 0.5, fields, (2 * (u[4] - 0.5) * fields).long())  # the fields of the first block
     later = begin + parts * early + (u[5] * (spare - begin + 1)).long()
-    axis = order = torch.arange(size, device=like.device)
+    order = torch.arange(size, device=like.device)
+    axis = order - (size - span) * (u[8] < PARTIAL / 2)
     for start, width, by_part in ((begin, early, u[6] < 0.5), (later, fields - early, u[7] < 0.5)):
         place = axis - start
         part = torch.where(by_part, place // width.clamp_min(1), place % parts)
