@@ -11,9 +11,11 @@ from scipy.special import i0, i1
 import torch_rgess as rg
 from tests.seeds import torch_generator
 from tests.support import assert_evidence, assert_mean, sample, spheres, standard_normal, unit_mixture
+from tests.warmup.started import started
 from torch_rgess.targets.branch_cuts import BranchCuts
 from torch_rgess.warmup.budget import Budget
 from torch_rgess.warmup.search import exchanges, missing_mass, state
+from torch_rgess.warmup.search.laplace import laplace_fits
 from torch_rgess.warmup.search.proposals import rank_within
 
 
@@ -39,6 +41,19 @@ def test_a_spike_and_the_slab_under_it(offset):
 def test_a_mode_with_a_fifteen_thousandth_of_the_volume_of_the_only_other():
     target = spheres([0.5, 0.5], [[-6.0, 6.0, 6.0], [6.0, -6.0, 0.0]], [1.0, 0.04])
     assert_shares(sample(target.log_prob, 3, num_samples=32), target)
+
+
+def test_a_laplace_fit_does_not_take_the_height_of_a_spike_that_it_steps_onto():
+    """Each Newton step from a point of this quartic goes a fixed part of the way. The last lands on a spike."""
+
+    def slab(x):
+        return -x.square().sum(1).square() / 4
+
+    x, scale = torch.tensor([[1.0, 0.0]]), torch.ones(2)
+    alone = laplace_fits(started(slab)[0][0], x, slab(x), scale)
+    assert alone.log_p > slab(x)
+    density = started(lambda y: slab(y).logaddexp(15 - ((y - alone.x) / 1e-3).square().sum(1) / 2))[0][0]
+    assert slab(x) < laplace_fits(density, x, slab(x), scale).log_p < alone.log_p
 
 
 def test_many_modes_in_many_dimensions():

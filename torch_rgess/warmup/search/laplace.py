@@ -52,12 +52,14 @@ class Fits(NamedTuple):
 
 
 def laplace_fits(density: Density, x: Tensor, log_p: Tensor, scale: Tensor) -> Fits:
-    """Fit a Gaussian at each of ``[n, dim]`` points, and move to its centre where that is higher."""
+    """Fit a Gaussian at each of ``[n, dim]`` points, and move to its centre if that is higher, as predicted."""
     axes = first_axes(density, x, log_p, scale)
     for _ in range(2):  # the second pass is well conditioned, whatever the first met
         axes, rise, newton = quadratic(density, x, log_p, axes)
-        higher = density.explore(newton)
-        x, log_p = torch.where((higher > log_p)[:, None], newton, x), higher.maximum(log_p)
+        # A gain far over the predicted rise²/2 is a narrower mode's. With these widths it would outweigh all the rest.
+        gain = (higher := density.explore(newton)) - log_p
+        moves = (gain > 0) & (gain < rise.square() + 1)
+        x, log_p = torch.where(moves[:, None], newton, x), higher.where(moves, log_p)
     return Fits(x, log_p, axes, rise < LEVEL)
 
 
