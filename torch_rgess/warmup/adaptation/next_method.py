@@ -47,9 +47,10 @@ def with_next_method(
         return state, population
     method, poor = state.method, state.finished and not last.acceptance >= POOR_ACCEPTANCE
     if isinstance(method, Importance):
-        # These draws follow a funnel only as far as each walk goes. Where HMC can take over, they get no second try.
+        # These draws follow a funnel only as far as each walk goes. Where HMC can take over, only a good fit gets a
+        # second try: its rounds cost far fewer calls than a trial of HMC.
         lacks = population.uncovered > LARGE_LACK
-        tries = budget.may_use_hmc and (lacks or state.outlying > NOTICEABLE)
+        tries = budget.may_use_hmc and last.acceptance < GOOD_ACCEPTANCE and (lacks or state.outlying > NOTICEABLE)
         if poor or tries or (lacks and state.finished):
             state = Adaptation(SliceSteps(), state.anchors, acceptance=state.acceptance)
             population = replace(population, batches=None)
