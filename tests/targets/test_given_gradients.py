@@ -150,6 +150,7 @@ def test_importance_draws_that_lack_mass_give_way_to_hmc(monkeypatch):
     target = rg.NumpyTarget(lambda x: (-x @ x / 2, -x), gradient=True)
     assert sample(target, 2).converged and not trials
     monkeypatch.setattr(rounds, "_covered", lacking)
+    monkeypatch.setattr(next_method, "GOOD_ACCEPTANCE", 1.1)  # a good fit would get another round first
     result = sample(target, 2)
     assert result.converged and len(trials) == 1
     assert_moments(result.draws, 0.0, 1.0)
