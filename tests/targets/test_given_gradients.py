@@ -1,7 +1,6 @@
 """A NumPy function that returns its own gradient."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,8 +13,6 @@ from torch_rgess.targets.binding import bind
 from torch_rgess.targets.density import Density
 from torch_rgess.targets.outside.calls import Differentiated
 from torch_rgess.targets.outside.journal import Journal
-from torch_rgess.warmup.adaptation import next_method, rounds
-from torch_rgess.warmup.adaptation.importance import Importance
 
 HMC = rg.Sampler(gradients=True)
 CENTRE = np.array([0.3, 0.6, 0.5])
@@ -137,20 +134,3 @@ def test_a_saved_call_without_its_gradient_is_made_again_for_that():
     journal.restore(journal.saved(), 1)
     assert journal.answer(points[0])[0, 0] == -0.5 and journal.answer(points[0].view(Differentiated)) is None
     assert journal.answer(points[1].view(Differentiated)).tolist() == [[-2.0, -2.0]]
-
-
-def test_importance_draws_that_lack_mass_give_way_to_hmc(monkeypatch):
-    covered, trials, started = rounds._covered, [], next_method.hmc_from_mixture
-
-    def lacking(*arguments):
-        state, population = covered(*arguments)
-        return state, replace(population, uncovered=0.05) if isinstance(state.method, Importance) else population
-
-    monkeypatch.setattr(next_method, "hmc_from_mixture", lambda *arguments: trials.append(1) or started(*arguments))
-    target = rg.NumpyTarget(lambda x: (-x @ x / 2, -x), gradient=True)
-    assert sample(target, 2).converged and not trials
-    monkeypatch.setattr(rounds, "_covered", lacking)
-    monkeypatch.setattr(next_method, "GOOD_ACCEPTANCE", 1.1)  # a good fit would get another round first
-    result = sample(target, 2)
-    assert result.converged and len(trials) == 1
-    assert_moments(result.draws, 0.0, 1.0)

@@ -56,6 +56,15 @@ def test_one_mode_that_no_gaussian_fits_turns_to_gradients_and_its_mixture_can_b
     assert {"warmup/divergent_share", "sampling/divergent_share"} <= set(tags)
 
 
+def test_the_edge_of_the_support_does_not_drive_trajectories_to_ever_more_steps():
+    def half_normals(x):
+        return standard_normal(x).where((x[:, :2] > 0).all(1), -torch.inf)
+
+    result = sample(half_normals, 6, sampler=rg.Sampler(gradients=True), num_chains=256, num_samples=100)
+    assert result.diagnostics["leaps_per_draw"] < 128
+    assert_moments(result.draws[..., :2], math.sqrt(2 / math.pi), 1 - 2 / math.pi)
+
+
 def test_the_default_shape_stays_where_jumps_work():
     result = sample(lambda x: standard_normal(x / SCALES[:60]), 60, num_samples=8)
     assert result.draws.shape == (1024, 8, 60) and result.diagnostics["leaps_per_draw"] == 0

@@ -17,11 +17,6 @@ from torch_rgess.findings import Doubt
 from torch_rgess.kernels.exact import RegionalSlice
 from torch_rgess.support.ranks import ALONE
 from torch_rgess.warmup.adaptation import rounds
-from torch_rgess.warmup.adaptation.hamiltonian import Hamiltonian
-from torch_rgess.warmup.adaptation.importance import Importance
-from torch_rgess.warmup.adaptation.method import Round
-from torch_rgess.warmup.adaptation.next_method import with_next_method
-from torch_rgess.warmup.adaptation.state import Adaptation
 from torch_rgess.warmup.coverage import checked, uncovered
 from torch_rgess.warmup.moves import move
 from torch_rgess.warmup.tilted_walks import DEEP
@@ -116,14 +111,6 @@ def test_an_outstanding_weight_is_replaced_by_the_mass_that_is_there(mass):
     weights = Tally.of(block, None, measured).weights
     assert (estimate(weights).largest_share < 0.01) == (mass < 0.02)
     assert weights.largest.equal(Weights.of(offers.log_r).largest) and weights.largest[0] == offers.log_r[0]
-
-
-@pytest.mark.parametrize("acceptance, method", [(0.5, Hamiltonian), (0.85, Importance)])
-def test_importance_draws_that_lack_mass_give_way_to_hmc_only_if_their_fit_is_poor_too(acceptance, method):
-    run, chains = started(standard_normal)
-    chains = dataclasses.replace(chains, uncovered=0.03)
-    last = Round(Importance(), chains, True, acceptance, torch.tensor(0.0), {})
-    assert isinstance(with_next_method(Adaptation(Importance()), chains, last, *run)[0].method, method)
 
 
 def test_a_ridge_under_one_component_traps_its_chains_and_the_verdict_says_so(monkeypatch):

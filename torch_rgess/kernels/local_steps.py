@@ -45,6 +45,7 @@ class Progress(NamedTuple):
     finished: Tensor  # a segment, whose end is the next attempt's start
     rejected: Tensor  # it left the support, is not reversible, or diverged
     diverged: Tensor
+    outside: Tensor  # it left the support
 
 
 def continued(attempt: Attempt, path: Path, reads: bool) -> tuple[Attempt, Progress]:
@@ -55,7 +56,7 @@ def continued(attempt: Attempt, path: Path, reads: bool) -> tuple[Attempt, Progr
     within = high - low < torch.where(last, DIVERGENT, STABLE)
     failed = ~within[-1]
     if reads and not (failed | attempt.refining).any():
-        return Attempt.at(path.end), Progress(errors[-1], ~failed, failed, failed)
+        return Attempt.at(path.end), Progress(errors[-1], ~failed, failed, failed, failed)
 
     # Leaving the support is a plain rejection: a wall hides no mass, as a place that is too stiff does.
     log_p = path.log_p.gather(0, within.sum(0, keepdim=True).clamp_max(len(within) - 1))[0]
@@ -76,5 +77,5 @@ def continued(attempt: Attempt, path: Path, reads: bool) -> tuple[Attempt, Progr
         level.where(arrived, stable_level.masked_fill(confirmed, 0)),
         torch.stack([errors[-1], low[-1], high[-1]], 1).masked_fill(again[:, None], 0.0),
     )
-    rejected = outside | diverged | (through & checking)
-    return attempt, Progress(errors[-1].where(arrived, 0.0), (arrived & ~to_check) | confirmed, rejected, diverged)
+    finished, rejected = (arrived & ~to_check) | confirmed, outside | diverged | (through & checking)
+    return attempt, Progress(errors[-1].where(arrived, 0.0), finished, rejected, diverged, outside)

@@ -69,6 +69,7 @@ class Ends(NamedTuple):
     ended: Tensor
     acceptance: Tensor  # the probability of it
     x: Tensor  # before the jump; the origin, unless one was accepted
+    outside: Tensor  # it left the support
 
 
 class SplitHMC(Graphable):
@@ -117,7 +118,8 @@ class SplitHMC(Graphable):
         flags = torch.stack([accepted, progress.diverged, jumped], 1)
         for field, values in zip(tape[3:], (*draw, flags), strict=True):
             field.index_copy_(0, slot, values)
-        return select(ended, self.begin(points, generator), chains, self.reads), Ends(ended, acceptance, moved.x)
+        ends = Ends(ended, acceptance, moved.x, progress.outside)
+        return select(ended, self.begin(points, generator), chains, self.reads), ends
 
     def regions(self, points: GradientPoints, generator: Generator | None) -> tuple[Tensor, Tensor]:
         """Draw each point's region, and the square root of its scale."""

@@ -53,6 +53,7 @@ class Statistics:
     log_masses: Tensor
     most_log_masses: Tensor  # upper bounds on them
     divergent: Tensor  # the share of the trajectories
+    outside: Tensor  # the share that left the support
     levels: Tensor  # the mean log-density
     acceptance: float  # of jumps within a mode
     least_acceptance: float  # the same, from the draw where a Gaussian is thinnest
@@ -71,6 +72,7 @@ class HMCDraws(NamedTuple):
     moves: Tensor  # [2, K, dim] the squared step of each accepted trajectory and of its first half, summed
     accepted: Tensor
     diverged: Tensor
+    outside: Tensor  # [K, n] the trajectories that left the support
     log_r: Tensor  # π over the group's own Gaussian, at the draws
     offer_log_r: Tensor  # and at as many draws from that Gaussian
 
@@ -86,7 +88,8 @@ class HMCDraws(NamedTuple):
         correlations = ((1 - each / variances / 2).nan_to_num(1.0).max() for each in steps)
         numbers = torch.stack([log_masses.softmax(0) @ acceptance, least.min(), *correlations, self.log_r.max()])
         divergent, levels = self.diverged.to(x).mean((1, 2)), self.log_p.mean((1, 2))
-        return Statistics(log_masses, most, divergent, levels, *numbers.tolist())
+        outside = self.outside.mean(1) / x.shape[2]
+        return Statistics(log_masses, most, divergent, outside, levels, *numbers.tolist())
 
     @property
     def most_log_masses(self) -> Tensor:
@@ -118,6 +121,7 @@ def drawn(
     tape, offers = blank_tape(move, density.with_gradient, count, draws, generator)
     chains, slot = move.begin(groups.points, generator), torch.arange(count, device=sizes.device)
     gradient, moves, midway = torch.zeros_like(tape.x), groups.x.new_zeros(2, *groups.x.shape), groups.x
+    outside = torch.zeros_like(groups.log_p)
     for ticks in range(1, PATIENCE * draws * move.segments + 1):
         # No step size would spare a chain the finer levels.
         before, refining = chains.origin.x, chains.attempt.level.maximum(chains.attempt.stable_level) == 1
@@ -129,6 +133,7 @@ def drawn(
             excess = excess + (ends.acceptance - ACCEPTANCE) * ends.ended
             counts = (ends.x != before).any(1) & (slot < tape.end)
             moves.addcmul_((torch.stack([ends.x, midway]) - before).square(), counts.to(sizes)[:, None])
+            outside += ends.outside & (slot < tape.end)
             gradient.index_copy_(0, slot, chains.origin.gradient)
             slot = next_slots(slot, ends.ended, tape, count)
         move.step_sizes = (move.step_sizes * (GAIN * groups.by_group(excess).mean(1)).exp()).clamp_max(math.pi / 2)
@@ -143,7 +148,6 @@ def drawn(
         for field, fill in zip((tape.x, tape.log_p, gradient, tape.log_r, tape.flags), last, strict=True)
     )
     offer_log_r = groups.by_group(offers.log_r.view(draws, count).T)
-    result = HMCDraws(
-        x, log_p, gradient, groups.by_group(moves, 1).sum(2), flags[..., 0], flags[..., 1], log_r, offer_log_r
-    )
+    moves, outside = groups.by_group(moves, 1).sum(2), groups.by_group(outside)
+    result = HMCDraws(x, log_p, gradient, moves, flags[..., 0], flags[..., 1], outside, log_r, offer_log_r)
     return groups.moved(chains.origin), move.step_sizes, result

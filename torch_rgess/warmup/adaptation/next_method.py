@@ -55,8 +55,9 @@ def with_next_method(
             state = Adaptation(SliceSteps(), state.anchors, acceptance=state.acceptance)
             population = replace(population, batches=None)
     elif isinstance(method, SliceSteps) and budget.may_use_hmc and last.draws and not state.tried_hmc:
-        spent = method.rounds > 1 and method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
-        slow = last.acceptance < (GOOD_ACCEPTANCE if spent else WORKING) and not state.finished
+        # The first round's jumps come from a mixture that was not yet fitted to draws.
+        spent = method.work > TRIAL_WORK + TRIAL_WORK_EACH * budget.row_work
+        slow = method.rounds > 1 and last.acceptance < (GOOD_ACCEPTANCE if spent else WORKING) and not state.finished
         tries = budget.sampler.gradients or poor or slow
     else:
         tries = False

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...kernels.split_hmc import in_segments
 from ...support.trees import portable
-from .hmc_draws import Statistics
+from .hmc_draws import ACCEPTANCE, Statistics
 
 FIRST_STEPS, MOST_LEAPFROG_STEPS = 8, 1024  # the most is what NUTS takes
 QUARTER = math.pi / 2  # the turn that takes a Gaussian's draw to an independent one
@@ -40,7 +40,11 @@ class TrajectoryLength:
             ratio = price(steps, last.correlation) / price(steps * half, midway)
             factor = min(factor, 0.6 if ratio > WASTES else 1.0 if ratio > PAYS else 2.0)
             factor = min(factor, half * _to_aim(midway)) if midway < SLOW else factor
-        length = TrajectoryLength(max(steps * float(sizes.min()) * factor, QUARTER), max(self.longest, steps))
+        turn = steps * float(sizes.min())
+        # Where most rejections are at the edge of the support, more steps would only drive the step size down.
+        at_edge = last.outside[sizes.argmin()] > (1 - ACCEPTANCE) / 2
+        turn = turn * min(factor, 1) if at_edge else max(turn * factor, QUARTER)
+        length = TrajectoryLength(turn, max(self.longest, steps))
         longer = length.steps(sizes) > 1.3 * (steps if segments == 1 else length.longest)
         return length, longer if last.correlation > SLOW else segments > 2 and length.steps(sizes) < steps / 1.7
 

@@ -52,9 +52,12 @@ def with_exchanged_ridges(inputs: RoundInputs) -> Maxima:
     A ridge is lost at a sharp turn in one copy and followed round it in another, and an optimisation from there would
     only climb back to what is known. If images with mass find no room, the ridges are ``unfinished``.
     """
-    maxima, points = inputs.maxima, _points(inputs, inputs.maxima.mixture.means)
+    maxima = inputs.maxima
     parents = (maxima.traced & (maxima.shares > SLIGHT)).nonzero()[:, 0]
-    if maxima.unfinished or not len(parents) or not len(orders := _near_symmetries(inputs, points)[0]):
+    if maxima.unfinished or not len(parents):
+        return maxima
+    points = _points(inputs, maxima.mixture.means)
+    if not len(orders := _near_symmetries(inputs, points)[0]):
         return maxima
     parents, orders = parents.repeat_interleave(len(orders)), orders.repeat(len(parents), 1)
     z = _images(inputs, points[parents], orders)
