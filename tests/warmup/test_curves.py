@@ -22,7 +22,9 @@ from torch_rgess.warmup.search import exchanges, optimisation, ridges, rounds, w
 from torch_rgess.warmup.search.inverse_hessian import BFGS
 from torch_rgess.warmup.search.laplace import Fits
 from torch_rgess.warmup.search.maxima import Maxima
+from torch_rgess.warmup.search.new_maxima import find_maxima
 from torch_rgess.warmup.search.proposals import Region, RoundInputs
+from torch_rgess.warmup.search.state import Search
 
 THRIFTY = rg.Sampler(thrifty=True, gradients=False)
 
@@ -55,6 +57,34 @@ def test_a_step_along_a_ridge_is_halved_where_it_falls_too_far(width, step):
     x, traced = torch.zeros(1, 2), torch.tensor([True])
     fits = Fits(x, standard_normal(x), torch.tensor([width, 1.0]).diag()[None], ~traced)
     assert ridges._continued(fits, traced, density, budget)[1][:, 0].tolist() == pytest.approx([step, -step])
+
+
+def two_ridges(x):
+    """A long winding one, and a short one that is 100 higher."""
+    a, b = x.unbind(-1)
+    poor = standard_normal(torch.stack([a / 30, (b - a.sin()) / 0.02], -1))
+    return torch.logaddexp(poor - 100, standard_normal(torch.stack([a / 0.5, (b - 20 - a**2) / 0.02], -1)))
+
+
+def test_a_ridge_that_filled_the_room_gives_it_up_to_a_far_better_one(monkeypatch):
+    monkeypatch.setattr(Budget, "max_ridge_components", 64)
+    (density, budget, generator), _ = started(two_ridges)
+
+    def with_maximum(known, place):
+        ends = optimisation.maximise(density, torch.tensor([place]), BFGS(torch.eye(2)[None] / 100), budget)
+        return find_maxima(density, ends, known, torch.ones(2), budget, generator)
+
+    poor = with_maximum(None, [0.0, 0.01])
+    assert poor.unfinished and not poor.superseded.any()
+    both = with_maximum(poor, [0.0, 20.01])
+    kept = rounds._within_room(Search(maxima=both), budget).maxima
+    means = kept.mixture.means[kept.traced]
+    assert not kept.unfinished and (means[:, 1] > 19).all() and means[:, 0].min() < -1.5 < 1.5 < means[:, 0].max()
+
+    # Until then the search goes on, if most random starts have ended far down.
+    level, scattered = torch.full((8,), -100.0), torch.tensor([-100.0] + [-500.0] * 7)
+    searches = (Search(maxima=poor, rounds=2, searches=8, heights=heights) for heights in (level, scattered))
+    assert [search.exhausted(budget) for search in searches] == [True, False]
 
 
 def test_two_parts_are_exchanged_under_unequal_priors_and_across_a_shared_parameter():

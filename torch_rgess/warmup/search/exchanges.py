@@ -4,8 +4,6 @@ Unequal bounds or priors make such a symmetry inexact, so that no fundamental do
 likelihood is still the same there, and so the exchanges are made on the user's coordinates.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Generator, Tensor
 
@@ -69,7 +67,8 @@ def with_exchanged_ridges(inputs: RoundInputs) -> Maxima:
     new = (maxima.owners(z[rows], log_p) < 0).nonzero()[:, 0]
     new = new[maxima.log_mass[parents[rows[new]]].argsort(descending=True, stable=True)]
     new, dropped = new.tensor_split([max(inputs.budget.max_ridge_components - int(maxima.traced.sum()), 0)])
-    maxima = replace(maxima, unfinished=float(maxima.shares[parents[rows[dropped]]].sum()) > TOLERATED)
+    if maxima.shares[parents[rows[dropped]]].sum() > TOLERATED:
+        maxima = maxima.cut_off_at(parents[rows[dropped]])
     if not len(rows := rows[new]):
         return maxima
     axes = _axes(inputs, z[rows], parents[rows], orders[rows])

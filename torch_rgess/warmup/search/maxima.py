@@ -15,6 +15,7 @@ from ...symmetry.fundamental_domain import FundamentalDomain
 from ...symmetry.images import into_domain
 
 HEAVY = 1e-3  # of the mass
+HOPELESS = 1e-12  # a share of the mass that no error of a Gaussian fit would make matter
 # Up to a ridge's next Gaussian: the squared distance, and the most gain in height.
 BESIDE, RISE = 3.8, 1.5
 NOT_YET = 2**30
@@ -34,7 +35,7 @@ class Maxima:
     scans: Tensor  # [K] how often lines through it have been swept
     period: Tensor | None  # see Space.period
     domain: FundamentalDomain | None  # the maxima lie in it, and stand for their copies too
-    unfinished: bool = False  # a ridge went on when there was no room to follow it
+    cut_off: float = -math.inf  # the log mass of the heaviest Gaussian from which a ridge had no room to go on
 
     def __len__(self) -> int:
         return len(self.log_p)
@@ -52,6 +53,16 @@ class Maxima:
     @property
     def shares(self) -> Tensor:
         return self.log_mass.softmax(0)
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether a ridge had no room to go on, and can still matter beside what has been found since."""
+        return self.cut_off > float(self.log_mass.logsumexp(0)) + math.log(HOPELESS)
+
+    @property
+    def superseded(self) -> Tensor:
+        """``[K]``: the pieces of ridges that far better maxima have left without mass. They give up their room."""
+        return self.traced & (sum_by(self.ridge, self.shares, len(self))[self.ridge] < HOPELESS)
 
     @property
     def finds(self) -> Tensor:
@@ -124,6 +135,10 @@ class Maxima:
     def established(self, owner: Tensor) -> Tensor:
         """Whether each of ``owners``' answers is a maximum that was found again, and is worth a closer look."""
         return (owner >= 0) & (self.shares[owner] > HEAVY) & (self.finds[owner] >= 2)
+
+    def cut_off_at(self, rows: Tensor) -> "Maxima":
+        """Note that ridges go on from these rows, with no room to follow them."""
+        return replace(self, cut_off=max([self.cut_off, *self.log_mass[rows].tolist()]))
 
     def joined(self, first: Tensor, second: Tensor) -> "Maxima":
         """Make one ridge of those of each two rows."""

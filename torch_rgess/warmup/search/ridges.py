@@ -5,7 +5,6 @@ ridge, an optimisation along the others returns to it, and that place gets the n
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -29,7 +28,7 @@ BATCH = 48  # of the heaviest Gaussians at the ends, which are continued at once
 
 def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) -> Maxima:
     """Follow any ridges from the true maxima in ``fits``, the last rows of ``maxima``. Those that meet become one."""
-    room = budget.max_ridge_components
+    room = budget.max_ridge_components + int(maxima.superseded.sum())
     level = fits.level.nonzero()[:, 0]
     fits, rows = fits.only(level), len(maxima) - len(fits.x) + level
     before = torch.full_like(fits.log_p, math.inf)  # the log mass of the Gaussian that each was reached from
@@ -40,7 +39,7 @@ def with_ridges(maxima: Maxima, fits: Fits, density: Density, budget: Budget) ->
         if not len(order) or budget.near_cap:
             break
         if left <= 0:
-            return replace(maxima, unfinished=maxima.unfinished or bool(maxima.traced[rows[order]].any()))
+            return maxima.cut_off_at(rows[order][maxima.traced[rows[order]]])
         now, later = order.tensor_split([min(BATCH, left)])
         parents, x, log_p = _continued(fits.only(now), maxima.traced[rows[now]], density, budget)
         parents, queue = now[parents], (fits.only(later), rows[later], before[later])

@@ -157,7 +157,9 @@ def _without_spikes(population: Population, maxima: Maxima, density: Density) ->
 
 
 def _within_room(search: Search, budget: Budget) -> Search:
-    """Keep the heaviest maxima. The others are noted, for the verdict to count."""
+    """Drop superseded ridges, and keep the heaviest maxima. The others are noted, for the verdict to count."""
+    if search.maxima is not None and (superseded := search.maxima.superseded).any():
+        search = replace(search, maxima=search.maxima.select(~superseded))
     if search.maxima is None or len(search.maxima) <= (room := budget.max_modes + int(search.maxima.traced.sum())):
         return search
     order = search.maxima.log_mass.argsort(descending=True, stable=True)

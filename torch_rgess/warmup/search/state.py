@@ -12,7 +12,7 @@ from ...targets.density import Density
 from ..budget import FIRST_WORK, MOST_WORK, UNEQUAL, Budget
 from ..hmc.groups import Groups
 from ..population import Population
-from .maxima import Maxima
+from .maxima import HOPELESS, Maxima
 from .optimisation import unconverged_fall
 from .particles import Particles
 from .validation import earliest, shared_finds
@@ -24,7 +24,6 @@ PLAIN_ROUNDS, UNEQUAL_ROUNDS, RUGGED_ROUNDS, MAX_ROUNDS = 2, 4, 8, 48
 # A search that keeps finding pauses, since tempering may show that its maxima are ripples on something wider. It does
 # so after this many rounds; with more maxima than this, which make a round slow, as soon as it has done the least.
 PAUSE_ROUNDS, CROWDED = 12, 600
-HOPELESS = 1e-12  # a share of the mass that no error of a Gaussian fit would make matter
 GROUPED, MAX_GROUPED = 1e-6, 256  # lighter maxima are not worth joining to others; and so many take seconds
 OVERFLOW = 0.1  # of the mass that is kept
 LEADS = 4  # of the chains of a pilot, from which the next round starts too
@@ -148,7 +147,7 @@ class Search:
     def exhausted(self, budget: Budget) -> bool:
         """Whether no more rounds are allowed, or more finds could only push out others."""
         spent = self.rounds >= MAX_ROUNDS * budget.exploration or self.rows >= budget.search_rows
-        spent |= self.maxima is not None and self.maxima.unfinished
+        spent |= self.maxima is not None and self.maxima.unfinished and not self.lacking_starts(budget)
         if budget.near_cap or self.capped or (spent and self.rounds >= PLAIN_ROUNDS):
             return True
         if self.maxima is None or not self.dropped or self.rounds < RUGGED_ROUNDS:
